@@ -1,0 +1,1 @@
+"""Stream generators, replay with faults, benchmarks and experiments. Not installed."""

@@ -1,0 +1,43 @@
+"""Robust regression on data that is too large to keep, keeps changing, and lives on many machines.
+
+Names are imported on first use, so that ``import streamsketch`` costs nothing.
+"""
+
+from importlib import import_module
+from typing import Any
+
+from streamsketch.errors import SketchError, SketchWarning
+
+__version__ = "0.1.0"
+
+_HOMES = {
+    "multipass": "fit leverage_scores well_conditioned_basis",
+    "sketches.base": "from_bytes load",
+    "sketches.coreset": "Coreset",
+    "sketches.embeddings": (
+        "CauchySketch CountSketch ExponentialSketch FastCauchySketch GaussianSketch "
+        "SparseCauchySketch StableSketch SymSketch"
+    ),
+    "sketches.regression": "RegressionSketch",
+    "sketches.sampler": "L1Sampler",
+    "solvers": (
+        "BoxNorm Fair Fit Huber KSupport L1 L1L2 Lp MaxMix Orlicz Quantile SumMix "
+        "SymmetricNorm TopK"
+    ),
+}
+_HOME_OF = {name: home for home, names in _HOMES.items() for name in names.split()}
+__all__ = ["SketchError", "SketchWarning"]
+__all__ += sorted(_HOME_OF)
+
+
+def __getattr__(name: str) -> Any:
+    if name in ("parallel", "sklearn"):
+        return import_module(f"{__name__}.{name}")
+    if name not in _HOME_OF:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    globals()[name] = getattr(import_module(f"{__name__}.{_HOME_OF[name]}"), name)
+    return globals()[name]
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})

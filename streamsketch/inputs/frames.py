@@ -1,0 +1,131 @@
+"""Data frames (pandas, Polars, Arrow) as matrices, with their columns matched by name."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from streamsketch.errors import SketchTypeError, SketchValueError
+from streamsketch.inputs.arrays import Floats, as_floats
+from streamsketch.inputs.columns import (
+    MAX_LEVELS,
+    column_names,
+    level_groups,
+    level_name,
+    unknown_column,
+)
+
+
+def frame_columns(block: Any) -> list[str] | None:
+    """Return a frame's column names, or None for anything that is matched by position."""
+    labels = getattr(
+        block, "column_names" if hasattr(type(block), "column_names") else "columns", None
+    )
+    if labels is None or not any(isinstance(label, str) for label in labels):
+        return None
+    return list(labels)
+
+
+def expanded_columns(frame: Any, columns: Sequence[str]) -> list[str]:
+    """Return `columns` with each text column replaced by the names of its sorted levels."""
+    names = []
+    for name in columns:
+        column = _arrow_column(frame, name)
+        if not _is_text(column):
+            names.append(name)
+            continue
+        levels = sorted(column.drop_null().unique().to_pylist())
+        if len(levels) > MAX_LEVELS:
+            raise SketchValueError(f"column {name!r} has more than {MAX_LEVELS:,} levels")
+        names += [level_name(name, level) for level in levels]
+    return names
+
+
+def as_matrix(block: Any, names: Sequence[str], baselines: Sequence[str] = ()) -> Floats:
+    """Return a dense block with one column per name. A missing number becomes NaN.
+
+    A frame is matched by name and its other columns are ignored; its text columns fill the
+    indicators among `names`. `baselines` are known levels that have no indicator. One-dimensional
+    input is one row, or one column where there is one name.
+    """
+    labels = frame_columns(block)
+    numbered = not names or tuple(names) == column_names(len(names))
+    if labels is not None and not (numbered and names and set(labels).isdisjoint(names)):
+        return _by_name(block, labels, names, baselines)
+    matrix = _by_name(block, labels, labels, ()) if labels else as_floats(block, "block")
+    if matrix.ndim == 1:
+        one_column = len(names) == 1 or not matrix.size
+        matrix = matrix.reshape(len(matrix), len(names)) if one_column else matrix[np.newaxis]
+    if matrix.ndim != 2 or matrix.shape[1] != len(names):
+        raise SketchValueError(f"block must have {len(names)} columns, not shape {matrix.shape}")
+    return matrix
+
+
+def _by_name(
+    frame: Any, labels: list[str], names: Sequence[str], baselines: Sequence[str]
+) -> Floats:
+    known = [*names, *baselines]
+    matrix = np.zeros((len(frame), len(known)))
+    filled = set()
+    for name, group in level_groups(known).items():
+        if name in labels and not all(known[j] in labels for j in group):
+            places = {known[j]: j for j in group}
+            matrix[np.arange(len(matrix)), _level_places(frame, name, places)] = 1
+            filled.update(group)
+    for j, name in enumerate(names):
+        if j not in filled:
+            matrix[:, j] = _numbers(frame, name)
+    return np.ascontiguousarray(matrix[:, : len(names)])
+
+
+def _level_places(frame: Any, name: str, places: dict[str, int]) -> Any:
+    """For each row, the position of the indicator of its level."""
+    coded = _arrow_column(frame, name).cast("large_string").dictionary_encode()
+    if coded.null_count:
+        row = np.argmax(coded.is_null().to_numpy(zero_copy_only=False))
+        raise SketchValueError(f"column {name!r} has a missing value in row {row}")
+    levels = [level_name(name, level) for level in coded.dictionary.to_pylist()]
+    if new := [level for level in levels if level not in places]:
+        raise SketchValueError(
+            f"column {name!r} has a level that was not seen before, {new[0]!r}; "
+            "a sketch makes room for it with with_columns()"
+        )
+    return np.array([places[level] for level in levels], dtype=np.int64)[coded.indices.to_numpy()]
+
+
+def _numbers(frame: Any, name: str) -> Any:
+    import pyarrow as pa
+
+    column = _arrow_column(frame, name)
+    if _is_text(column):
+        raise SketchTypeError(
+            f"column {name!r} holds text, not numbers; "
+            f"a sketch takes text as indicator columns named {level_name(name, 'LEVEL')!r}"
+        )
+    if pa.types.is_temporal(column.type) or pa.types.is_nested(column.type):
+        raise SketchTypeError(f"column {name!r} holds {column.type}; convert it to numbers")
+    return column.cast(pa.float64(), safe=False).to_numpy(zero_copy_only=False)
+
+
+def _arrow_column(frame: Any, name: str) -> Any:
+    import pyarrow as pa
+
+    labels = frame_columns(frame) or []
+    if name not in labels:
+        raise SketchValueError(f"in the frame: {unknown_column(list(map(str, labels)), name)}")
+    if labels.count(name) > 1:
+        raise SketchValueError(f"the frame has {labels.count(name)} columns named {name!r}")
+    column = frame[name]
+    try:
+        column = column.to_arrow() if hasattr(type(column), "to_arrow") else column
+        column = column if isinstance(column, pa.Array | pa.ChunkedArray) else pa.array(column)
+    except (pa.ArrowException, OverflowError) as error:
+        raise SketchTypeError(f"column {name!r} is not all numbers or all text: {error}") from None
+    column = column.combine_chunks() if isinstance(column, pa.ChunkedArray) else column
+    if pa.types.is_dictionary(column.type):
+        return column.dictionary.cast("large_string").take(column.indices)
+    return column
+
+
+def _is_text(column: Any) -> bool:
+    return "string" in str(column.type) and not column.type.num_fields

@@ -1,0 +1,1 @@
+"""The sketches, and what they share: feeding, merging and the file format."""

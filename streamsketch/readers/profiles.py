@@ -1,0 +1,96 @@
+"""What the first rows show about a column: numbers or text, and with which decimal mark."""
+
+import re
+from collections import Counter
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from decimal import Decimal
+from typing import Any
+
+from streamsketch.readers import cells
+from streamsketch.readers.options import ReadOptions
+
+SAMPLE_ROWS = 1000
+_UNIT = re.compile(r"[$€£¥₹]\s?|\s?[$€£¥₹%]|(?<=\d)\s[^\s\d]{1,4}$")
+_PLAIN = re.compile(r"-?[0-9]+(?:([.,])[0-9]+)?(?:[eE][+-]?[0-9]+)?")
+
+
+@dataclass
+class Profile:
+    """Counts of the kinds of cell in a sample."""
+
+    numbers: int = 0
+    words: int = 0
+    variety: int = 0  # distinct numbers less distinct words
+    points: int = 0  # numbers that make sense only with a decimal point
+    commas: int = 0
+    booleans: int = 0
+    bits: int = 0  # numbers that are 0 or 1
+    ornate: int = 0  # cells that pyarrow's own parser would refuse
+
+
+def profile(column: Iterable[Any], options: ReadOptions) -> Profile:
+    found = Profile()
+    for cell, times in Counter(map(_as_text, column)).items():
+        if cells.is_gap(cell, options):
+            found.ornate += cell not in cells.MISSING and cell not in options.missing
+            continue
+        found.ornate += not _PLAIN.fullmatch(cell)
+        if cell.lower() in cells.BOOLEANS:
+            found.booleans += times
+            point = comma = cells.BOOLEANS.get(cell.lower())
+        else:
+            # "12 kg" counts as a number, so that it is refused and not made a category.
+            bare = cell if cell[-1].isdigit() and cell[0].isdigit() else _UNIT.sub("", cell, 1)
+            point, comma = (cells.reading(bare, mark, options.thousands) for mark in ".,")
+        if point is None and comma is None:
+            found.words += times
+            found.variety -= 1
+            continue
+        found.numbers += times
+        found.variety += 1
+        found.points += times * (comma is None)
+        found.commas += times * (point is None)
+        found.bits += times * (point in (0, 1))
+    return found
+
+
+def _as_text(cell: Any) -> str:
+    if isinstance(cell, float | Decimal) and cell == cell:
+        return str(hash(cell)) if cell not in (0, 1) else str(int(cell))  # no sign of any mark
+    try:
+        return "" if cell is None else cells.decode(cell if type(cell) is bytes else str(cell))[0]
+    except cells.BadCell:
+        return ascii(cell)
+
+
+def is_number(text: str) -> bool:
+    return cells.reading(text, ".") is not None or cells.reading(text, ",") is not None
+
+
+def kind_of(profiles: Sequence[Profile]) -> str:
+    """Call a column "numeric", "text" or "empty". In doubt it is numeric, which is checked."""
+    numbers, words = sum(p.numbers for p in profiles), sum(p.words for p in profiles)
+    if not numbers:
+        return "text" if words else "empty"
+    return "numeric" if numbers >= words or sum(p.variety for p in profiles) >= 0 else "text"
+
+
+def styles(profiles: Sequence[Profile], options: ReadOptions, presume: bool) -> list[cells.Style]:
+    """Each column's style. Its own numbers decide, then those of the others if they agree.
+
+    With no sign either way, the mark is the point if the format lets us `presume` so.
+    """
+    own = [
+        None if p.points == p.commas == 0 else "." if p.points >= p.commas else ","
+        for p in profiles
+    ]
+    seen = {mark for mark, p in zip(own, profiles, strict=True) if mark and p.numbers > p.words}
+    shared = next(iter(seen)) if len(seen) == 1 else None
+    found = []
+    for mark, p in zip(own, profiles, strict=True):
+        mark = options.decimal or mark or shared
+        presumed = mark is None and presume and not seen
+        booleans = p.bits == p.numbers or 2 * p.booleans > p.numbers
+        found.append(cells.Style(options, "." if presumed else mark, presumed, booleans))
+    return found

@@ -1,0 +1,199 @@
+"""A file or a pipe as a stream of bytes: unpacked, and in UTF-8 unless nothing says otherwise."""
+
+import bz2
+import codecs
+import gzip
+import io
+import lzma
+import os
+import re
+import shutil
+import stat
+import sys
+import tempfile
+import zipfile
+import zlib
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from pathlib import PurePosixPath
+from typing import Any
+
+import pyarrow as pa
+
+from streamsketch.errors import SketchValueError
+
+_PACKED: dict[bytes, Callable[[Any], Any]] = {
+    rb"\x1f\x8b": gzip.open,
+    rb"\x28\xb5\x2f\xfd|[\x50-\x5f]\x2a\x4d\x18": lambda raw: pa.CompressedInputStream(raw, "zstd"),
+    rb"BZh[1-9]1AY&SY": bz2.open,
+    rb"\xfd7zXZ\0": lzma.open,
+}
+_WIDE = {
+    rb"\xff\xfe\0\0|\0\0\xfe\xff": "utf-32",
+    rb"\xff\xfe|\xfe\xff": "utf-16",
+    rb"\xef\xbb\xbf": "utf-8",
+}
+_UNMARKED = {rb"(?:[^\0]\0){3}": "utf-16-le", rb"(?:\0[^\0]){3}": "utf-16-be"}
+_TABLE_SUFFIXES = (".csv", ".tsv", ".tab", ".jsonl", ".ndjson", ".parquet")
+_DAMAGE = (OSError, EOFError, zlib.error, lzma.LZMAError, zipfile.BadZipFile, pa.ArrowException)
+
+
+class Reader(io.RawIOBase):
+    """Bytes that can be looked at before they are taken. A short read means the end."""
+
+    def __init__(self, read: Callable[[int], bytes]) -> None:
+        self._read, self._ahead, self.taken = read, b"", 0
+
+    def peek(self, size: int) -> bytes:
+        while len(self._ahead) < size and (more := self._read(size - len(self._ahead))):
+            self._ahead += more
+        return self._ahead[:size]
+
+    def read(self, size: int = -1) -> bytes:
+        data = self.peek(size)
+        self._ahead = self._ahead[len(data) :]
+        self.taken += len(data)
+        return data
+
+    def readable(self) -> bool:
+        return True
+
+
+class Stream:
+    """One input. A regular file is opened anew for each pass; a pipe is held open for its one."""
+
+    def __init__(self, path: str, encoding: str | None) -> None:
+        self.name = "standard input" if path == "-" else path
+        self.inner_name = path  # of the member, in a zip
+        self.encoding = encoding
+        self.path = os.path.realpath(path)  # a worker may have another working folder
+        self.plain = True  # whether offsets in the stream are offsets in the file
+        self.stamp: tuple[int, int] | None = None
+        self._pipe: tuple[ExitStack, Any, Callable[[], int]] | None = None
+        with self.explained():
+            if path != "-" and stat.S_ISREG(os.stat(path).st_mode) and os.path.isfile(self.path):
+                self.stamp = self._stamp()
+                return
+            with ExitStack() as stack:
+                if path == "-" and sys.stdin is None:
+                    raise SketchValueError("standard input is closed")
+                file = sys.stdin.buffer if path == "-" else stack.enter_context(open(path, "rb"))
+                raw = Reader(file.read)
+                content = self._unpacked(raw, stack)
+                self._pipe = (stack.pop_all(), content, lambda: raw.taken)
+
+    def head(self, size: int) -> bytes:
+        """The first bytes, which a pipe keeps for its pass."""
+        if self._pipe:
+            with self.explained():
+                return self._pipe[1].peek(size)
+        with self.open() as (content, _):
+            return content.read(size)
+
+    @contextmanager
+    def open(self, offset: int = 0) -> Iterator[tuple[Reader, Callable[[], int]]]:
+        """Yield the content from `offset` on, and a count of the file's own bytes gone by."""
+        with self.explained(), ExitStack() as stack:
+            if self.stamp:
+                self._check_unchanged()
+                file = stack.enter_context(open(self.path, "rb"))
+                content, done = self._unpacked(file, stack), file.tell
+                if self.plain:
+                    file.seek(offset)
+                    content, offset = Reader(file.read), 0
+            elif self._pipe:
+                (held, content, done), self._pipe = self._pipe, None
+                stack.enter_context(held)
+            else:
+                raise SketchValueError(f"{self.name} can be read only once; save it to a file")
+            while offset and (passed := content.read(min(offset, 1 << 20))):
+                offset -= len(passed)
+            yield content, done
+            if self.stamp:
+                self._check_unchanged()
+
+    def _stamp(self) -> tuple[int, int]:
+        status = os.stat(self.path)
+        return status.st_size, status.st_mtime_ns
+
+    def _check_unchanged(self) -> None:
+        if self._stamp() != self.stamp:
+            raise SketchValueError(f"{self.name} changed while it was being read")
+
+    @contextmanager
+    def explained(self) -> Iterator[None]:
+        try:
+            yield
+        except _DAMAGE as error:
+            cause = getattr(error, "strerror", None) or f"it is damaged or cut short ({error})"
+            raise SketchValueError(f"cannot read {self.name}: {cause}") from error
+
+    def _unpacked(self, file: Any, stack: ExitStack) -> Reader:
+        content = Reader(file.read)
+        if content.peek(4) in (b"PK\3\4", b"PK\5\6"):
+            archive = file if self.stamp else stack.enter_context(spooled(content))
+            content, self.plain = Reader(stack.enter_context(self._member(archive)).read), False
+        if unpack := _first_match(_PACKED, content.peek(10)):
+            content, self.plain = Reader(stack.enter_context(unpack(content)).read), False
+        start = content.peek(8)
+        encoding = _first_match(_WIDE, start) or self.encoding or _first_match(_UNMARKED, start)
+        if encoding not in (None, "utf-8") and not is_parquet(start):
+            content, self.plain = Reader(self._transcoder(content, encoding)), False
+        return content
+
+    def _member(self, file: Any) -> Any:
+        archive = zipfile.ZipFile(file)
+        names = [
+            name
+            for name in archive.namelist()
+            if not name.endswith("/") and not PurePosixPath(name).name.startswith(".")
+        ]
+        if "[Content_Types].xml" in names or "mimetype" in names:
+            raise SketchValueError(f"{self.name} is a spreadsheet workbook; save it as CSV")
+        names = [name for name in names if name.lower().endswith(_TABLE_SUFFIXES)] or names
+        if len(names) != 1:
+            raise SketchValueError(
+                f"{self.name} must hold one table, not {len(names)} {names[:5]}; unpack it first"
+            )
+        self.inner_name = names[0]
+        try:
+            return archive.open(names[0])
+        except RuntimeError as error:  # a password, or a method that zipfile lacks
+            raise SketchValueError(f"cannot read {self.name}: {error}; unpack it first") from None
+
+    def _transcoder(self, content: Reader, encoding: str) -> Callable[[int], bytes]:
+        decoder, line = codecs.getincrementaldecoder(encoding)(), 1
+
+        def read(size: int) -> bytes:
+            nonlocal line
+            data = content.read(max(size, 64))
+            try:
+                text = decoder.decode(data, final=not data)
+            except UnicodeError as error:
+                line += data[: getattr(error, "start", 0)].decode(encoding, "ignore").count("\n")
+                raise SketchValueError(
+                    f"{self.name}, line {line}: the text is not {encoding}; "
+                    "give its encoding with --encoding"
+                ) from None
+            line += text.count("\n")
+            return text.encode(errors="replace") if text or not data else read(size)
+
+        return read
+
+
+def is_parquet(start: bytes) -> bool:
+    """A Parquet file's magic is followed by a Thrift header, and a column named PAR1 is not."""
+    return start.startswith((b"PAR1\x15", b"PAR1\0"))
+
+
+@contextmanager
+def spooled(content: Reader) -> Iterator[Any]:
+    """Copy a stream to a temporary file, for the formats that keep their index at the end."""
+    with tempfile.TemporaryFile() as file:
+        shutil.copyfileobj(content, file)
+        file.seek(0)
+        yield file
+
+
+def _first_match(patterns: dict[bytes, Any], start: bytes) -> Any:
+    return next((value for magic, value in patterns.items() if re.match(magic, start)), None)

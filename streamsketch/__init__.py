@@ -12,7 +12,7 @@ __version__ = "0.1.0"
 
 _HOMES = {
     "multipass": "fit leverage_scores well_conditioned_basis",
-    "sketches.base": "from_bytes load",
+    "sketches.loading": "from_bytes load",
     "sketches.coreset": "Coreset",
     "sketches.embeddings": (
         "CauchySketch CountSketch ExponentialSketch FastCauchySketch GaussianSketch "

@@ -2,6 +2,7 @@
 
 import numbers
 import operator
+import sys
 from decimal import Decimal
 from typing import Any
 
@@ -95,3 +96,9 @@ def not_finite(value: float) -> str:
 
 def position(what: str, where: Any) -> str:
     return f"{what}[{', '.join(map(str, where))}]" if len(where) else what
+
+
+def is_sparse(block: Any) -> bool:
+    """Whether `block` is a scipy.sparse matrix, without importing scipy."""
+    sparse = sys.modules.get("scipy.sparse")
+    return sparse is not None and bool(sparse.issparse(block))

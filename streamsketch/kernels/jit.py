@@ -13,12 +13,12 @@ _PACKAGE = __name__.partition(".")[0] + "."
 
 def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     """Compile on first call, release the GIL while running, and cache on disk if possible."""
-    return _compile(function, nogil=True)
+    return _cached(function, functools.partial(numba.njit, nogil=True, error_model="numpy"))
 
 
-def kernel_with_gil(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Like `kernel`, for a function that calls into the interpreter."""
-    return _compile(function, nogil=False)
+def callback(function: Callable[..., Any], signature: Any) -> Any:
+    """Compile now, to a C function, and cache on disk if possible."""
+    return _cached(function, functools.partial(numba.cfunc, signature, error_model="numpy"))
 
 
 def inline(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -26,13 +26,13 @@ def inline(function: Callable[..., Any]) -> Callable[..., Any]:
     return numba.njit(function, error_model="numpy", forceinline=True, no_cpython_wrapper=True)
 
 
-def _compile(function: Callable[..., Any], nogil: bool) -> Callable[..., Any]:
+def _cached(function: Callable[..., Any], compiler: Callable[..., Any]) -> Any:
     # numba names a cache file after the function and notices edits to that function's file only.
     function.__qualname__ += f"_{_digest_of_imports(function.__module__):08x}"
     try:
-        return numba.njit(function, nogil=nogil, error_model="numpy", cache=True)
+        return compiler(cache=True)(function)
     except RuntimeError:  # no folder is writable
-        return numba.njit(function, nogil=nogil, error_model="numpy")
+        return compiler(cache=False)(function)
 
 
 @functools.cache

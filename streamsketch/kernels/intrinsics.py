@@ -1,0 +1,125 @@
+"""Machine operations that numba has no spelling for. They are generic LLVM, so they run anywhere.
+
+The loops that use them work on raw pointers to 64-bit words, which skip numba's index handling.
+"""
+
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic
+
+_I32, _I64, _I128 = ir.IntType(32), ir.IntType(64), ir.IntType(128)
+_WORD = types.uint64
+
+
+def _at(builder: Any, pointer: Any, index: Any, kind: Any) -> Any:
+    return builder.bitcast(builder.gep(pointer, [index]), kind.as_pointer())
+
+
+@intrinsic
+def pointer_to(typer: Any, array: Any) -> Any:
+    """The first element of a contiguous array that the kernel's caller keeps alive."""
+
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return context.make_array(array)(context, builder, args[0]).data
+
+    return (types.CPointer(array.dtype)(array), build) if array.layout == "C" else None
+
+
+@intrinsic(prefer_literal=True)
+def stack_words(typer: Any, count: Any) -> Any:
+    """Scratch words on the stack. They alias nothing, which lets loops over them vectorise."""
+
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        words = cgutils.alloca_once(builder, ir.ArrayType(_I64, count.literal_value))
+        words.align = 64
+        return builder.bitcast(words, _I64.as_pointer())
+
+    return types.CPointer(_WORD)(count), build
+
+
+@intrinsic
+def prefetch(typer: Any, pointer: Any, index: Any) -> Any:
+    """Start to load `pointer[index]`, for writing. Any address is safe."""
+
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        address = _at(builder, args[0], args[1], ir.IntType(8))
+        kind = ir.FunctionType(ir.VoidType(), [address.type, _I32, _I32, _I32])
+        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        builder.call(function, [address, _I32(1), _I32(3), _I32(1)])
+
+    return types.void(pointer, _WORD), build
+
+
+@intrinsic
+def leading_zeros(typer: Any, word: Any) -> Any:
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.ctlz(args[0], ir.IntType(1)(0))
+
+    return _WORD(_WORD), build
+
+
+@intrinsic
+def multiply_wide(typer: Any, a: Any, b: Any) -> Any:
+    """The low and high words of a 128-bit product."""
+
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        product = builder.mul(*(builder.zext(word, _I128) for word in args))
+        halves = [builder.trunc(part, _I64) for part in (product, builder.lshr(product, _I128(64)))]
+        return context.make_tuple(builder, signature.return_type, halves)
+
+    return types.UniTuple(_WORD, 2)(_WORD, _WORD), build
+
+
+@intrinsic
+def add_counter(typer: Any, pointer: Any, index: Any, low: Any, high: Any) -> Any:
+    """Add a 128-bit number to the two words at `pointer[index]`, with wrap-around."""
+
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        counter = _at(builder, args[0], args[1], _I128)
+        low, high = (builder.zext(word, _I128) for word in args[2:])
+        amount = builder.or_(low, builder.shl(high, _I128(64)))
+        builder.store(builder.add(builder.load(counter, align=8), amount), counter, align=8)
+
+    return types.void(pointer, _WORD, _WORD, _WORD), build
+
+
+@intrinsic
+def add_four_counters(typer: Any, pointer: Any, index: Any, source: Any, start: Any) -> Any:
+    """Add the four counters at `source[start]` to those at `pointer[index]`, in one vector."""
+
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        words = ir.VectorType(_I64, 8)
+        counters = _at(builder, args[0], args[1], words)
+        amounts = builder.load(_at(builder, args[2], args[3], words), align=8)
+        sums = builder.add(builder.load(counters, align=8), amounts)
+        # A low word carries when its sum is below an addend; the carry moves up one lane.
+        wrapped = builder.sext(builder.icmp_unsigned("<", sums, amounts), words)
+        lanes = ir.Constant(ir.VectorType(_I32, 8), [8, 0, 10, 2, 12, 4, 14, 6])
+        carries = builder.shuffle_vector(wrapped, ir.Constant(words, None), lanes)
+        builder.store(builder.sub(sums, carries), counters, align=8)
+
+    return types.void(pointer, _WORD, source, _WORD), build
+
+
+@intrinsic
+def add_pair_modulo(
+    typer: Any, pointer: Any, index: Any, source: Any, start: Any, modulus: Any
+) -> Any:
+    """Add the two residues at `source[start]` to those at `pointer[index]`, in one vector."""
+
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        words = ir.VectorType(_I64, 2)
+        pair = _at(builder, args[0], args[1], words)
+        amounts = builder.load(_at(builder, args[2], args[3], words), align=8)
+        sums = builder.add(builder.load(pair, align=8), amounts)
+        moduli = ir.Constant(words, None)
+        for lane in range(2):
+            moduli = builder.insert_element(moduli, args[4], _I32(lane))
+        less = builder.sub(sums, moduli)
+        negative = builder.icmp_signed("<", less, ir.Constant(words, None))
+        builder.store(builder.select(negative, sums, less), pair, align=8)
+
+    return types.void(pointer, _WORD, source, _WORD, _WORD), build

@@ -1,0 +1,227 @@
+"""Adding updates, rows and whole states to the leveled sampler.
+
+Work goes in batches: loops that vectorise round and hash a batch, and a last loop scatters it,
+prefetching the cells that come next. A batch with a bad value is not applied, and ends the call.
+`progress` tells the caller how many items were applied and where the first batch starts in which
+a value was rounded to zero. A call with the opposite `sign` undoes them exactly.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from streamsketch.inputs.arrays import Floats, Ints, Words
+from streamsketch.kernels.fixed import LIMIT, negated, to_counter, weighted_counter
+from streamsketch.kernels.hashing import hash_key
+from streamsketch.kernels.intrinsics import (
+    add_counter,
+    add_four_counters,
+    add_pair_modulo,
+    pointer_to,
+    prefetch,
+    stack_words,
+)
+from streamsketch.kernels.jit import inline, kernel
+from streamsketch.kernels.modular import (
+    HALF,
+    PRIME,
+    counter_residue,
+    fold,
+    multiply,
+    multiply_in_halves,
+    negate,
+    reduce,
+)
+from streamsketch.kernels.placement import cells_of, tags_of
+
+U = np.uint64
+State = tuple[Words, Words, Words]  # counters, check words, guard
+Recipe = tuple[Words, Floats, Words, Words]  # seed, column scales, column constants, level lookup
+
+BATCH = 256
+APPLIED, FIRST_TINY = 0, 1
+_PAIRS = 2 * BATCH
+_AHEAD = 16
+
+
+@inline
+def _address(
+    count: int, keys: Any, prints: Any, recipe: Recipe, cells: Any, words: Any, guard: Words
+) -> None:
+    """Fill in the two cells and the two check words of each item, and add it to the guard."""
+    seed, lookup = recipe[0][0], pointer_to(recipe[3])
+    hashes = stack_words(BATCH)
+    for k in range(count):
+        hashes[k] = hash_key(keys[k], seed)
+    for k in range(count):
+        cells[k], cells[BATCH + k] = cells_of(hashes[k], lookup)
+    low = high = U(0)
+    for k in range(count):
+        first, second = tags_of(keys[k], hashes[k])
+        words[2 * k] = reduce(multiply_in_halves(prints[k], first))
+        words[2 * k + 1] = reduce(multiply_in_halves(prints[k], second))
+        # Sums of 32-bit halves times a number below 2^24 cannot overflow in one batch.
+        factor = ((cells[k] & U(0xFFFF)) + (cells[BATCH + k] & U(0xFFFF)) + U(2)) & HALF
+        low += (prints[k] & HALF) * factor
+        high += (prints[k] >> U(32)) * factor
+    guard[0] = reduce(guard[0] + fold(low) + multiply(fold(high), U(2**32)))
+
+
+@kernel
+def add_entries(
+    state: State,
+    recipe: Recipe,
+    keys: Words,
+    columns: Ints,
+    deltas: Floats,
+    sign: float,
+    progress: Ints,
+) -> None:
+    """Add `sign * deltas[k]` to row `keys[k]` in column `columns[k]`."""
+    counters, checks = pointer_to(state[0]), pointer_to(state[1])
+    scales, constants = pointer_to(recipe[1]), pointer_to(recipe[2])
+    width = U(len(recipe[1]))
+    last_column = width - U(2)  # the count comes after it
+    amounts, prints = stack_words(_PAIRS), stack_words(BATCH)
+    cells, words, slots = stack_words(_PAIRS), stack_words(_PAIRS), stack_words(_PAIRS)
+    for start in range(0, len(keys), BATCH):
+        count = min(BATCH, len(keys) - start)
+        key, column = pointer_to(keys[start:]), pointer_to(columns[start:])
+        delta = pointer_to(deltas[start:])
+        bad = tiny = False
+        for k in range(count):
+            j = min(U(column[k]), last_column)
+            whole = np.rint(delta[k] * scales[j]) * sign
+            bad |= (U(column[k]) > last_column) | (not abs(whole) < LIMIT)
+            tiny |= (whole == 0) & (delta[k] != 0)
+            low, high = to_counter(whole)
+            amounts[k], amounts[BATCH + k] = low, high
+            prints[k] = multiply_in_halves(counter_residue(low, high), constants[j])
+        if bad:
+            return
+        if tiny and progress[FIRST_TINY] < 0:
+            progress[FIRST_TINY] = progress[APPLIED]
+        _address(count, key, prints, recipe, cells, words, state[2])
+        for k in range(count):
+            slots[k] = U(2) * ((cells[k] & HALF) * (width & HALF) + U(column[k]))
+            slots[BATCH + k] = U(2) * ((cells[BATCH + k] & HALF) * (width & HALF) + U(column[k]))
+        for k in range(-_AHEAD, count):
+            if k + _AHEAD < count:
+                for side in (_AHEAD, BATCH + _AHEAD):
+                    prefetch(counters, slots[side + k])
+                    prefetch(checks, U(2) * cells[side + k])
+            if k >= 0:
+                for side in (0, BATCH):
+                    add_counter(counters, slots[side + k], amounts[k], amounts[BATCH + k])
+                    add_pair_modulo(checks, U(2) * cells[side + k], words, 2 * k, PRIME)
+        progress[APPLIED] += count
+
+
+@inline
+def _row_sums(count: int, width: int, terms: Any, sums: Any) -> None:
+    for k in range(count):
+        low = high = U(0)
+        for j in range(k * width, (k + 1) * width):
+            low += terms[j] & HALF
+            high += terms[j] >> U(32)
+        sums[k] = reduce(low + multiply(high, U(2**32)))
+
+
+@kernel
+def add_rows(
+    state: State,
+    recipe: Recipe,
+    keys: Words,
+    block: Floats,
+    weights: Floats,
+    counted: bool,
+    sign: float,
+    progress: Ints,
+) -> None:
+    """Add the rows of `block`. Empty `keys` means keys from content; empty `weights` means ones."""
+    counters, checks = pointer_to(state[0]), pointer_to(state[1])
+    width = len(recipe[1])
+    rows = max(1, min(BATCH, 768 // width, len(block)))  # so that the scratch stays in cache
+    scales, constants = np.empty(rows * width), np.empty(rows * width, U)
+    values, terms = np.empty(rows * width), np.empty(rows * width, U)
+    amounts = np.empty(2 * rows * width, U)
+    for k in range(rows):
+        for j in range(width):
+            scales[k * width + j], constants[k * width + j] = recipe[1][j], recipe[2][j]
+            values[k * width + j] = counted
+    key, prints = stack_words(BATCH), stack_words(BATCH)
+    cells, words = stack_words(_PAIRS), stack_words(_PAIRS)
+    for start in range(0, len(block), rows):
+        count = min(rows, len(block) - start)
+        source, padded = pointer_to(block[start:]), pointer_to(values)
+        for k in range(count):
+            for j in range(width - 1):
+                padded[k * width + j] = source[k * (width - 1) + j]
+        bad = tiny = False
+        for e in range(count * width):
+            whole = np.rint(values[e] * scales[e]) * sign
+            bad |= not abs(whole) < LIMIT
+            tiny |= (whole == 0) & (values[e] != 0)
+            low, high = to_counter(whole)
+            amounts[U(2 * e)], amounts[U(2 * e + 1)] = low, high
+            terms[e] = multiply_in_halves(counter_residue(low, high), constants[e])
+        _row_sums(count, width, pointer_to(terms), prints)
+        for k in range(count):
+            key[k] = keys[start + k] if len(keys) else prints[k] if sign > 0 else negate(prints[k])
+        if len(weights):
+            for k in range(count):
+                weight = weights[start + k]
+                for e in range(k * width, (k + 1) * width):
+                    scaled = values[e] * scales[e] * sign
+                    bad |= not max(abs(scaled), abs(np.rint(scaled))) * weight < LIMIT
+                    low, high = weighted_counter(scaled, weight)
+                    tiny |= ((low | high) == U(0)) & (values[e] != 0) & (weight != 0)
+                    amounts[2 * e], amounts[2 * e + 1] = low, high
+                    terms[e] = multiply(counter_residue(low, high), constants[e])
+            _row_sums(count, width, pointer_to(terms), prints)
+        if bad:
+            return
+        if tiny and progress[FIRST_TINY] < 0:
+            progress[FIRST_TINY] = progress[APPLIED]
+        _address(count, key, prints, recipe, cells, words, state[2])
+        span, amount = U(2 * width), pointer_to(amounts)
+        for k in range(-4, count):
+            for side in (0, BATCH):
+                if k + 4 < count:
+                    prefetch(checks, U(2) * cells[side + k + 4])
+                    for line in range(0, min(2 * width, 64), 8):
+                        prefetch(counters, span * cells[side + k + 4] + U(line))
+                if k >= 0:
+                    _add_cell(counters, span * cells[side + k], amount, span * U(k), span)
+                    add_pair_modulo(checks, U(2) * cells[side + k], words, 2 * k, PRIME)
+        progress[APPLIED] += count
+
+
+@inline
+def _add_cell(counters: Any, slot: U, amounts: Any, start: U, span: U) -> None:
+    done = U(0)
+    while done + U(8) <= span:
+        add_four_counters(counters, slot + done, amounts, start + done)
+        done += U(8)
+    while done < span:
+        add_counter(counters, slot + done, amounts[start + done], amounts[start + done + U(1)])
+        done += U(2)
+
+
+@kernel
+def add_state(state: State, other: State, places: Ints, sign: int) -> None:
+    """Add or subtract another state, whose column j is this one's column `places[j]`."""
+    counters, theirs = pointer_to(state[0]), pointer_to(other[0])
+    width, their_width = state[0].shape[1], len(places)
+    for cell in range(len(state[0])):
+        for j in range(their_width):
+            low, high = (
+                theirs[2 * (cell * their_width + j)],
+                theirs[2 * (cell * their_width + j) + 1],
+            )
+            if low | high:  # untouched pages then stay unallocated
+                low, high = (low, high) if sign > 0 else negated(low, high)
+                add_counter(counters, 2 * (cell * width + places[j]), low, high)
+    for mine, more in ((state[1].reshape(-1), other[1].reshape(-1)), (state[2], other[2])):
+        for k in range(len(mine)):
+            mine[k] = reduce(mine[k] + (more[k] if sign > 0 else PRIME - more[k]))

@@ -1,0 +1,36 @@
+"""Replacing a file in one step."""
+
+import contextlib
+import os
+import shutil
+
+
+def write_atomically(path: str | os.PathLike[str], data: bytes) -> None:
+    """Leave at `path` either all of `data` or what was there, whatever happens on the way."""
+    if os.path.exists(path) and not os.path.isfile(path):  # a pipe or device must not be replaced
+        with open(path, "wb") as stream:
+            stream.write(data)
+        return
+    target = os.path.realpath(path)
+    folder, name = os.path.split(target)
+    draft = os.path.join(folder, f".{name[:40]}.{os.urandom(6).hex()}.tmp")
+    try:
+        with open(draft, "xb") as file:
+            if os.path.exists(target):
+                shutil.copymode(target, draft)
+            file.write(data)
+            file.flush()
+            os.fsync(file.fileno())
+        os.replace(draft, target)
+    except BaseException as error:
+        with contextlib.suppress(OSError):
+            os.unlink(draft)
+        if isinstance(error, OSError) and error.errno:
+            raise OSError(error.errno, error.strerror, os.fspath(path)) from None
+        raise
+    with contextlib.suppress(OSError):  # makes the rename durable, where folders can be opened
+        handle = os.open(folder, os.O_RDONLY)
+        try:
+            os.fsync(handle)
+        finally:
+            os.close(handle)

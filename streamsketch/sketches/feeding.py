@@ -1,0 +1,268 @@
+"""The ways in which updates reach a sketch, and the checks on the way."""
+
+import struct
+import threading
+from abc import ABC, abstractmethod
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+
+from streamsketch.errors import SketchError, SketchTypeError, SketchValueError
+from streamsketch.inputs.arrays import (
+    Floats,
+    Ints,
+    Words,
+    as_array,
+    as_floats,
+    is_sparse,
+    not_finite,
+    real_number,
+    whole_number,
+)
+from streamsketch.inputs.columns import Column, column_index, column_names
+from streamsketch.inputs.frames import as_matrix
+from streamsketch.inputs.keys import as_keys, key_function
+from streamsketch.kernels.drain import drain
+
+Key = int | str | bytes
+
+_BUFFERED = 8192
+_RECORD = struct.Struct("=qqd")
+_pack, _FULL = _RECORD.pack, _BUFFERED * _RECORD.size
+
+
+class Feedable(ABC):
+    """A matrix with named columns and keyed rows that starts at zero and takes updates.
+
+    A subclass stores them, in `_add_entries` and `_add_block`. Both run under the lock, and must
+    change nothing if they raise. They get values unchecked, so that a kernel can check as it goes,
+    and refuse bad ones by calling `_check_entries` or `_check_block`.
+    """
+
+    def __init__(self, columns: int | Iterable[str], key_hash: str) -> None:
+        self._columns, self._key_hash = column_names(columns), key_hash
+        self._key_of = key_function(key_hash)
+        self._indices: dict[Any, int] = {j: j for j in range(len(self._columns))}
+        self._indices |= {name: j for j, name in enumerate(self._columns)}
+        self._lock = threading.RLock()
+        self._pending = bytearray()  # single updates, already checked
+        self._set_range(np.zeros(len(self._columns)), np.full(len(self._columns), np.inf))
+
+    def _set_range(self, smallest: Floats, limits: Floats) -> None:
+        """Per column, the magnitude below which a delta may vanish and from which it is refused."""
+        self._limits = limits
+        self._smallest, self._largest = float(smallest.max()), float(limits.min())
+
+    @property
+    def columns(self) -> tuple[str, ...]:
+        return self._columns
+
+    @property
+    def key_hash(self) -> str:
+        return self._key_hash
+
+    def key(self, i: Key) -> int:
+        """The signed 64-bit integer that stands for the key `i`, as in `Coreset.ids`."""
+        return self._key_of(i)
+
+    def update(self, i: Key, j: Column, delta: float) -> None:
+        """Add `delta` to the entry in row `i` and column `j`."""
+        pending = self._pending
+        try:
+            if type(delta) is not float or not self._smallest < abs(delta) < self._largest:
+                raise TypeError
+            pending += _pack(i, self._indices[j], delta)
+        except (TypeError, KeyError, struct.error):
+            pass
+        else:
+            if len(pending) >= _FULL:
+                self._flush()
+            return
+        self._update_with_care(i, j, delta)
+
+    def _update_with_care(self, i: Key, j: Column, delta: float) -> None:
+        key, column, value = self._checked((i, j, delta))
+        if 0 < abs(value) <= self._smallest:  # so that its warning comes from this very call
+            self.update_many([key], [column], [value])
+            return
+        self._pending += _pack(key, column, value)
+        if len(self._pending) >= _FULL:
+            self._flush()
+
+    def extend(self, updates: Iterable[tuple[Key, Column, float]]) -> None:
+        """Apply every ``(i, j, delta)`` of an iterable.
+
+        At a bad update, or if the iterable raises, the updates before it are kept and no later
+        one is consumed. The error says how many were kept, also in its attribute `applied`.
+        """
+        if not isinstance(updates, Iterable):
+            raise SketchTypeError(f"updates must be iterable, not a {type(updates).__name__}")
+        iterator, applied = iter(updates), 0
+        buffers = np.empty(_BUFFERED, np.uint64), np.empty(_BUFFERED, np.int64), np.empty(_BUFFERED)
+        count = np.array([_BUFFERED])
+        refused: list[Any] = []
+        try:
+            while count[0] == _BUFFERED and not refused:
+                count[0] = 0
+                try:
+                    drain(
+                        iterator,
+                        self._indices,
+                        self._key_of,
+                        refused,
+                        self._limits,
+                        *buffers,
+                        count,
+                    )
+                except Exception:
+                    if not refused:
+                        raise
+                finally:
+                    keys, columns, deltas = (buffer[: count[0]] for buffer in buffers)
+                    with self._lock:
+                        self._add_entries(keys, columns, deltas, 1)
+                        applied += len(keys)
+            for update in refused:
+                self._checked(update)
+                raise SketchValueError(f"cannot read {update!r}")
+        except BaseException as error:
+            kept = f"the {applied} updates before it were kept"
+            if isinstance(error, Warning) or not isinstance(error, Exception):
+                error.add_note(f"streamsketch: {kept}")
+                raise
+            if refused and isinstance(error, SketchError):
+                failure, cause = type(error)(f"update {applied} is bad: {error}; {kept}"), None
+            else:
+                failure, cause = SketchError(f"the stream raised {error!r}; {kept}"), error
+            failure.applied = applied  # type: ignore[attr-defined]
+            raise failure from cause
+
+    def update_many(self, rows: Any, cols: Any, deltas: Any, *, threads: int = 1) -> None:
+        """Apply the updates ``(rows[k], cols[k], deltas[k])``: all of them, or on an error none."""
+        threads = whole_number(threads, "threads", 1, 1024)
+        keys, columns = as_keys(rows, self._key_of, "rows"), self._as_columns(cols)
+        values = as_floats(deltas, "deltas", 1)
+        if not len(keys) == len(columns) == len(values):
+            raise SketchValueError(
+                "rows, cols and deltas must be of one length, "
+                f"not {len(keys)}, {len(columns)} and {len(values)}"
+            )
+        with self._lock:
+            self._add_entries(keys, columns, values, threads)
+
+    def add_rows(self, ids: Any, block: Any, *, threads: int = 1) -> None:
+        """Add each row of an array, sparse matrix or data frame to the row with its id."""
+        threads = whole_number(threads, "threads", 1, 1024)
+        block = self._as_block(block)
+        keys = self._as_ids(ids, block)
+        with self._lock:
+            if is_sparse(block):
+                entries = block.tocoo()
+                columns = entries.col.astype(np.int64)
+                self._add_entries(keys[entries.row], columns, entries.data, threads)
+            else:
+                self._add_block(keys, block, threads)
+
+    @abstractmethod
+    def _add_entries(self, keys: Words, columns: Ints, deltas: Floats, threads: int) -> None: ...
+
+    @abstractmethod
+    def _add_block(self, keys: Words, block: Floats, threads: int) -> None: ...
+
+    def _flush(self) -> None:
+        with self._lock:
+            # Other threads may append meanwhile, so take and remove only what is there now.
+            records = self._pending[:]
+            if records:
+                keys, columns, deltas = np.frombuffer(records, np.int64).reshape(-1, 3).T.copy()
+                self._add_entries(keys.view(np.uint64), columns, deltas.view(np.float64), 1)
+                del self._pending[: len(records)]
+
+    def _as_block(self, block: Any) -> Any:
+        """Return a dense matrix, or a sparse one whose values have been checked."""
+        if not is_sparse(block):
+            return as_matrix(block, self._columns)
+        if block.ndim != 2 or block.shape[1] != len(self._columns):
+            raise SketchValueError(
+                f"block must have {len(self._columns)} columns, not shape {block.shape}"
+            )
+        entries = block.tocoo()
+        values = as_floats(entries.data, "block")
+        if not (np.abs(values).max(initial=0) < self._largest):
+            for k in np.flatnonzero(~(np.abs(values) < self._limits[entries.col]))[:1]:
+                row, column = entries.row[k], entries.col[k]
+                self._check_value(values[k], column, f"block[{row}, {column}]")
+        return type(entries)((values, (entries.row, entries.col)), shape=entries.shape)
+
+    def _as_ids(self, ids: Any, block: Any) -> Words:
+        one = isinstance(ids, int | str | bytes | np.integer)
+        keys = as_keys([ids] if one else ids, self._key_of, "ids")
+        if len(keys) != block.shape[0]:
+            raise SketchValueError(f"there are {len(keys)} ids for {block.shape[0]} rows")
+        return keys
+
+    def _as_columns(self, cols: Any) -> Ints:
+        if hasattr(cols, "__array__"):
+            array = as_array(cols, "cols")
+            if array.ndim != 1:
+                raise SketchValueError(f"cols must be 1-dimensional, not of shape {array.shape}")
+            if array.dtype.kind in "iu":
+                return np.require(array, np.int64, ["C", "A", "E"])
+            cols = array.tolist()
+        elif isinstance(cols, str | bytes | set | dict) or not isinstance(cols, Iterable):
+            raise SketchTypeError(f"cols must be a sequence, not a {type(cols).__name__}")
+        columns: list[int] = []
+        try:
+            columns.extend(map(self._column, cols))
+        except SketchError as error:
+            raise type(error)(f"cols[{len(columns)}]: {error}") from None
+        return np.array(columns, dtype=np.int64)
+
+    def _column(self, j: Any) -> int:
+        if type(j) in (int, str) and j in self._indices:
+            return self._indices[j]
+        index = column_index(self._columns, j)
+        if not isinstance(j, str) and j < 0:  # in data, -1 more often means "not found" than "last"
+            raise SketchValueError(f"unknown column {j}: an update's index cannot be negative")
+        return index
+
+    def _checked(self, update: Any) -> tuple[int, int, float]:
+        if not isinstance(update, tuple) or len(update) != 3:
+            raise SketchValueError(f"an update must be (i, j, delta), not {update!r}")
+        key, column = self._key_of(update[0]), self._column(update[1])
+        delta = real_number(update[2], "delta")
+        self._check_value(delta, column, "delta")
+        return key, column, delta
+
+    def _check_entries(self, columns: Ints, deltas: Floats, first: int = 0) -> None:
+        """Raise for the first bad entry, whose position is counted from `first`."""
+        known = columns.view(np.uint64) < len(self._columns)
+        good = known & (np.abs(deltas) < self._limits[np.where(known, columns, 0)])
+        for k in np.flatnonzero(~good)[:1]:
+            if not known[k]:
+                raise SketchValueError(
+                    f"cols[{first + k}]: unknown column {columns[k]}: "
+                    f"the indices are 0 to {len(self._columns) - 1}"
+                )
+            self._check_value(deltas[k], columns[k], f"deltas[{first + k}]")
+
+    def _check_block(self, block: Floats, first: int = 0) -> None:
+        """Raise for the first bad value, whose row is counted from `first`."""
+        for row, column in np.argwhere(~(np.abs(block) < self._limits))[:1]:
+            self._check_value(
+                block[row, column], column, f"block[{first + row}, {column}]", first + row
+            )
+
+    def _check_value(self, value: float, column: int, where: str, row: int | None = None) -> None:
+        if abs(value) < self._limits[column]:
+            return
+        cause = not_finite(value)
+        if np.isfinite(value):
+            cause = (
+                f"{value:g}, beyond the counters' range of {self._limits[column]:.3g}; "
+                "a coarser resolution has a wider range"
+            )
+        error = SketchValueError(f"{where}, in column {self._columns[column]!r}, is {cause}")
+        error.row = row  # type: ignore[attr-defined]
+        raise error

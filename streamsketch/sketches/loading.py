@@ -1,0 +1,34 @@
+"""Reading a saved sketch of any kind."""
+
+import os
+from importlib import import_module
+from typing import Any
+
+from streamsketch.errors import SketchValueError
+from streamsketch.sketches import fileformat
+from streamsketch.sketches.base import Sketch
+
+
+def from_bytes(data: bytes) -> Any:
+    """Return the sketch that `to_bytes` wrote. Truncated, altered or newer data is refused."""
+    contents = fileformat.decode(data)
+    kind = str(contents.description.get("kind"))
+    for home in ("regression", "sampler", "embeddings"):
+        if kind not in Sketch.kinds:
+            import_module(f"{__package__}.{home}")
+    if kind not in Sketch.kinds:
+        raise SketchValueError(f"this release knows no sketch of kind {kind!r}; a newer one may")
+    sketch = Sketch.kinds[kind].__new__(Sketch.kinds[kind])
+    sketch._restore(contents)
+    return sketch
+
+
+def load(path: str | os.PathLike[str]) -> Any:
+    """Return the sketch that `save` wrote. A truncated, altered or newer file is refused."""
+    try:
+        with open(os.fspath(path), "rb") as file:
+            start = file.read(fileformat.HEADER.size)
+            fileformat.declared_length(start)  # a large file of another sort is not read at all
+            return from_bytes(start + file.read())
+    except SketchValueError as error:
+        raise SketchValueError(f"{os.fspath(path)}: {error}") from None

@@ -7,32 +7,48 @@ every loop runs along memory.
 import numpy as np
 
 from streamsketch.inputs.arrays import Floats, Ints
+from streamsketch.kernels import scaling
 
 EPSILON = float(np.finfo(float).eps)
 # A column is spanned when this share of the terms that make it up is all that is left of it.
 _SPANNED = 1e-12
 # A Gram matrix loses half of the digits, so it is used only down to this scaled eigenvalue.
 _GRAM_LIMIT = 1e-7
+_BLOCK = 2**14  # entries that stay in the cache together
 
 
 def typical_sizes(columns: Floats) -> Floats:
     """A power of two per column, near the geometric mean of its non-zero entries."""
-    exponents = columns.view(np.int64) >> 52
-    exponents &= 0x7FF
-    mean = exponents.sum(axis=1) // np.maximum((exponents > 0).sum(axis=1), 1)
-    return np.ldexp(1.0, np.maximum(mean, 1) - 1023)
+    exponents = np.empty(len(columns), np.int64)
+    scaling.mean_exponents(columns.view(np.int64), exponents)
+    return np.ldexp(1.0, exponents)
+
+
+def gram_matrix(columns: Floats, scales: Floats) -> Floats:
+    """The Gram matrix of ``columns * scales``, without a copy of the whole."""
+    gram = np.zeros((len(columns), len(columns)))
+    for rows in _blocks(columns):
+        block = columns[:, rows] * scales[rows]
+        # For a narrow block, BLAS is faster at a general product than at a symmetric one.
+        gram += block @ (block if len(block) > 32 else block.copy()).T
+    return gram
+
+
+def _blocks(columns: Floats) -> list[slice]:
+    width = max(_BLOCK // max(len(columns), 1), 512)
+    return [slice(start, start + width) for start in range(0, columns.shape[1], width)]
 
 
 def independent_columns(columns: Floats) -> Ints:
     """The columns that earlier ones do not span. They must be in their typical units."""
     # Rank does not depend on the scale of a row, so no row is allowed to drown the others.
-    largest = np.maximum(columns.max(axis=0, initial=0), -columns.min(axis=0, initial=0))
-    level = columns / np.where(largest > 0, largest, 1)
-    gram = level @ level.T
+    scales = np.zeros(columns.shape[1])
+    scaling.inverse_row_sizes(columns, scales)
+    gram = gram_matrix(columns, scales)
     used = np.flatnonzero(np.diag(gram) > 0)
     if _well_conditioned(gram[np.ix_(used, used)]):
         return used
-    triangle = np.linalg.qr(level[used].T, mode="r")
+    triangle = np.linalg.qr((columns[used] * scales).T, mode="r")
     triangle /= np.linalg.norm(triangle, axis=0)
     kept: list[int] = []
     frame, inverse = np.zeros(triangle.shape), np.zeros((len(used), len(used)))
@@ -50,19 +66,20 @@ def independent_columns(columns: Floats) -> Ints:
     return used[kept]
 
 
-def orthonormal(columns: Floats) -> tuple[Floats, Floats]:
-    """Return ``(basis, transform)``: ``basis = transform @ columns`` has orthonormal rows.
+def orthonormal(columns: Floats, scales: Floats) -> tuple[Floats, Floats]:
+    """Return ``(basis, transform)``: ``basis = transform @ columns * scales`` is orthonormal.
 
     The basis is computed as that product, so each observation keeps its own relative accuracy.
     """
     basis, transform = columns, np.eye(len(columns))
     for _ in range(4):
-        gram = basis @ basis.T
+        gram = gram_matrix(basis, scales)
         easy = _well_conditioned(gram)
-        step = _by_cholesky(gram) if easy else _by_householder(basis)
+        step = _by_cholesky(gram) if easy else _by_householder(basis * scales)
         basis, transform = step @ basis, step @ transform
         if easy:
             break
+    basis *= scales
     return basis, transform
 
 

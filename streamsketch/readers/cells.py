@@ -25,7 +25,12 @@ _PADDING = re.compile(r"\A[\s\0\ufeff\u200b]+|[\s\0\ufeff\u200b]+\Z")
 _TO_ASCII = {0xFF01 + k: 0x21 + k for k in range(94)} | str.maketrans(
     "−–’\xa0\u202f\u2009", "--'   "
 )
-_INFINITY = re.compile(r"[+-]?(inf|infinity|∞)", re.IGNORECASE)
+_CP1252 = {
+    0xDC00 + byte: letter
+    for byte in range(128, 256)
+    if (letter := bytes([byte]).decode("cp1252", "ignore"))
+}
+_INFINITY = re.compile(r"[+-]?(inf|infinity|∞)", re.IGNORECASE | re.ASCII)
 _WHOLE = re.compile(r"(0|-?[1-9][0-9]{0,30})(?:\.0+)?")
 _GROUPED = re.compile(r"-?[1-9][0-9]{0,2}([,.\xa0\u202f])[0-9]{3}(?:\1[0-9]{3}){0,5}")
 _ROUNDED = re.compile(r"-?[0-9](?:[.,][0-9]+)?[eE]\+[0-9]+")
@@ -56,13 +61,14 @@ def decode(cell: str | bytes) -> tuple[str, bool]:
     except UnicodeEncodeError:
         raise BadCell(f"{cell!a} is not valid Unicode") from None
     except UnicodeDecodeError:
-        # Western words have few accents in a row, and other scripts have little else.
-        if re.search(rb"[\x80-\xff]{3}|[\x81\x8d\x8f\x90\x9d]", raw):
+        # Only the bytes that are not UTF-8, since files get edited under both. Western words have
+        # few accents in a row, and other scripts have little else.
+        text, legacy = raw.decode(errors="surrogateescape").translate(_CP1252), True
+        if re.search(r"[\udc80-\udcff]|[^\0-\x7f]{3}|[\u0250-\u1dff\u2e80-\uffff]", text):
             raise BadCell(
                 f"{raw[:40]!r} is not UTF-8; give the file's code page with --encoding, "
                 "such as cp1251 or shift_jis"
             ) from None
-        text, legacy = raw.decode("cp1252"), True
     if text.isascii() and text.isprintable():
         return text.strip(), legacy
     text = _PADDING.sub("", text).replace("\r\n", "\n")
@@ -100,7 +106,7 @@ def reading(text: str, decimal: str, thousands: str | None = None) -> float | No
         text = "-" + text[:-1]
     pattern, marks = number_pattern(decimal, thousands)
     if not pattern.fullmatch(text):
-        return math.inf if _INFINITY.fullmatch(text) else None
+        return float(text.replace("∞", "inf")) if _INFINITY.fullmatch(text) else None
     for mark in marks:
         text = text.replace(mark, "")
     return float(text.replace(decimal, "."))

@@ -48,7 +48,7 @@ class Delimited(TextSource):
         self.splittable = all(stop == start + 1 for start, stop, _ in body)
         rows = [fields for _, _, fields in body]
         sample = [[row[j] for row in rows if j < len(row)] for j in range(len(names))]
-        self.describe(names, sample, presume=self.delimiter != ";")
+        self.describe(names, sample, self.delimiter)
         # A delimiter at the end of each line adds a column with no name and no values.
         self._needed = max((j + 1 for j, name in enumerate(self.header) if name), default=1)
         self._width = max(self._needed, Counter(map(len, rows or [names])).most_common(1)[0][0])
@@ -111,7 +111,7 @@ class Delimited(TextSource):
                 csv.ReadOptions(
                     column_names=names, use_threads=False, block_size=len(chunk.data) + 1
                 ),
-                csv.ParseOptions(delimiter=self.delimiter, newlines_in_values=True),
+                csv.ParseOptions(delimiter=self.delimiter, newlines_in_values=b'"' in chunk.data),
                 csv.ConvertOptions(
                     column_types=types,
                     include_columns=list(types),

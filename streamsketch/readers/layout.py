@@ -22,7 +22,7 @@ Record = tuple[int, int, list[str]]  # the first line, the line after the last, 
 
 def split_records(text: str, delimiter: str) -> Iterator[Record]:
     """The records that are not blank, with lines counted from 0."""
-    csv.field_size_limit(max(csv.field_size_limit(), len(text)))
+    csv.field_size_limit(max(csv.field_size_limit(), 1 << 27))
     reader = csv.reader(io.StringIO(text, newline=""), delimiter=delimiter, skipinitialspace=True)
     line = 0
     for fields in reader:
@@ -76,7 +76,7 @@ def find_header(records: list[Record], name: str, options: ReadOptions) -> int:
     first = next((k for k, row in enumerate(rows) if is_data(row)), len(rows))
 
     def merit(k: int) -> tuple[bool, int, int]:
-        wordy = not any(map(_is_value, rows[k]))
+        wordy = not any(_is_value(c) or cells.is_gap(c, options) for c in rows[k] if c)
         after_gap = wordy and k > 0 and records[k][0] > records[k - 1][1] and first < len(rows)
         return wordy and 2 * filled[k] > used, min(filled[k], used), k if after_gap else -k
 
@@ -85,7 +85,8 @@ def find_header(records: list[Record], name: str, options: ReadOptions) -> int:
         line = records[first if first < len(rows) else 0][0] + 1
         raise SketchValueError(
             f"{name}, line {line}: expected column names above these numbers; use "
-            f"--header-line {line} if they are the names, or --header-line 0 if there are none"
+            f"--header-line {line} if they are the names, --header-line 0 if there are none, "
+            "or --delimiter if the line is split in the wrong places"
         )
     return best
 

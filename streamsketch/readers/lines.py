@@ -3,7 +3,10 @@
 import functools
 import re
 from abc import abstractmethod
+from collections import deque
 from collections.abc import Callable, Generator, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import closing
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,7 +15,8 @@ import numpy as np
 from streamsketch.errors import SketchValueError
 from streamsketch.readers.source import Batch, Source
 
-CHUNK_BYTES = 1 << 21
+CHUNK_BYTES = 1 << 20
+CHUNKS_AHEAD = 2
 MAX_RECORD_BYTES = 1 << 25
 MIN_PIECE_BYTES = 1 << 20
 LINE_END = re.compile(rb"\r\n?|\n")
@@ -67,10 +71,21 @@ class TextSource(Source):
     def batches(
         self, wanted: dict[int, bool], start: int, stop: int | None
     ) -> Generator[Batch, None, None]:
-        for chunk, offset, done in self._chunks(max(start, self.first_byte), stop):
+        def batch(chunk: Chunk, offset: int, done: int) -> Batch:
             locate = functools.partial(self._locate, chunk)
             totals = chunk.last and self.ends_in_totals(chunk)
-            yield Batch(self.parse(chunk, wanted), locate, offset, 0, done, totals)
+            return Batch(self.parse(chunk, wanted), locate, offset, 0, done, totals)
+
+        # pyarrow parses without the GIL, so the next chunks are parsed while this one is used.
+        pending: deque[Future[Batch]] = deque()
+        chunks = self._chunks(max(start, self.first_byte), stop)
+        with ThreadPoolExecutor(CHUNKS_AHEAD) as pool, closing(chunks):
+            for found in chunks:
+                pending.append(pool.submit(batch, *found))
+                if len(pending) > CHUNKS_AHEAD:
+                    yield pending.popleft().result()
+            while pending:
+                yield pending.popleft().result()
 
     def _locate(self, chunk: Chunk, row: int) -> str:
         return next(chunk.place(at) for k, (at, _) in enumerate(self.records(chunk)) if k == row)
@@ -81,7 +96,9 @@ class TextSource(Source):
             before += sum(chunk.lines for chunk, _, _ in self._chunks(self.first_byte, start))
         return f"{self.name}, line {self.first_line + before + line}"
 
-    def _chunks(self, start: int, stop: int | None) -> Iterator[tuple[Chunk, int, int]]:
+    def _chunks(
+        self, start: int, stop: int | None
+    ) -> Generator[tuple[Chunk, int, int], None, None]:
         offset, before, data, final = start, 0, b"", False
         with self.stream.open(start) as (content, done):
             while not final:

@@ -26,7 +26,7 @@ class Parquet(Source):
                 held = ExitStack()
                 self._copy = held, held.enter_context(spooled(content))
         with self._open() as file:
-            self._names = file.schema_arrow.names
+            self._names, types = file.schema_arrow.names, file.schema_arrow.types
             groups = range(file.num_row_groups)
             counts = (file.metadata.row_group(group).num_rows for group in groups)
             self._first_rows = [0, *itertools.accumulate(counts)]
@@ -35,6 +35,8 @@ class Parquet(Source):
         # pandas stores an index that has no name as a column, which is no feature.
         names = ["" if name.startswith("__index_level_") else name for name in self._names]
         self.describe(names, sample)
+        coded = zip(self.header, map(pa.types.is_dictionary, types), strict=True)
+        self.categories = [name for name, is_coded in coded if is_coded]
 
     @contextmanager
     def _open(self) -> Iterator[Any]:

@@ -12,7 +12,8 @@ from streamsketch.readers.options import ReadOptions
 
 SAMPLE_ROWS = 1000
 _UNIT = re.compile(r"[$€£¥₹]\s?|\s?[$€£¥₹%]|(?<=\d)\s[^\s\d]{1,4}$")
-_PLAIN = re.compile(r"-?[0-9]+(?:([.,])[0-9]+)?(?:[eE][+-]?[0-9]+)?")
+_PLAIN = re.compile(r"[+-]?(?=[.,]?[0-9])[0-9]*(?:([.,])[0-9]*)?(?:[eE][+-]?[0-9]+)?")
+_AMBIGUOUS = re.compile(r"[+-]?[1-9][0-9]{0,2}[.,][0-9]{3}")
 
 
 @dataclass
@@ -31,33 +32,42 @@ class Profile:
 
 def profile(column: Iterable[Any], options: ReadOptions) -> Profile:
     found = Profile()
-    for cell, times in Counter(map(_as_text, column)).items():
-        if cells.is_gap(cell, options):
+    for cell, times in Counter(map(_trimmed, column)).items():
+        if not isinstance(cell, str):
+            point = comma = True
+        elif cells.is_gap(cell, options):
             found.ornate += cell not in cells.MISSING and cell not in options.missing
             continue
-        found.ornate += not _PLAIN.fullmatch(cell)
-        if cell.lower() in cells.BOOLEANS:
+        elif plain := _PLAIN.fullmatch(cell):
+            either = not plain[1] or bool(_AMBIGUOUS.fullmatch(cell))
+            point, comma = either or plain[1] == ".", either or plain[1] == ","
+        elif cell.lower() in cells.BOOLEANS:
+            point = comma = True
             found.booleans += times
-            point = comma = cells.BOOLEANS.get(cell.lower())
+            found.ornate += 1
         else:
             # "12 kg" counts as a number, so that it is refused and not made a category.
-            bare = cell if cell[-1].isdigit() and cell[0].isdigit() else _UNIT.sub("", cell, 1)
-            point, comma = (cells.reading(bare, mark, options.thousands) for mark in ".,")
-        if point is None and comma is None:
+            bare = _UNIT.sub("", cell, 1)
+            point, comma = (cells.reading(bare, m, options.thousands) is not None for m in ".,")
+            found.ornate += 1
+        if point or comma:
+            found.numbers += times
+            found.variety += 1
+            found.points += times * (not comma)
+            found.commas += times * (not point)
+            found.bits += times * (cell in ("0", "1", 0, 1))
+        else:
             found.words += times
             found.variety -= 1
-            continue
-        found.numbers += times
-        found.variety += 1
-        found.points += times * (comma is None)
-        found.commas += times * (point is None)
-        found.bits += times * (point in (0, 1))
     return found
 
 
-def _as_text(cell: Any) -> str:
-    if isinstance(cell, float | Decimal) and cell == cell:
-        return str(hash(cell)) if cell not in (0, 1) else str(int(cell))  # no sign of any mark
+def _trimmed(cell: Any) -> Any:
+    """A cell as text, unless its format has declared it a number."""
+    if type(cell) is str and cell.isascii() and cell.isprintable():
+        return cell.strip()
+    if type(cell) in (int, float, Decimal) and cell == cell:
+        return cell
     try:
         return "" if cell is None else cells.decode(cell if type(cell) is bytes else str(cell))[0]
     except cells.BadCell:
@@ -76,10 +86,10 @@ def kind_of(profiles: Sequence[Profile]) -> str:
     return "numeric" if numbers >= words or sum(p.variety for p in profiles) >= 0 else "text"
 
 
-def styles(profiles: Sequence[Profile], options: ReadOptions, presume: bool) -> list[cells.Style]:
+def styles(profiles: Sequence[Profile], options: ReadOptions, delimiter: str) -> list[cells.Style]:
     """Each column's style. Its own numbers decide, then those of the others if they agree.
 
-    With no sign either way, the mark is the point if the format lets us `presume` so.
+    With no sign either way, the mark is presumed to be the point, except between semicolons.
     """
     own = [
         None if p.points == p.commas == 0 else "." if p.points >= p.commas else ","
@@ -87,10 +97,12 @@ def styles(profiles: Sequence[Profile], options: ReadOptions, presume: bool) -> 
     ]
     seen = {mark for mark, p in zip(own, profiles, strict=True) if mark and p.numbers > p.words}
     shared = next(iter(seen)) if len(seen) == 1 else None
+    if shared == delimiter:  # "3,7" in one column of such a file may well be a list
+        shared = None
     found = []
     for mark, p in zip(own, profiles, strict=True):
         mark = options.decimal or mark or shared
-        presumed = mark is None and presume and not seen
-        booleans = p.bits == p.numbers or 2 * p.booleans > p.numbers
+        presumed = mark is None and delimiter != ";" and not seen
+        booleans = p.bits + p.booleans == p.numbers or 2 * p.booleans > p.numbers
         found.append(cells.Style(options, "." if presumed else mark, presumed, booleans))
     return found

@@ -2,6 +2,7 @@
 
 import unicodedata
 from abc import ABC, abstractmethod
+from collections import Counter
 from collections.abc import Callable, Generator, Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -55,11 +56,12 @@ class Source(ABC):
         self.stream, self.name, self.options = stream, stream.name, options
         self.size = stream.stamp[0] if stream.stamp else 0
         self.header: list[str] = []
+        self.categories: list[str] = []  # the columns that the file itself calls categorical
         self._legacy: set[int] = set()
         self._unreadable: dict[int, str] = {}
         self._warned = False
 
-    def describe(self, names: Iterable[str], sample: Sequence[Any], presume: bool = True) -> None:
+    def describe(self, names: Iterable[str], sample: Sequence[Any], delimiter: str = ",") -> None:
         """Take in the header, and the first cells of each column."""
         for j, name in enumerate(names):
             try:
@@ -68,12 +70,14 @@ class Source(ABC):
             except cells.BadCell as error:
                 name, self._unreadable[j] = name.encode(errors="replace").decode(), str(error)
             self.header.append(" ".join(name.split()))
+        counts = Counter(self.header)
+        self._unique = {name: j for j, name in enumerate(self.header) if name and counts[name] == 1}
         self.profiles = [profiles.profile(column, self.options) for column in sample]
-        self.styles = profiles.styles(self.profiles, self.options, presume)
+        self.styles = profiles.styles(self.profiles, self.options, delimiter)
 
     def find(self, name: str) -> int:
         """The position of a column that is about to be used."""
-        found = matches(self.header, name)
+        found = [self._unique[name]] if name in self._unique else matches(self.header, name)
         if len(found) > 1:
             raise SketchValueError(f"{self.name} has {len(found)} columns named {name!r}")
         for j, problem in self._unreadable.items():

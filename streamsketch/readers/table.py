@@ -78,7 +78,8 @@ class Table:
                 name = name if name in evidence else spelling.get(folded(name), "")
                 evidence.get(name, []).append(profile)
         self._kinds = {name: kind_of(profiles) for name, profiles in evidence.items()}
-        self._kinds |= dict.fromkeys(self._categorical, "text")
+        self._declared = self._categorical.union(self._first.categories)
+        self._kinds |= dict.fromkeys(self._declared, "text")
 
     def __str__(self) -> str:
         return ", ".join(
@@ -158,7 +159,7 @@ class Table:
                 if "=" in name:
                     raise SketchValueError(f"the text column {name!r} cannot have '=' in its name")
                 levels[name] = {known[j][len(name) + 1 :] for j in groups.get(name, ())}
-                if not (header in as_text or name in groups or header in self._categorical):
+                if not (header in as_text or name in groups or header in self._declared):
                     inferred.add(name)
         wanted = {name: name not in levels for name in columns}
         if weights is not None:

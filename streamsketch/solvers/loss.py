@@ -20,7 +20,7 @@ class Loss(ABC):
 
     def __call__(self, residuals: Any, weights: Any = None) -> float:
         residuals, weights = weighted(residuals, weights)
-        return float(self._total(residuals, weights)) if residuals.any() else 0.0
+        return self.resolved(residuals, weights)._evaluate(residuals, weights)
 
     @property
     def growth(self) -> float:
@@ -38,8 +38,16 @@ class Loss(ABC):
         return self
 
     @property
+    def smooth(self) -> bool:
+        """Whether each row has a `value`, `slope` and `curvature`: see `SmoothLoss`."""
+        return False
+
+    @property
     def _needs_scale(self) -> bool:
         return False
+
+    def _evaluate(self, residuals: Floats, weights: Floats) -> float:
+        return float(self._total(residuals, weights)) if residuals.any() else 0.0
 
     @abstractmethod
     def _total(self, residuals: Floats, weights: Floats) -> float:

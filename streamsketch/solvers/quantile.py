@@ -53,6 +53,23 @@ def fit_quantile(
     return coef, proved
 
 
+def fit_largest(
+    columns: Floats, target: Floats, weights: Floats, count: float
+) -> tuple[Floats, bool]:
+    """Like `fit_quantile`, for the sum of the `count` largest absolute residuals.
+
+    That sum is the least ``count * t + sum(max(|r| - t, 0))`` over t, which is a pinball loss of
+    the rows and their mirror images, with -t as an intercept.
+    """
+    total = weights.sum()
+    if count >= total:
+        return fit_quantile(columns, target, weights, 0.5)
+    mirrored = np.vstack([np.hstack([columns, -columns]), np.ones(2 * len(target))])
+    tau = max(count, weights.min()) / (2 * total)  # any smaller count has the same optimum
+    coef, proved = fit_quantile(mirrored, np.append(target, -target), np.tile(weights, 2), tau)
+    return coef[:-1], proved
+
+
 def _first_vertex(
     basis: Floats, residuals: Floats, mass: Floats, tau: float, rng: np.random.Generator
 ) -> Ints:

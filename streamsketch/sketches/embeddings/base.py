@@ -1,0 +1,126 @@
+"""The questions that every embedding answers."""
+
+from abc import abstractmethod
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+
+from streamsketch.errors import SketchTypeError, SketchValueError
+from streamsketch.inputs.arrays import Floats, finite_floats, real_number
+from streamsketch.inputs.columns import Column, choose_columns
+from streamsketch.sketches.embeddings.fitting import fit_sketched, lp_loss
+from streamsketch.sketches.embeddings.linear import FloatSketch
+from streamsketch.sketches.embeddings.rounding import ellipsoidal_rounding
+from streamsketch.solvers import Fit, Loss
+
+
+class Embedding(FloatSketch):
+    """A sketch S·A such that the norm of S·A·x says what the norm of A·x is, for every x.
+
+    The state is float64. Sketches of the same data that were fed in different ways agree to
+    rounding, whereas ``==`` asks for the same settings and the very same numbers.
+    """
+
+    _p: float  # the norm of A·x
+
+    @property
+    def p(self) -> float:
+        """The p of the ℓp norm of A·x that this sketch embeds."""
+        return self._p
+
+    @property
+    def _into(self) -> float:
+        """The p of the ℓp norm of S·A·x that stands for it."""
+        return self._p
+
+    @property
+    def _rounded_in(self) -> float:
+        """The p of the ℓp ball that `basis` rounds. For 2 that is a QR decomposition."""
+        return 2.0 if self._into == 1 else self._into
+
+    @property
+    def _loss(self) -> Loss:
+        return lp_loss(self._p)
+
+    @abstractmethod
+    def _estimate(self, product: Floats) -> float:
+        """The norm of A·x, from the state times x. Its largest magnitude is 1."""
+
+    def _sketched(self, product: Floats) -> Floats:
+        """S·A·X, from the state times X."""
+        return product
+
+    def _snapshot(self) -> Floats:
+        with self._reading() as (state,):
+            return state.copy()
+
+    @property
+    def matrix(self) -> Floats:
+        """A copy of S·A, with `size` rows."""
+        return self._sketched(self._snapshot())
+
+    def evaluate(self, X: Any) -> Floats:
+        """The sketch S·A·X, for a vector or matrix X with a row for each column of A."""
+        return self._sketched(self._times(finite_floats(X, "X"), "X"))
+
+    def norm(self, x: Any) -> float:
+        """An estimate of the norm of A·x."""
+        return self._norm_of(self._times(finite_floats(x, "x", 1), "x"))
+
+    def _times(self, factor: Floats, what: str) -> Floats:
+        if factor.ndim not in (1, 2) or len(factor) != len(self._columns):
+            raise SketchValueError(
+                f"{what} must have a row for each of the {len(self._columns)} columns, "
+                f"not shape {factor.shape}"
+            )
+        with self._reading() as (state,), np.errstate(over="ignore", invalid="ignore"):
+            product = state @ factor
+        if not np.isfinite(product).all():
+            raise SketchValueError(f"{what} is too large: its product with the sketch overflows")
+        return product
+
+    def _norm_of(self, product: Floats) -> float:
+        largest = float(np.abs(product).max())
+        return largest and largest * float(self._estimate(product / largest))
+
+    def basis(self) -> Floats:
+        """Return R, of shape (columns, rank), such that A @ R is well conditioned.
+
+        A column that is zero, or that earlier ones span to about 12 digits, has a row of zeros.
+        """
+        change = ellipsoidal_rounding(self.matrix, self._rounded_in)
+        if change.shape[1] == self._size < len(self._columns):
+            raise self._too_small(len(self._columns))
+        return change
+
+    def solve(self, target: Column = -1, features: Iterable[Column] | Column | None = None) -> Fit:
+        """Fit the target on the sketched rows, in the norm that the sketch embeds into.
+
+        There is no intercept unless the data has a column of ones. The fit's `cost` is an estimate
+        by `norm`, and it has no error bars.
+        """
+        response, chosen = choose_columns(self._columns, target, features)
+        if len(chosen) >= self._size:
+            raise self._too_small(len(chosen) + 1)
+        state = self._snapshot()[:, [*chosen, response]]
+        return fit_sketched(
+            self._sketched(state),
+            self._into,
+            self._loss,
+            lambda coef: self._norm_of(state @ np.append(-coef, 1)),
+            [self._columns[j] for j in (*chosen, response)],
+        )
+
+    def _too_small(self, width: int) -> SketchValueError:
+        return SketchValueError(
+            f"a sketch of size {self._size} cannot tell {width} columns apart; give a larger size"
+        )
+
+
+def checked_p(p: Any, highest: float) -> float:
+    if isinstance(p, bool | np.bool_):
+        raise SketchTypeError(f"p must be a real number, not {p!r}")
+    if not 1 <= real_number(p, "p") <= highest:
+        raise SketchValueError(f"p must be from 1 to {highest:g}, not {p!r}")
+    return float(p)

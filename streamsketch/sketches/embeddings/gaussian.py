@@ -1,0 +1,42 @@
+"""The dense Gaussian embedding of ℓ2."""
+
+import numpy as np
+
+from streamsketch.inputs.arrays import Floats, Words
+from streamsketch.kernels.hashing import hash_key, stream_word
+from streamsketch.kernels.jit import kernel
+from streamsketch.kernels.variates import gaussian_pair
+from streamsketch.sketches.embeddings.dense import DenseEmbedding
+
+
+class GaussianSketch(DenseEmbedding, kind="GaussianSketch"):
+    """S holds independent normal variates over √size. An update costs `size` operations.
+
+    It keeps the ℓ2 norm of every A·x within about 1 ± √(d / size) (Davidson and Szarek, 2001).
+
+    >>> sketch = GaussianSketch(2, size=2000)
+    >>> sketch.add_rows(["a", "b"], [[3, 0], [0, 4]])
+    >>> round(sketch.norm([1, 1]))
+    5
+    """
+
+    _p = 2.0
+
+    def _draw(self, keys: Words, out: Floats) -> None:
+        _draw(keys, self._salt, out)
+
+    def _estimate(self, product: Floats) -> float:
+        return float(np.linalg.norm(product))
+
+
+@kernel
+def _draw(keys: Words, seed: np.uint64, out: Floats) -> None:
+    pairs, odd = divmod(out.shape[1], 2)
+    for i in range(len(keys)):
+        hashed = hash_key(keys[i], seed)
+        for k in range(pairs):
+            words = stream_word(hashed, 2 * k), stream_word(hashed, 2 * k + 1)
+            out[i, 2 * k], out[i, 2 * k + 1] = gaussian_pair(*words)
+        if odd:
+            words = stream_word(hashed, 2 * pairs), stream_word(hashed, 2 * pairs + 1)
+            out[i, -1] = gaussian_pair(*words)[0]

@@ -1,0 +1,40 @@
+"""The sparse Cauchy embedding of ℓ1."""
+
+import numpy as np
+
+from streamsketch.inputs.arrays import Floats, Words
+from streamsketch.kernels.hashing import below, hash_key, stream_word
+from streamsketch.kernels.jit import kernel
+from streamsketch.kernels.variates import cauchy
+from streamsketch.sketches.embeddings.sparse import Entries, SparseEmbedding, tail_scale
+
+
+class SparseCauchySketch(SparseEmbedding, kind="SparseCauchySketch"):
+    """A key adds its row, times one Cauchy variate, to one row of the sketch.
+
+    With Õ(d⁵) rows it embeds ℓ1 into ℓ1 with distortion Õ(d³) (Meng and Mahoney, 2013). `norm` is
+    right to a small factor only, since a row that holds much of the norm has a single variate.
+
+    >>> sketch = SparseCauchySketch(["x", "twice"])
+    >>> sketch.add_rows(range(3), [[1, 2], [2, 4], [3, 6]])
+    >>> sketch.basis().shape
+    (2, 1)
+    """
+
+    _p = 1.0
+
+    def _entries(self, keys: Words) -> Entries:
+        entries = Entries.empty(1, len(keys))
+        _draw(keys, self._salt, np.uint64(self._size), entries.buckets[0], entries.values[0])
+        return entries
+
+    def _estimate(self, product: Floats) -> float:
+        return np.pi / 2 * tail_scale(product, 1)  # a Cauchy variate exceeds t once in πt / 2
+
+
+@kernel
+def _draw(keys: Words, seed: np.uint64, size: np.uint64, buckets: Words, values: Floats) -> None:
+    for i in range(len(keys)):
+        hashed = hash_key(keys[i], seed)
+        buckets[i] = below(stream_word(hashed, 0), size)
+        values[i] = cauchy(stream_word(hashed, 1))

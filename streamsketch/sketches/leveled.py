@@ -15,6 +15,7 @@ from streamsketch.kernels.modular import PRIME
 from streamsketch.sketches import fileformat
 from streamsketch.sketches.base import Arrays, Sketch
 from streamsketch.sketches.levels import Levels
+from streamsketch.sketches.peeling import Peeled, peel
 
 RESOLUTION = 2.0**-56
 _COUNT_NAME = b"\xff"  # not UTF-8, so no column has this name
@@ -126,6 +127,15 @@ class LeveledSketch(Sketch):
     @property
     def _recipe(self) -> scatter.Recipe:
         return np.array([self._seed], np.uint64), self._scales, self._constants, self._levels.lookup
+
+    def _peel(self) -> Peeled:
+        with self._reading() as state:
+            return peel(state, self._recipe, self._levels, self._columns, self._max_rows)
+
+    @property
+    def _dither(self) -> float:
+        """From 0 to 1, by the seed. It moves the bounds between classes of importance."""
+        return xxh64_intdigest(b"", self._seed) / 2**64
 
     def _absorb(self, arrays: Arrays, places: Ints, sign: int) -> None:
         scatter.add_state(self._state, arrays, np.append(places, len(self._columns)), sign)

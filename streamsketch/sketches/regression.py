@@ -1,14 +1,53 @@
 """The sketch that answers regressions."""
 
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 
-from streamsketch.inputs.arrays import as_weights, is_sparse, whole_number
+from streamsketch.errors import SketchValueError
+from streamsketch.inputs.arrays import (
+    as_weights,
+    finite_floats,
+    is_sparse,
+    real_number,
+    whole_number,
+)
+from streamsketch.inputs.columns import Column, choose_columns, column_indices
+from streamsketch.sketches.coreset import Coreset
+from streamsketch.sketches.extraction import extract
+from streamsketch.sketches.hyperplane import Hyperplane, best_hyperplane
 from streamsketch.sketches.leveled import LeveledSketch
+from streamsketch.sketches.query import Query, observe
+from streamsketch.solvers import L1, Fit, Loss, checked_loss
+
+Columns = Iterable[Column] | Column | None
+_L1 = L1()
 
 
 class RegressionSketch(LeveledSketch, kind="RegressionSketch"):
+    """A summary of fixed size from which any robust regression can be had at any time.
+
+    The state depends only on the multiset of updates: order, batching and sharding leave no trace,
+    and a deletion cancels its insertion exactly. Small data is recovered whole and solved exactly.
+    Large data gives a weighted sample, which favours the rows that matter to the question asked.
+
+    >>> sketch = RegressionSketch(["x", "y"], seed=7)
+    >>> sketch.insert([[0, 1], [1, 3], [2, 5], [3, 7], [4, 900], [5, 800], [6, 700]])
+    >>> sketch.delete([[5, 800], [6, 700]])
+    >>> fit = sketch.solve()
+    >>> round(fit.intercept, 9), fit.coef.round(9).tolist(), fit.exact
+    (1.0, [2.0], True)
+
+    `columns` is a list of names or a count. Memory and accuracy grow with `buckets`. `max_rows`
+    bounds the rows present at a solve, and `expected_rows` tunes the sketch for about that many.
+    Values are rounded to multiples of `resolution`, one number or one per column. `key_hash`,
+    ``"xxh3"`` or ``"murmur3"``, turns text keys into integers. Sketches merge if all of these and
+    `seed` agree.
+
+    The structure is SAMPLER and EXTRACT of Sohler and Woodruff (2011), Section 5.
+    """
+
     def insert(self, block: Any, ids: Any = None, weights: Any = None, *, threads: int = 1) -> None:
         """Add whole observations: an array, a sparse matrix, or a data frame matched by name.
 
@@ -28,3 +67,106 @@ class RegressionSketch(LeveledSketch, kind="RegressionSketch"):
         block = block.tocsr() if is_sparse(block) else block
         with self._lock:
             self._add_rows(keys, block, weights, True, sign, threads)
+
+    def solve(
+        self,
+        loss: Loss | Iterable[Loss] = _L1,
+        target: Column | Iterable[Column] = -1,
+        features: Columns = None,
+        intercept: bool = True,
+    ) -> Any:
+        """Return the `Fit` of `target` on `features`, by default on all other columns.
+
+        A list of losses or of targets gives a list of fits; with both, the losses vary fastest.
+        """
+        losses, targets = _listed(loss), _listed(target)
+        for each in losses:
+            checked_loss(each)
+        if features is None and len(targets) > 1:
+            taken = column_indices(self._columns, targets)
+            features = [j for j in range(len(self._columns)) if j not in taken]
+        elif features is not None:
+            features = column_indices(self._columns, features)
+        models = [choose_columns(self._columns, each, features) for each in targets]
+        if not intercept and any(not chosen for _, chosen in models):
+            raise SketchValueError("there is nothing to fit: no features and no intercept")
+        peeled = self._peel()
+        queries = (Query(peeled, self._columns, *m, bool(intercept), self._dither) for m in models)
+        fits = [query.fit(each) for query in queries for each in losses]
+        return fits if _is_list(loss) or _is_list(target) else fits[0]
+
+    def cost(
+        self,
+        coef: Any,
+        loss: Loss | None = None,
+        target: Column | None = None,
+        features: Columns = None,
+        intercept: float | None = None,
+    ) -> float:
+        """Estimate the loss of a model on the data as it now stands.
+
+        `coef` has one number per feature and `intercept` is the model's constant term. The
+        defaults are those of `solve`, and an intercept of 0; or, if `coef` is a `Fit`, its own.
+        """
+        defaults: tuple[Any, ...] = (_L1, -1, None, 0.0)
+        if isinstance(coef, Fit):
+            coef, defaults = coef.coef, (coef.loss, coef.target, coef.features, coef.intercept)
+        given = zip((loss, target, features, intercept), defaults, strict=True)
+        loss, target, features, intercept = (old if new is None else new for new, old in given)
+        if isinstance(intercept, bool) and intercept:
+            raise SketchValueError("here intercept is the model's constant term, not True or False")
+        constant = float(finite_floats(real_number(intercept, "intercept"), "intercept"))
+        response, chosen = choose_columns(self._columns, target, features)
+        coef = finite_floats(coef, "coef", 1)
+        if len(coef) != len(chosen):
+            raise SketchValueError(f"there are {len(coef)} coefficients for {len(chosen)} features")
+        peeled = self._peel()
+        if peeled.whole and not len(peeled.rows):
+            return 0.0
+        query = Query(peeled, self._columns, response, chosen, True, self._dither)
+        return query.cost(coef, constant, checked_loss(loss))
+
+    def best_fit_hyperplane(self, columns: Columns = None, intercept: bool = False) -> Hyperplane:
+        """Return the hyperplane nearest the rows in l1. It meets the origin unless `intercept`."""
+        everything = range(len(self._columns))
+        chosen = column_indices(self._columns, everything if columns is None else columns)
+        if len(chosen) < 2:
+            raise SketchValueError("a hyperplane needs at least two columns")
+        peeled = self._peel()
+        observations = observe(peeled, chosen, 1.0, self._dither, list(everything))
+        return best_hyperplane(observations, self._columns, chosen, bool(intercept), peeled.whole)
+
+    def coreset(self) -> Coreset:
+        """Return weighted rows that stand for the data in any L1 or quantile regression.
+
+        Small data comes back whole. A row that was deleted more often than inserted, as in the
+        difference of two sketches, has a negative weight.
+        """
+        peeled, columns = self._peel(), list(range(len(self._columns)))
+        found = extract(peeled, columns, 1.0, self._dither, columns[:-1])
+        ids = np.append(peeled.ids.view(np.int64), np.zeros(found.noisy.sum(), np.int64))
+        return Coreset(found.rows + 0.0, found.weights, ids, ~found.noisy)
+
+    def refine(
+        self,
+        source: Any,
+        loss: Loss | Iterable[Loss] = _L1,
+        target: Column = -1,
+        features: Columns = None,
+        intercept: bool = True,
+        **options: Any,
+    ) -> Any:
+        """Return the optimum of `source`, as `streamsketch.fit` does, from this sketch's fit."""
+        from streamsketch.multipass import refine
+
+        return refine(
+            self, source, loss, target=target, features=features, intercept=intercept, **options
+        )
+
+
+def _is_list(value: Any) -> bool:
+    return isinstance(value, Iterable) and not isinstance(value, str | bytes)
+
+
+def _listed(value: Any) -> list[Any]:
+    return list(value) if _is_list(value) else [value]

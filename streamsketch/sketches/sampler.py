@@ -1,0 +1,63 @@
+"""The leveled sampler on its own."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from streamsketch.errors import SketchValueError
+from streamsketch.inputs.arrays import finite_floats, whole_number
+from streamsketch.kernels.peel import uniforms
+from streamsketch.sketches.coreset import Coreset
+from streamsketch.sketches.importance import l1_importance
+from streamsketch.sketches.leveled import LeveledSketch
+from streamsketch.sketches.selection import centre_of, select
+
+
+class L1Sampler(LeveledSketch, kind="L1Sampler"):
+    """Samples the rows of ``A @ X`` by their l1 norms, for an X that comes after the stream.
+
+    It takes the settings of `RegressionSketch`, and is as exact under reordering and deletion.
+
+    >>> sampler = L1Sampler(2)
+    >>> sampler.extend([("a", 0, 3.0), ("b", 1, 5.0), ("a", 1, -1.0)])
+    >>> sample = sampler.extract([[1.0], [1.0]])
+    >>> sorted(sample.rows[:, 0].tolist()), sample.weights.tolist()
+    ([2.0, 5.0], [1.0, 1.0])
+
+    This is SAMPLER and EXTRACT of Sohler and Woodruff (2011), Section 5.
+    """
+
+    def extract(self, transform: Any = None, size: int = 2048) -> Coreset:
+        """Return a weighted sample of the rows of ``A @ transform``.
+
+        A row is drawn with probability at least `size` times its share of the total l1 norm, as
+        far as `buckets` allows. About `size` more rows are drawn uniformly, for the directions in
+        which the large rows cancel.
+        """
+        size, width = whole_number(size, "size", 1), len(self._columns)
+        transform = np.eye(width) if transform is None else finite_floats(transform, "transform")
+        if transform.ndim not in (1, 2) or len(transform) != width:
+            raise SketchValueError(f"transform must have {width} rows, not shape {transform.shape}")
+        transform = transform.reshape(width, -1)
+        peeled = self._peel()
+        importance = l1_importance(peeled, transform)
+        everything = select(peeled, importance, 1e200)
+        total = float(everything.factors @ everything.norms) or 1.0
+        selection = select(peeled, replace(importance, total=total), size * 2**self._dither)
+
+        rows, labels = [peeled.rows], [peeled.ids]
+        for k, (crowd, picks) in enumerate(zip(peeled.crowds, selection.picks, strict=True)):
+            rows.append(crowd.cells[picks] - centre_of(peeled, importance, k))
+            labels.append(crowd.labels[picks])
+        keys = np.concatenate(labels)
+        wanted = size * (selection.norms / total + peeled.reach[-1] / max(len(peeled.rows), 1))
+        chance = np.minimum(wanted / selection.probability, 1)
+        kept = np.flatnonzero(uniforms(keys, np.uint64(self._seed)) < chance)
+        exact = kept < selection.exact
+        return Coreset(
+            np.concatenate(rows)[kept, :-1] @ transform,
+            selection.factors[kept] / chance[kept],
+            np.where(exact, keys.view(np.int64)[kept], 0),
+            exact,
+        )

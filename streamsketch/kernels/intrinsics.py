@@ -20,7 +20,10 @@ def _at(builder: Any, pointer: Any, index: Any, kind: Any) -> Any:
 
 @intrinsic
 def pointer_to(typer: Any, array: Any) -> Any:
-    """The first element of a contiguous array that the kernel's caller keeps alive."""
+    """The first element of a contiguous array.
+
+    The pointer does not keep the array alive, and numba frees an array after its last use by name.
+    """
 
     def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         return context.make_array(array)(context, builder, args[0]).data

@@ -17,17 +17,18 @@ EMPTY, ROW, CROWDED = 0, 1, 2
 
 @kernel
 def peel_level(
-    state: State, recipe: Recipe, start: int, values: Floats, keys: Words, kinds: Ints
+    state: State, recipe: Recipe, start: int, values: Floats, keys: Words, kinds: Ints, scratch: Words
 ) -> int:
     """Peel the level of `len(kinds)` cells at `start`, and return its part of the guard.
 
     Each cell is left EMPTY, or with one ROW and its key, or CROWDED with the sum of the rows that
-    could not be told apart. The outputs must come zeroed; the state is not changed.
+    could not be told apart. The outputs must come zeroed. The state is not changed: the level's
+    counters are copied to `scratch`.
     """
     cells, width = values.shape
     seed, scales, constants, lookup = recipe[0][0], recipe[1], recipe[2], pointer_to(recipe[3])
-    counters, checks = np.empty(2 * cells * width, U), np.empty((cells, 2), U)
-    words, stored = pointer_to(counters), pointer_to(state[0][start:])
+    checks = np.empty((cells, 2), U)
+    words, stored = pointer_to(scratch), pointer_to(state[0][start:])
     prints, guard = np.zeros(cells, U), U(0)
     for cell in range(cells):
         checks[cell, 0], checks[cell, 1] = state[1][start + cell, 0], state[1][start + cell, 1]

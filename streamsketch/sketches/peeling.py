@@ -53,10 +53,11 @@ def peel(
     state: State, recipe: Recipe, levels: Levels, names: Sequence[str], max_rows: int
 ) -> Peeled:
     rows, ids, crowds, sizes, guard = [], [], [], [], 0
+    scratch = np.empty(max(levels.widths) * state[0][0].size, np.uint64)
     for level, (start, width) in enumerate(zip(levels.starts, levels.widths, strict=False)):
         values, keys = np.zeros((width, len(names) + 1)), np.zeros(width, np.uint64)
         kinds = np.zeros(width, np.int64)
-        guard += peel_level(state, recipe, start, values, keys, kinds)
+        guard += peel_level(state, recipe, start, values, keys, kinds, scratch)
         found = kinds == ROW
         rows.append(values[found])
         ids.append(keys[found])

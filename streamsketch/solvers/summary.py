@@ -1,0 +1,81 @@
+"""A fit's table, as text and as HTML."""
+
+import math
+from collections.abc import Sequence
+from html import escape
+from statistics import NormalDist
+from typing import Any, Self
+
+Row = Sequence[str]
+
+
+class Summary(str):
+    """Text that shows as itself at a prompt, and as a table in a notebook."""
+
+    _html: str
+
+    @classmethod
+    def of(cls, title: str, facts: Row, table: Sequence[Row], notes: Row) -> Self:
+        summary = cls(_text(title, facts, table, notes))
+        summary._html = _html(title, facts, table, notes)
+        return summary
+
+    def __repr__(self) -> str:
+        return str(self)
+
+    def _repr_html_(self) -> str:
+        return self._html
+
+
+def coefficient_table(
+    names: Row, coef: Any, stderr: Any | None, sketch_error: Any | None
+) -> list[list[str]]:
+    """A header and a line per coefficient. Errors that are None get no columns."""
+    columns = {"": list(names), "coef": [_number(value, 6) for value in coef]}
+    if stderr is not None:
+        margins = critical_value(0.05) * stderr
+        scores = [b / error if error else math.nan for b, error in zip(coef, stderr, strict=True)]
+        columns["std err"] = [_number(error, 3) for error in stderr]
+        columns["z"] = [_number(z, 4) for z in scores]
+        columns["P>|z|"] = [_number(math.erfc(abs(z) / math.sqrt(2)), 3, "f") for z in scores]
+        columns["[0.025"] = [_number(value, 5) for value in coef - margins]
+        columns["0.975]"] = [_number(value, 5) for value in coef + margins]
+    if sketch_error is not None:
+        columns["sketch err"] = [_number(error, 3) for error in sketch_error]
+    return [list(columns), *map(list, zip(*columns.values(), strict=True))]
+
+
+def critical_value(alpha: float) -> float:
+    return -NormalDist().inv_cdf(alpha / 2)
+
+
+def _number(value: float, digits: int, style: str = "g") -> str:
+    return "-" if math.isnan(value) else f"{value + 0.0:.{digits}{style}}"
+
+
+def _text(title: str, facts: Row, table: Sequence[Row], notes: Row) -> str:
+    table = [[_printable(cell) for cell in row] for row in table]
+    first, *rest = (max(map(len, column)) for column in zip(*table, strict=True))
+    header, *body = (
+        "  ".join([name.ljust(first), *map(str.rjust, cells, rest)]) for name, *cells in table
+    )
+    width = max(map(len, [header, title, *facts]))
+    lines = [title, "=" * width, *facts, "=" * width, header, "-" * width, *body, "=" * width]
+    return "\n".join(map(_printable, [*lines, *notes]))
+
+
+def _printable(text: str) -> str:
+    """Names come from data files, and must not break a line or steer a terminal."""
+    return "".join(c if c.isprintable() else repr(c)[1:-1] for c in text)
+
+
+def _html(title: str, facts: Row, table: Sequence[Row], notes: Row) -> str:
+    def cells(tag: str, row: Row) -> str:
+        return "".join(f"<{tag}>{escape(cell)}</{tag}>" for cell in row)
+
+    body = "".join(f"<tr>{cells('th', row[:1])}{cells('td', row[1:])}</tr>" for row in table[1:])
+    return (
+        f"<div><p><b>{escape(title)}</b><br>{'<br>'.join(map(escape, facts))}</p>"
+        f"<table><thead><tr>{cells('th', table[0])}</tr></thead><tbody>{body}</tbody></table>"
+        f"{cells('p', notes)}</div>"
+    )

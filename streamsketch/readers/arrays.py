@@ -1,6 +1,6 @@
 """A column of cells as numbers, level codes or keys.
 
-A column is an Arrow array, or a list where a file needed the careful parser. Regular cells are
+A column is an Arrow array, or a list of JSON values of mixed types. Regular cells are
 converted by Arrow, and the others by `cells`, once for each distinct value.
 """
 
@@ -124,3 +124,20 @@ def integer_keys(column: Any) -> Ints | None:
     if text and not keys.cast(pa.string()).view(column.type).equals(column):
         return None
     return _data(keys, np.int64).copy()
+
+
+def word_keys(column: Any, style: cells.Style) -> list[str] | None:
+    """Return the keys if every cell is an ASCII word that stands for itself, such as a UUID."""
+    if (
+        isinstance(column, list)
+        or column.null_count
+        or column.type not in (pa.binary(), pa.string())
+    ):
+        return None
+    import pyarrow.compute as pc
+
+    if not pc.all(pc.match_substring_regex(column, r"^[!-~]*[A-DF-Za-df-z][!-~]*$")).as_py():
+        return None
+    keys = column.view(pa.string()).to_pylist()
+    special = {word.lower() for word in (*cells.MISSING, *cells.BOOLEANS, *style.options.missing)}
+    return keys if special.isdisjoint(map(str.lower, keys)) else None

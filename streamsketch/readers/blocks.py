@@ -113,6 +113,8 @@ class Cells:
             keys = arrays.integer_keys(column)
         if keys is not None and not np.isin(keys, cells.missing_numbers(style)).any():
             return keys
+        if words := arrays.word_keys(column, style):
+            return np.array(words, object)
         labels, codes = self.labels(name, as_keys=True)
         return np.array([0 if label is None else label for label in labels], object)[codes]
 

@@ -75,16 +75,26 @@ class Delimited(TextSource):
             while (inside := int(np.searchsorted(quotes, end, "right"))) % 2:
                 end = last_line_end(data, int(quotes[inside - 1]))
             return end, True
-        for quoted in reversed(list(self._quoted(data[:end]))):
+        found = list(self._quoted(data[:end]))
+        for quoted in reversed(found):
             if quoted.start() < end and (end < quoted.end() or not quoted[1]):
                 end = last_line_end(data, quoted.start())
-        return end, False
+        # pyarrow too takes a quote inside a field as it is, but lets none open after a space.
+        return end, not any(quoted[0].startswith(b" ") or _runs_away(quoted) for quoted in found)
 
     def _quoted(self, data: bytes) -> Iterator[re.Match[bytes]]:
         """The quoted values. Group 1 is the closing mark, and 2 any text stuck to it."""
-        mark = re.escape(self.delimiter.encode())
-        pattern = rb'(?<![^%b\r\n]) *+"(?:[^"]++|"")*+("?) *+([^%b\r\n]*+)' % (mark, mark)
-        return re.finditer(pattern, data)
+        bounds = f"{self.delimiter}\r\n".encode()
+        opening = re.compile(rb'"(?<![^%b ]")' % re.escape(bounds))
+        value = re.compile(rb' *+"(?:[^"]++|"")*+("?) *+([^%b]*+)' % re.escape(bounds))
+        at = 0
+        while quote := opening.search(data, at):
+            start, at = quote.span()
+            while start and data[start - 1] == 32 and self.delimiter != " ":
+                start -= 1
+            if (not start or data[start - 1] in bounds) and (quoted := value.match(data, start)):
+                yield quoted
+                at = quoted.end()
 
     def parse(self, chunk: Chunk, wanted: dict[int, bool]) -> dict[int, Any]:
         if chunk.regular and self.delimiter != " ":
@@ -96,7 +106,7 @@ class Delimited(TextSource):
             if columns and not self._has_blank_rows(chunk, columns):
                 return columns
         rows = [fields for _, fields in self.records(chunk)]
-        return {j: [row[j] for row in rows] for j in wanted}
+        return {j: _binary([row[j] for row in rows]) for j in wanted}
 
     def _by_arrow(
         self, chunk: Chunk, wanted: dict[int, bool], typed: list[int], mark: str | None
@@ -141,7 +151,7 @@ class Delimited(TextSource):
 
     def records(self, chunk: Chunk) -> Iterator[tuple[int, Any]]:
         for quoted in () if chunk.regular else self._quoted(chunk.data):
-            if quoted[2] and LINE_END.search(quoted[0]):
+            if _runs_away(quoted):
                 where = chunk.place(count_lines(chunk.data[: quoted.start()]))
                 raise SketchValueError(f"{where}: a quotation mark is never closed")
         text, width = chunk.data.decode(errors="surrogateescape"), len(self.header)
@@ -168,3 +178,16 @@ class Delimited(TextSource):
             re.escape(padding[:1]),
         )
         return bool(_TOTALS.fullmatch(label)) and not re.search(again, data[:start])
+
+
+def _runs_away(quoted: re.Match[bytes]) -> bool:
+    """Whether a stray quote has been closed by one that opens a value on a later line."""
+    return bool(quoted[2] and LINE_END.search(quoted[0]))
+
+
+def _binary(fields: list[str]) -> Any:
+    """Fields as an Arrow array, built by hand because `pa.array` would import pandas."""
+    raw = [field.strip(" ").encode(errors="surrogateescape") for field in fields]
+    offsets = np.cumsum([0, *map(len, raw)], dtype=np.int32)
+    buffers = [None, pa.py_buffer(offsets), pa.py_buffer(b"".join(raw))]
+    return pa.Array.from_buffers(pa.binary(), len(raw), buffers)

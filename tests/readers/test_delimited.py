@@ -188,6 +188,11 @@ def test_flags_settle_the_layout(read):
     assert read("x\n1,5\n", ["x"], delimiter=";") == [{"x": 1.5}]
 
 
+def test_a_first_row_of_gaps_is_no_header(read):
+    assert read("x,y\r\r\nNA,NA\r\r\n1,2\r\r\n3,4", ["y"]) == [{"y": 2}, {"y": 4}]
+    assert read(",x,y\na,NA,NA\nb,1,2\nc,3,4", ["y"]) == [{"y": 2}, {"y": 4}]
+
+
 def test_one_column_and_one_row(read):
     assert read("x\n1\n\n2\n", ["x"]) == [{"x": 1}, {"x": 2}]
     assert read("x,y\n1,2", ["y"]) == [{"y": 2}]
@@ -218,6 +223,8 @@ def test_quotes_and_line_ends_at_any_chunk_boundary(write, rows, small_chunks, s
         starts.append(len(out.getvalue().splitlines()) + 1)
         if seed % 2 and "\n" not in word and delimiter not in word:
             out.write(f"{k}{delimiter}{word}")  # a quote inside a bare field is literal
+        elif seed % 5 == 0:
+            out.write(f'{k}{delimiter} "' + word.replace('"', '""') + '" ')
         else:
             quoting = csv.QUOTE_NONNUMERIC
             csv.writer(out, delimiter=delimiter, lineterminator="", quoting=quoting).writerow(

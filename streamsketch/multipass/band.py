@@ -15,6 +15,7 @@ from streamsketch.inputs.arrays import Flags, Floats
 from streamsketch.kernels import screening
 from streamsketch.multipass.blocks import Block, read_only
 from streamsketch.multipass.geometry import Geometry
+from streamsketch.multipass.pilot import least_rows
 from streamsketch.multipass.reservoir import Reservoir, Rows, picked
 
 NEAR, TIES, EVERYWHERE, STRANGERS = range(4)  # the lanes
@@ -28,15 +29,15 @@ class Band(Reservoir):
     def __init__(
         self,
         keys: tuple[np.uint64, np.uint64],
-        capacities: tuple[int, int],
+        size: int,
         geometry: Geometry,
         tau: float,
         coef: Floats,
         shift: Floats,
         mean_weight: float,
     ) -> None:
-        near, everywhere = capacities
-        super().__init__(keys[0], [near, near, everywhere, everywhere])
+        least = least_rows(len(coef))
+        super().__init__(keys[0], [size, size, 2 * least, least])
         self.jitter, self.geometry, self.tau = keys[1], geometry, tau
         self.coef, self.shift = coef, shift
         self._tail = _TAIL / mean_weight

@@ -29,6 +29,15 @@ class Geometry:
     probe: Floats | None
     units: Floats
 
+    @classmethod
+    def of(cls, transform: Floats, intercept: bool) -> "Geometry":
+        """A basis that is taken to span all the rows."""
+        return cls(intercept, transform, np.flatnonzero(transform.any(axis=1)), None, np.empty(0))
+
+    def coordinates(self, coef: Floats) -> Floats:
+        """The same model, as coefficients of the basis."""
+        return np.linalg.solve(self.transform[self.used], coef[self.used])
+
     def padded(self, array: Floats, width: int) -> Floats:
         """One row for the intercept and one for each of a block's columns, with zeros for gaps."""
         out = np.zeros((width + 1, *array.shape[1:]))

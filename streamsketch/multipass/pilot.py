@@ -1,57 +1,65 @@
 """The sample from which a fit starts."""
 
-from dataclasses import dataclass
-from functools import cached_property
+from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
 from streamsketch.multipass.geometry import Geometry, lewis_geometry
+from streamsketch.multipass.reading import Collector
 from streamsketch.multipass.reservoir import Rows, picked, stream
 from streamsketch.multipass.sources import Source
 from streamsketch.multipass.survey import Survey
 
+SURVEY_ROWS = 20_000
 _SURVEY = 0
+
+
+def least_rows(columns: int) -> int:
+    """The fewest rows from which so many coefficients can be estimated with any use."""
+    return 500 + 60 * columns
 
 
 @dataclass(frozen=True)
 class Pilot:
-    """Weighted rows. They are `complete` if they are all the data, `trusted` if drawn from it."""
+    """Weighted rows. They are `complete` if they are all the data, `trusted` if drawn from it.
+
+    `key` is that of the stream of draws which chose them.
+    """
 
     rows: Rows
     intercept: bool
     baselines: list[str]
+    key: np.uint64
     complete: bool = False
     trusted: bool = True
+    _geometries: dict[float, Geometry] = field(default_factory=dict)
 
-    @cached_property
-    def geometry(self) -> Geometry:
-        return lewis_geometry(self.rows.columns(self.intercept), self.rows.weights, self.intercept)
-
-    @property
-    def count(self) -> float:
-        """An estimate of the number of rows, whatever their weights."""
-        return float((1 / self.rows.chances).sum())
-
-    @property
-    def mean_weight(self) -> float:
-        return float(self.rows.weights.sum()) / self.count
+    def geometry(self, p: float) -> Geometry:
+        if p not in self._geometries:
+            columns = self.rows.columns(self.intercept)
+            self._geometries[p] = lewis_geometry(columns, self.rows.weights, self.intercept, p)
+        return self._geometries[p]
 
 
-def surveyed(source: Source, intercept: bool, size: int, seed: int) -> Pilot:
-    """Draw a pilot in one pass, and settle the source's columns."""
+def surveyed(
+    source: Source, intercept: bool, size: int, seed: int, *others: Collector
+) -> tuple[Pilot, list[Any]]:
+    """Draw a pilot in one pass, which `others` share, and settle the source's columns."""
     source.chosen = None
-    (survey,) = source.run(Survey(stream(seed, _SURVEY), size))
+    survey, *collected = source.run(Survey(stream(seed, _SURVEY), size), *others)
     source.chosen, baselines = source.model(intercept)
-    return Pilot(survey.only(source.chosen), intercept, baselines, survey.complete)
+    rows = survey.only(source.chosen)
+    return Pilot(rows, intercept, baselines, survey.key, survey.complete), collected
 
 
 def glanced(source: Source, intercept: bool, size: int, seed: int) -> Pilot | None:
     """Draw a uniform pilot without a pass, if the source allows."""
-    found = source.glance(stream(seed, _SURVEY), size)
-    if found is None:
+    key = stream(seed, _SURVEY)
+    block = source.glance(key, size)
+    if block is None or source.count is None:
         return None
-    block, count = found
     source.chosen, baselines = source.model(intercept)
     rows = picked(block.only(source.chosen), np.arange(size))
-    rows.chances[:] = size / count
-    return Pilot(rows, intercept, baselines)
+    rows.chances[:] = size / source.count
+    return Pilot(rows, intercept, baselines, key)

@@ -10,77 +10,61 @@ import numpy as np
 from streamsketch.inputs.arrays import Flags, Floats
 from streamsketch.kernels import screening, simplex
 from streamsketch.multipass.band import EVERYWHERE, NEAR, RESIDUAL, TIED, TIES, Band
-from streamsketch.multipass.geometry import Geometry, column_norms, lewis_geometry, spanning
+from streamsketch.multipass.geometry import Geometry, column_norms
 from streamsketch.multipass.pilot import Pilot
 from streamsketch.multipass.reservoir import draws, stream
-from streamsketch.solvers import L1, PinballLoss, Quantile, Solution, minimize
+from streamsketch.multipass.search import Descent
+from streamsketch.solvers import Loss, Lp, Orlicz, PinballLoss, Quantile, minimize
 
 # The pull that holds a step back where the cost is flat, as a share of one row's.
 _ANCHOR = 1e-9
 _BAND, _JITTER = 10, 11
 
 
-class QuantileSearch:
-    """One quantile's state between passes. `sizes` are the capacities of a `Band`."""
+def quantile_of(loss: Loss) -> float | None:
+    """The quantile whose pinball loss `loss` is a multiple of, if there is one."""
+    inner = loss.G if isinstance(loss, Orlicz) else loss
+    return inner.tau if isinstance(inner, PinballLoss) else 0.5 if inner == Lp(1) else None
 
-    def __init__(self, loss: PinballLoss, pilot: Pilot, sizes: tuple[int, int], seed: int) -> None:
-        self.loss, self.done = loss, False
-        self.rows, self.geometry = pilot.rows, pilot.geometry
-        self._sizes, self._seed, self._passes = sizes, seed, 0
-        self._trusted, self._mean_weight = pilot.trusted, pilot.mean_weight
-        self._columns = self.rows.columns(self.geometry.intercept)
-        self._restart()
 
-    def solution(self) -> Solution:
-        cost = self._cost * (2 if isinstance(self.loss, L1) else 1)
-        redundant = np.setdiff1d(np.arange(len(self._coef)), self.geometry.used)
-        return Solution(self._coef, self.loss, max(cost, 0.0), True, tuple(redundant.tolist()))
+class QuantileSearch(Descent):
+    def __init__(self, loss: Loss, pilot: Pilot, seed: int) -> None:
+        self._tau, self._trusted = quantile_of(loss) or 0.5, pilot.trusted
+        self._multiple = 1 if isinstance(loss, Quantile) else 2
+        super().__init__(loss, pilot, seed)
 
-    def collector(self) -> Band:
+    def collector(self, size: int) -> Band:
         keys = stream(self._seed, _BAND, self._passes), stream(self._seed, _JITTER)
-        state = self.geometry, self.loss.tau, self._coef, self._shift, self._mean_weight
-        band = Band(keys, self._sizes, *state)
+        mean_weight = self.rows.mean_copies if self._trusted else 1.0
+        band = Band(keys, size, self.geometry, self._tau, self._coef, self._shift, mean_weight)
         if self._trusted:
-            band.limits[NEAR] = self._expected_radius()
-            band.limits[EVERYWHERE] = self._sizes[1] / max(len(self.geometry.used), 1)
+            norms = column_norms(self.geometry.transform.T @ self._columns)
+            band.limits[NEAR] = self._expected_radius(norms, size)
+            band.expect(EVERYWHERE, norms * self.rows.copies, self.rows.chances)
         return band
 
     def advance(self, band: Band) -> None:
-        self._passes += 1
-        geometry, rows = self.geometry, band.rows()
-        if not len(rows):  # no feature is ever other than zero, or the pilot was far out
-            self.done = not len(geometry.used)
-            self._cost, self._trusted = band.sums[0], False
+        rows = band.rows()
+        self._trusted = bool(len(rows))
+        if not len(rows):  # no feature is ever other than zero, or else the limits were far out
+            self.done = self.exact = not len(self.geometry.used)
+            self._cost = self._multiple * band.sums[0]
             return
-        self.rows, self._trusted = rows, True
-        self._columns = rows.columns(geometry.intercept)
-        spanned = np.array_equal(spanning(self._columns)[0], geometry.used)
-        if not spanned:
-            self._measure()
-        if self._coef[np.setdiff1d(geometry.used, self.geometry.used)].any():
+        spanned = self._take(rows)
+        if not self._adrift:
+            self.done = self.exact = self._step(band) and spanned
+            if not self.done and spanned and self._passes > 1:
+                self._measure()
+        if self._adrift:
             self._restart()
-            return
-        self.done = self._step(band) and spanned
-        if not self.done and spanned and self._passes > 1:
-            self._measure()
-            if not np.array_equal(self.geometry.used, geometry.used):
-                self._restart()
-
-    def _measure(self) -> None:
-        self.geometry = lewis_geometry(self._columns, self.rows.weights, self.geometry.intercept)
 
     def _restart(self) -> None:
-        """Fit the rows in hand as a plain sample."""
-        used, rows = self.geometry.used, self.rows
-        found = minimize(
-            Quantile(self.loss.tau), self._columns[used].T, rows.values[:, -1], rows.weights
-        )
-        self._coef, self._shift = np.zeros((2, len(self._columns)))
-        self._coef[used], self._cost = found.coef, found.cost
+        super()._restart()
+        self._shift = np.zeros(len(self._coef))
 
     def _step(self, band: Band) -> bool:
         """Move to the minimum of the model, and say whether that is proved to be the optimum."""
-        rows, columns, tau = self.rows, self._columns, self.loss.tau
+        rows, columns, tau = self.rows, self._columns, self._tau
         weights, tied = rows.weights, rows.notes[:, TIED] > 0
         flooded = band.limits[TIES] < np.inf
         pull = band.gradient - columns @ (weights * (tau - (rows.notes[:, RESIDUAL] < 0)))
@@ -95,15 +79,14 @@ class QuantileSearch:
         if flooded and still:
             step[:] = 0
         moved = residuals - step @ columns
-        self._cost = (
-            band.sums[0] - pull @ step + weights @ _change(residuals, moved, step @ columns, tau)
-        )
+        change = weights @ _change(residuals, moved, step @ columns, tau) - pull @ step
+        self._cost = self._multiple * (band.sums[0] + change)
         self._coef = _sum(self._coef, step, self.geometry.units)
         if not flooded and _length(self.geometry, step) < band.limits[NEAR]:
             return converged
         if not (flooded and still):
             tied = np.abs(moved) <= self._rounding(self._coef)
-        if weights[tied].sum() < self._mean_weight * self._sizes[0] / 2 and not flooded:
+        if weights[tied].sum() < rows.mean_copies * band.capacities[TIES] / 2 and not flooded:
             return False
         pull += columns @ (weights * (tau - (moved < 0)) * ~tied)
         return self._break_ties(band, tied, pull) and flooded and bool(still)
@@ -113,7 +96,7 @@ class QuantileSearch:
         columns = self._columns[:, tied]
         jitter = draws(band.jitter, self.rows.positions[tied]) - 0.5 - self._shift @ columns
         weights = self.rows.weights[tied]
-        step, converged = _minimum(self.geometry, columns, jitter, weights, self.loss.tau, pull)
+        step, converged = _minimum(self.geometry, columns, jitter, weights, self._tau, pull)
         if step is None:
             return False
         self._shift = self._shift + step
@@ -128,15 +111,14 @@ class QuantileSearch:
         terms = np.abs(coef) @ np.abs(self._columns) + np.abs(self.rows.values[:, -1])
         return screening.TIE * terms
 
-    def _expected_radius(self) -> float:
+    def _expected_radius(self, norms: Floats, size: int) -> float:
         """A radius that the rows in hand expect to fill the band. Starting there saves work."""
         residuals = np.abs(self.rows.values[:, -1] - self._coef @ self._columns)
-        norms = column_norms(self.geometry.transform.T @ self._columns)
         free = np.flatnonzero((residuals > 8 * self._rounding(self._coef)) & (norms > 0))
         distances = residuals[free] / norms[free]
         order = np.argsort(distances)
         counts = np.cumsum(1 / self.rows.chances[free[order]])
-        place = max(np.searchsorted(counts, 0.7 * self._sizes[0]), 30)
+        place = max(np.searchsorted(counts, 0.7 * size), 30)
         return float(distances[order[place]]) if place < len(order) else np.inf
 
 
@@ -181,5 +163,4 @@ def _sum(coef: Floats, step: Floats, units: Floats) -> Floats:
 
 
 def _length(geometry: Geometry, step: Floats) -> float:
-    used = geometry.used
-    return float(np.linalg.norm(np.linalg.solve(geometry.transform[used], step[used])))
+    return float(np.linalg.norm(geometry.coordinates(step)))

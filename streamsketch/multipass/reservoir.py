@@ -51,6 +51,10 @@ class Rows:
         columns[int(intercept) :] = self.values[:, :width].T
         return columns
 
+    @property
+    def mean_copies(self) -> float:
+        return float(self.weights.sum() / (1 / self.chances).sum())
+
     def sample(self, intercept: bool) -> Sample:
         return Sample(
             self.values[:, :-1],
@@ -91,6 +95,17 @@ class Reservoir:
 
     def chances(self, rows: Rows) -> Floats:
         return np.fmax.reduce(self.limits[:, None] * self.scores(rows), initial=0).clip(max=1)
+
+    def expect(self, lane: int, scores: Floats, chances: Floats) -> None:
+        """Start a lane at the limit that a sample's scores predict, which saves work and wire."""
+        limit, capacity = 0.0, self.capacities[lane]
+        for _ in range(8):  # Newton's method on the expected count, which is concave in the limit
+            open_ = limit * scores < 1
+            slope = (scores / chances) @ open_
+            if not slope > 0:
+                return
+            limit = max((capacity - (1 / chances) @ ~open_) / slope, limit)
+        self.limits[lane] = limit or np.inf
 
     def offer(self, rows: Rows) -> None:
         self._parts.append(rows)

@@ -59,8 +59,8 @@ class Source(ABC):
         collectors, reading.collectors = tuple(reading.collectors), ()
         return collectors
 
-    def glance(self, stream: np.uint64, count: int) -> tuple[Block, int] | None:
-        """About `count` rows drawn evenly without a pass, and the number of rows, if possible."""
+    def glance(self, stream: np.uint64, count: int) -> Block | None:
+        """`count` rows drawn evenly without a pass, if that is possible."""
         return None
 
     def model(self, intercept: bool) -> tuple[tuple[str, ...], list[str]]:
@@ -70,6 +70,8 @@ class Source(ABC):
         if intercept and level_groups(names):
             totals = [self.first.totals[name] for name in names]
             features, left_out = baseline_levels(names, features, totals, self.first.weight)
+        if not (features or intercept):
+            raise SketchValueError("there is nothing to fit: no features and no intercept")
         chosen = [names[j] for j in features] + ([] if layout.target is None else [layout.target])
         return tuple(chosen), [names[j] for j in left_out]
 
@@ -114,7 +116,7 @@ class MemorySource(Source):
             reading.add(block)
         return reading
 
-    def glance(self, stream: np.uint64, count: int) -> tuple[Block, int] | None:
+    def glance(self, stream: np.uint64, count: int) -> Block | None:
         rows, table = self._table.shape[0], self._table
         weighted = self._weights is not None or self.layout.weights is not None
         if weighted or not self.cheap or frame_columns(table) or level_groups(self.names):
@@ -125,7 +127,7 @@ class MemorySource(Source):
             some = table[places] if is_sparse(table) else table.take(places, axis=0)
             block = self._plain.block(some, self.names, 0)
             block.check()
-            return block, rows
+            return block
         return None
 
 

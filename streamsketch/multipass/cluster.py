@@ -1,0 +1,107 @@
+"""Passes over a Dask array or data frame: a copy of the pass for each partition, merged in a tree.
+
+These are the protocols of Woodruff and Zhang (2013), Section 6. Rows stay on their workers, and
+only sketches, small matrices and the chosen rows travel.
+"""
+
+import copy
+import itertools
+from typing import Any
+
+import dask
+import numpy as np
+
+from streamsketch.errors import SketchTypeError, SketchValueError
+from streamsketch.inputs.columns import with_levels
+from streamsketch.multipass.blocks import Layout, Request, as_table
+from streamsketch.multipass.reading import Reading
+from streamsketch.multipass.sources import Source
+
+_FAN_IN = 4
+
+
+class DaskSource(Source):
+    """Unless the sizes of the chunks are known, an extra pass counts the rows and finds levels."""
+
+    def __init__(self, collection: Any, request: Request) -> None:
+        super().__init__()
+        self._lengths: list[int] | None = None
+        if hasattr(collection, "chunks"):
+            if collection.ndim != 2 or np.isnan(collection.shape[1]):
+                raise SketchValueError(
+                    f"the source must have rows and a known number of columns, not {collection.shape}"
+                )
+            if collection.numblocks[1] > 1:
+                collection = collection.rechunk({1: -1})
+            self.layout = request.layout_of(np.empty((0, collection.shape[1])))
+            self._parts = list(collection.to_delayed().ravel())
+            if not np.isnan(collection.shape[0]):
+                self._lengths, self.names = list(collection.chunks[0]), self.layout.columns
+        elif hasattr(collection, "columns") and hasattr(collection, "map_partitions"):
+            self.layout = request.layout_of(as_table(collection._meta))
+            if self.layout.named:  # so that a columnar file is read no further than need be
+                wanted = [*self.layout.columns, *filter(None, [self.layout.weights])]
+                collection = collection[list(dict.fromkeys(wanted))]
+            self._parts = collection.to_delayed()
+        else:
+            kind = type(collection).__name__
+            raise SketchTypeError(f"a Dask source must be an array or a data frame, not a {kind}")
+
+    def _read(self, reading: Reading) -> Reading:
+        if self._lengths is None:
+            self._lengths = self._census()
+        reading.names = self.names
+        task = dask.delayed(_Task(self.layout, reading), traverse=False)
+        starts = itertools.accumulate(self._lengths, initial=0)
+        level = [
+            dask.delayed(_read_part)(task, part, start)
+            for part, start in zip(self._parts, starts, strict=False)
+        ]
+        while len(level) > 1:
+            groups = (level[k : k + _FAN_IN] for k in range(0, len(level), _FAN_IN))
+            level = [dask.delayed(_merged)(*group) for group in groups]
+        result: Reading = level[0].compute()
+        if result.rows != sum(self._lengths):
+            raise SketchValueError(
+                f"the source changed between passes: it had {sum(self._lengths):,} rows, "
+                f"and then {result.rows:,}"
+            )
+        return result
+
+    def _census(self) -> list[int]:
+        task = dask.delayed(_Task(self.layout, None), traverse=False)
+        found = dask.compute(*(dask.delayed(_count_part)(task, part) for part in self._parts))
+        self.passes += 1
+        for length, names in found:
+            if length:
+                self.names = with_levels(self.names, names) if self.names else names
+        return [length for length, _ in found]
+
+
+class _Task:
+    """What every partition needs, in a wrapper that Dask does not take apart."""
+
+    def __init__(self, layout: Layout, reading: Reading | None) -> None:
+        self.layout, self.reading = layout, reading
+
+
+def _count_part(task: _Task, part: Any) -> tuple[int, tuple[str, ...]]:
+    table = as_table(part)
+    return table.shape[0], task.layout.names_in(table, ()) if table.shape[0] else ()
+
+
+def _read_part(task: _Task, part: Any, start: int) -> Reading:
+    reading = copy.deepcopy(task.reading)
+    assert reading is not None
+    table, names = as_table(part), reading.names
+    reading.read(task.layout, table, start)
+    if reading.names != names:
+        raise SketchValueError("the source changed between passes: it has a new level")
+    return reading
+
+
+def _merged(first: Reading, *others: Reading) -> Reading:
+    total = copy.deepcopy(first)  # a task may be run again, so it must leave its inputs alone
+    for other in others:
+        total.merge(other)
+    return total

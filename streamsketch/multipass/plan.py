@@ -1,0 +1,144 @@
+"""Which passes a fit makes, and how many rows each of them keeps."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from streamsketch.errors import SketchValueError, warn
+from streamsketch.multipass.conditioning import conditioning
+from streamsketch.multipass.pilot import SURVEY_ROWS, Pilot, glanced, least_rows, surveyed
+from streamsketch.multipass.quantiles import QuantileSearch, quantile_of
+from streamsketch.multipass.sampling import HIGHEST_POWER, SampleSearch
+from streamsketch.multipass.search import Search, advance_all
+from streamsketch.multipass.smooth import NewtonSearch, row_loss
+from streamsketch.multipass.sources import Source
+from streamsketch.solvers import Fit, Loss, Solution, fit_solution, minimize
+from streamsketch.solvers.sample import Sample
+
+SAMPLE_ROWS = 10_000
+_LAST_RESORT_ROWS = 100_000  # for a loss with no exact route
+_ENTRIES = 2**22  # kept by a pass, unless the caller gives a size
+_MOST_PASSES = 40
+
+
+@dataclass(frozen=True)
+class Plan:
+    """The checked arguments of a fit."""
+
+    source: Source
+    losses: list[Loss]
+    intercept: bool
+    size: int | None
+    passes: int | None
+    seed: int
+
+    def sampled(self, conditioner: Any) -> list[Fit]:
+        size, rounds = self.size or SAMPLE_ROWS, (self.passes or 2) - 1
+        p = min(max(loss.growth for loss in self.losses), HIGHEST_POWER)
+        extra = conditioning(conditioner, self.intercept, p, self.seed)
+        if not rounds and conditioner != "lewis":
+            raise SketchValueError("this conditioner needs at least two passes")
+        # Data that the sample can hold is solved whole, so the survey must hold no less.
+        shared = [extra] if extra else []
+        pilot, found = surveyed(self.source, self.intercept, max(size, 4000), self.seed, *shared)
+        if pilot.complete and len(pilot.rows) <= size:
+            return self._whole(pilot)
+        conditioned = (found[0], self._names) if found else None
+        searches = [
+            SampleSearch(loss, pilot, self.seed, size, rounds, conditioner, conditioned)
+            for loss in self.losses
+        ]
+        for _ in range(rounds):
+            advance_all(self.source, searches, size)
+        return [self._fit_of(search, pilot) for search in searches]
+
+    def exact(self, pilot: Pilot | None = None) -> list[Fit]:
+        """Fit from `pilot` if there is one and it suits the source, or else from one's own."""
+        source, most = self.source, self.passes or _MOST_PASSES
+        pilot = pilot or self._pilot()
+        if pilot.complete:
+            return self._whole(pilot)
+        with np.errstate(all="ignore"):
+            searches = [self._search(loss, pilot) for loss in self.losses]
+        while source.passes < most and (busy := [each for each in searches if not each.done]):
+            advance_all(source, busy, self._band_rows(pilot))
+            if not pilot.trusted:
+                chosen, baselines = source.model(self.intercept)
+                if chosen != source.chosen:  # the source's levels are not the sketch's
+                    return self.exact()
+                pilot = replace(pilot, baselines=baselines, trusted=True)
+        if self.passes is None and not all(search.done for search in searches):
+            warn(f"the fit was not proved optimal in {most} passes; a larger size may help")
+        return [self._fit_of(search, pilot) for search in searches]
+
+    @property
+    def routed(self) -> bool:
+        """Whether every loss has an exact route."""
+        return all(quantile_of(loss) or row_loss(loss) for loss in self.losses)
+
+    def _pilot(self) -> Pilot:
+        source, size = self.source, self.size or SURVEY_ROWS
+        least = 2 * least_rows(len(source.names))
+        if all(map(quantile_of, self.losses)):
+            if source.count is not None:
+                few = max(min(int(PILOT * np.sqrt(source.count * len(source.names))), size), least)
+                if 4 * few < source.count and (
+                    pilot := glanced(source, self.intercept, few, self.seed)
+                ):
+                    return pilot
+        elif self.routed:  # an unset threshold comes from the pilot, whatever the size
+            size = max(size, SURVEY_ROWS)
+        else:
+            size = self.size or _LAST_RESORT_ROWS
+        if self.passes != 1:
+            size = min(size, _LAST_RESORT_ROWS) if self.routed else size
+        return surveyed(source, self.intercept, max(size, least), self.seed)[0]
+
+    def _search(self, loss: Loss, pilot: Pilot) -> Search:
+        if quantile_of(loss):
+            return QuantileSearch(loss, pilot, self.seed)
+        if row_loss(loss):
+            return NewtonSearch(loss, pilot, self.seed)
+        return SampleSearch(loss, pilot, self.seed, self.size or _LAST_RESORT_ROWS, 1)
+
+    def _band_rows(self, pilot: Pilot) -> int:
+        """Where passes are cheap, a band for two of them to do; elsewhere one, if it fits."""
+        source, width = self.source, len(self._names)
+        count = source.first.rows if source.passes else source.count
+        count = count or pilot.rows.weights.sum()
+        if source.cheap:
+            wanted = BAND * np.sqrt(count * width)
+        else:
+            wanted = max(8 * count * np.sqrt(width / len(pilot.rows)), SURVEY_ROWS)
+        return max(self.size or int(min(wanted, _ENTRIES / width)), 2 * least_rows(width))
+
+    @property
+    def _names(self) -> tuple[str, ...]:
+        assert self.source.chosen
+        return self.source.chosen
+
+    def _whole(self, pilot: Pilot) -> list[Fit]:
+        sample = pilot.rows.sample(self.intercept)
+        problem = sample.design, sample.target, sample.weights
+        return [self._fit(minimize(loss, *problem), sample, pilot, True) for loss in self.losses]
+
+    def _fit_of(self, search: Search, pilot: Pilot) -> Fit:
+        solution = search.solution()
+        return self._fit(solution, search.rows.sample(self.intercept), pilot, search.exact)
+
+    def _fit(self, solution: Solution, sample: Sample, pilot: Pilot, exact: bool) -> Fit:
+        return fit_solution(
+            solution,
+            sample,
+            features=self._names[:-1],
+            target=self._names[-1],
+            exact=exact,
+            baselines=pilot.baselines,
+            passes=self.source.passes,
+            rows=self.source.first.weight,
+        )
+
+
+PILOT = 2.5
+BAND = 8

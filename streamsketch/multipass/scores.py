@@ -1,0 +1,84 @@
+"""Well-conditioned bases and leverage scores, for users who sample or inspect rows themselves."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+
+from streamsketch.errors import SketchValueError
+from streamsketch.inputs.arrays import Floats, real_number, whole_number
+from streamsketch.inputs.columns import Column
+from streamsketch.multipass.blocks import Block, Request
+from streamsketch.multipass.conditioning import checked_conditioner, conditioning
+from streamsketch.multipass.geometry import Geometry, lewis_geometry
+from streamsketch.multipass.pilot import SURVEY_ROWS, surveyed
+from streamsketch.multipass.reservoir import stream
+from streamsketch.multipass.sampling import HIGHEST_POWER, Draw, Score
+from streamsketch.multipass.sources import Source, open_source
+
+_BASIS = 40
+_STEPS = 20
+Columns = Iterable[Column] | Column | None
+
+
+def well_conditioned_basis(
+    source: Any, p: float = 1, *, columns: Columns = None, conditioner: Any = None, seed: int = 0
+) -> Floats:
+    """Return R, of shape (columns, rank), such that A @ R is well conditioned in ℓp.
+
+    A is the source's `columns`, by default all; no constant is added. By default R is the Lewis
+    basis of a sample, found in two passes: over all z, the ratio of the ℓp norm of A·R·z to the ℓ2
+    norm of z varies by about rank^|1/2 - 1/p| (Cohen and Peng, 2015). With ``"rounding"`` or an
+    embedding as `conditioner` it takes one pass, as in Clarkson et al. (2013).
+
+    >>> well_conditioned_basis([[1, 2, 3], [2, 4, 0], [3, 6, 1]]).shape
+    (3, 2)
+    """
+    return _score(source, p, columns, conditioner, seed)[1].geometry.transform
+
+
+def leverage_scores(
+    source: Any, p: float = 1, *, columns: Columns = None, conditioner: Any = None, seed: int = 0
+) -> Floats:
+    """Return each row's ℓp leverage score, scaled so that they add up to the rank.
+
+    By default they are ℓp Lewis weights, which for p = 2 are the diagonal of the hat matrix; they
+    are estimates if there are more than 20,000 rows. With another `conditioner` they are the p-th
+    powers of the rows' ℓp norms in its `well_conditioned_basis`.
+
+    >>> leverage_scores([[1, 0], [1, 0], [1, 0], [1, 0], [0, 5]]).round(3).tolist()
+    [0.25, 0.25, 0.25, 0.25, 1.0]
+    """
+    opened, score = _score(source, p, columns, conditioner, seed)
+    (listing,) = opened.run(_Listing(score))
+    scores = np.concatenate([listing.parts[start] for start in sorted(listing.parts)])
+    return scores * (score.geometry.transform.shape[1] / (scores.sum() or 1))
+
+
+class _Listing:
+    def __init__(self, score: Score) -> None:
+        self._score = score
+        self.parts: dict[int, Floats] = {}
+
+    def add(self, block: Block) -> None:
+        self.parts[block.start] = self._score.of(block.values)
+
+    def merge(self, other: "_Listing") -> None:
+        self.parts |= other.parts
+
+
+def _score(source: Any, p: Any, columns: Any, conditioner: Any, seed: Any) -> tuple[Source, Score]:
+    if isinstance(p, bool) or not 1 <= (p := real_number(p, "p")) <= HIGHEST_POWER:
+        raise SketchValueError(f"p must be from 1 to {HIGHEST_POWER:g}, not {p!r}")
+    seed = whole_number(seed, "seed", 0, 2**64 - 1)
+    extra = conditioning(checked_conditioner(conditioner, ("lewis", "rounding")), False, p, seed)
+    opened = open_source(source, Request(None, columns))
+    pilot, found = surveyed(opened, False, SURVEY_ROWS, seed, *([extra] if extra else []))
+    if found:
+        return opened, Score(Geometry.of(found[0].transform(opened.chosen), False), p, p)
+    rows = pilot.rows
+    if not pilot.complete:
+        rough = Score(lewis_geometry(rows.columns(False, True), rows.weights, False, p), 2, p)
+        rows = opened.run(Draw(stream(seed, _BASIS), SURVEY_ROWS, rough, guarded=True))[0].rows()
+    geometry = lewis_geometry(rows.columns(False, True), rows.weights, False, p, _STEPS)
+    return opened, Score(geometry, 2, p)

@@ -1,0 +1,200 @@
+"""Exact fits for smooth losses, by Newton passes.
+
+A pass sums the gradient and the Hessian, and keeps the rows that count for most in the Hessian.
+The next centre minimises the true loss of those rows plus the second-order model of the others,
+so the few rows on which a quadratic model fails do not slow it down.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from streamsketch.inputs.arrays import Floats
+from streamsketch.multipass.blocks import Block
+from streamsketch.multipass.geometry import Geometry, column_norms
+from streamsketch.multipass.pilot import Pilot, least_rows
+from streamsketch.multipass.reservoir import Reservoir, Rows, draws, picked, stream
+from streamsketch.multipass.search import Descent
+from streamsketch.solvers import Loss, Lp, Orlicz, SmoothLoss
+from streamsketch.solvers.newton import Derivatives, newton
+
+_NEWTON = 20
+_SETTLED = 1e-6  # the gradient that may be left, as a share of the terms that cancel in it
+
+
+def row_loss(loss: Loss) -> SmoothLoss | None:
+    """The smooth function of a residual that `loss` sums or is the Orlicz norm of, if any."""
+    inner = loss.G if isinstance(loss, Orlicz) else loss
+    return inner if isinstance(inner, SmoothLoss) and inner.smooth else None
+
+
+@dataclass(frozen=True)
+class Curve:
+    """``value(residual / unit)`` of a smooth loss. Curvature is never taken nearer 0 than `blur`."""
+
+    loss: SmoothLoss
+    unit: float
+    blur: float
+
+    def terms(self, residuals: Floats) -> tuple[Floats, Floats, Floats]:
+        """Each row's slope and curvature, and its slope per unit of residual."""
+        scaled = residuals / self.unit
+        sizes = np.maximum(np.abs(scaled), self.blur / self.unit)
+        return self.loss.slope(scaled), self.loss.curvature(sizes), self.loss.slope(sizes) / sizes
+
+
+class Expansion(Reservoir):
+    """The sums of a Newton pass, in the basis of `geometry`."""
+
+    def __init__(
+        self, key: np.uint64, size: int, geometry: Geometry, curve: Curve, coef: Floats
+    ) -> None:
+        least, rank = least_rows(len(coef)), len(geometry.used)
+        super().__init__(key, [size, 2 * least, least])
+        self.geometry, self.curve, self.coef = geometry, curve, coef
+        self.gradient, self.hessian = np.zeros(rank), np.zeros((rank, rank))
+        # The loss, its derivative in the scale of the residuals, and the gradient's squared terms.
+        self.sums = np.zeros(3)
+
+    def scores(self, rows: Rows) -> Floats:
+        return rows.notes.T
+
+    def add(self, block: Block) -> None:
+        geometry, width = self.geometry, len(block.names)
+        maps = geometry.padded(np.column_stack([geometry.transform, -self.coef]), width)
+        maps[-1, -1] = 1
+        mapped = np.ascontiguousarray((block.values @ maps[1:]).T) + maps[0][:, None]
+        basis, residuals = mapped[:-1], mapped[-1]
+        weights = np.ones(len(block)) if block.weights is None else block.weights
+        if not weights.all():
+            residuals[weights == 0] = 0
+        slopes, curvatures, secants = self.curve.terms(residuals)
+        slopes, norms, scaled = slopes * weights, column_norms(basis), residuals / self.curve.unit
+        self.gradient += basis @ slopes
+        self.hessian += (basis * (weights * curvatures)) @ basis.T
+        terms = slopes * norms
+        self.sums += weights @ self.curve.loss.value(scaled), slopes @ scaled, terms @ terms
+        strangeness = geometry.strangeness(block)
+        strangeness = np.zeros(len(block)) if strangeness is None else strangeness
+        scores = weights * np.array([secants * norms**2, norms, strangeness])
+        keys = draws(self.key, block.start + np.arange(len(block))) / scores
+        found = np.flatnonzero((keys < self.limits[:, None]).any(axis=0))
+        self.offer(picked(block, found, scores.T[found]))
+
+    def merge(self, other: Reservoir) -> None:
+        assert isinstance(other, Expansion)
+        self.gradient += other.gradient
+        self.hessian += other.hessian
+        self.sums += other.sums
+        super().merge(other)
+
+
+class NewtonSearch(Descent):
+    """Newton passes, damped in the manner of Levenberg and Marquardt after a step that fails."""
+
+    def __init__(self, loss: Loss, pilot: Pilot, seed: int) -> None:
+        # A norm is the unit in which the rows' losses add up to 1.
+        self._normed = isinstance(loss, Lp | Orlicz)
+        super().__init__(loss, pilot, seed, min(loss.growth, 2))
+
+    def _restart(self) -> None:
+        super()._restart()
+        sizes = np.abs(self.rows.values[:, -1] - self._coef @ self._columns)
+        typical = np.median(sizes[sizes > 0]) if sizes.any() else 1.0
+        inner = row_loss(self.loss)
+        assert inner is not None
+        unit = self._cost if self._normed and self._cost > 0 else 1.0
+        self._curve = Curve(inner, unit, 1e-6 * typical)
+        self._damping = 1e-3
+        self._last: tuple[Expansion, Rows, float] | None = None
+
+    def collector(self, size: int) -> Expansion:
+        key = stream(self._seed, _NEWTON, self._passes)
+        size = min(size, 5 * least_rows(len(self._coef)))
+        return Expansion(key, size, self.geometry, self._curve, self._coef)
+
+    def advance(self, found: Expansion) -> None:
+        total, growth, _ = found.sums
+        cost = total
+        if self._normed:
+            cost = found.curve.unit * total ** (total / growth) if total else 0.0
+        if self._last is not None and self._overshot(found, cost):
+            found, rows, cost = self._last
+            self._damping = max(30 * self._damping, 0.03)
+        else:
+            rows = found.rows()
+            self._damping /= 30
+        if not self._take(rows) or not np.isfinite(found.hessian).all():
+            self._restart()
+            return
+        self._last, self._cost = (found, rows, cost), cost
+        self.done = self.exact = self._step(found)
+        if self._normed and cost:
+            self.done = self.exact = self.exact and abs(np.log(cost / found.curve.unit)) < _SETTLED
+            self._curve = replace(found.curve, unit=cost)
+
+    def _overshot(self, found: Expansion, cost: float) -> bool:
+        """Whether the last step went uphill. The slopes decide where outliers swamp the cost."""
+        assert self._last is not None
+        before, _, old_cost = self._last
+        step = self.geometry.coordinates(found.coef - before.coef)
+        if not np.isfinite(cost):
+            return True
+        if abs(cost - old_cost) > 1e-12 * old_cost:
+            return bool(cost > old_cost and found.gradient @ step < 0)
+        return bool(-found.gradient @ step > 2 * abs(before.gradient @ step))
+
+    def _step(self, found: Expansion) -> bool:
+        """Move from the centre of a pass, and say whether the gradient vanishes there."""
+        curve, rows, self._coef = found.curve, self.rows, found.coef
+        target = rows.values[:, -1]
+        residuals = target - self._coef @ self._columns
+        rounding = np.finfo(float).eps * (np.abs(self._coef) @ np.abs(self._columns))
+        basis = self.geometry.transform.T @ self._columns
+        slopes, curvatures, secants = curve.terms(residuals)
+        # What the rounding of the residuals alone can put into the gradient.
+        noise = 4 * (rows.weights * secants * rounding) @ column_norms(basis) / curve.unit
+        if np.linalg.norm(found.gradient) <= max(_SETTLED * np.sqrt(found.sums[2]), noise):
+            return True
+        pull = found.gradient - basis @ (rows.copies * slopes)
+        hessian = found.hessian - (basis * (rows.copies * curvatures)) @ basis.T
+        # An estimate of a bound on how fast the gradient of the other rows can change.
+        bound = (basis * ((rows.weights - rows.copies) * secants)) @ basis.T
+        bound *= max(curve.loss.growth - 1, 1)
+        floor = 1e-12 * (rows.weights * np.minimum(secants, np.median(secants))) @ (basis**2).T
+        values, vectors = np.linalg.eigh(hessian + self._damping * bound)
+        roots = np.sqrt(np.maximum(values, floor.max()))
+        step, converged = _minimum(
+            curve.loss,
+            basis,
+            residuals / curve.unit,
+            rows.copies,
+            vectors * roots,
+            pull @ vectors / roots,
+        )
+        self._coef = self._coef + self.geometry.transform @ step * curve.unit
+        left = np.linalg.norm(bound @ step) * max(self._damping, 1)
+        return converged and bool(left <= _SETTLED * np.sqrt(found.sums[2]))
+
+
+def _minimum(
+    loss: SmoothLoss, basis: Floats, residuals: Floats, weights: Floats, more: Floats, aims: Floats
+) -> tuple[Floats, bool]:
+    """Minimise the rows' loss plus half the squared residuals of `more` rows with targets `aims`."""
+    count = len(residuals)
+
+    def derivatives(sizes: Floats, _weights: Floats, _blur: float) -> Derivatives:
+        slopes, curvatures = sizes.copy(), np.ones(len(sizes))
+        slopes[:count], curvatures[:count] = (
+            loss.slope(sizes[:count]),
+            loss.curvature(sizes[:count]),
+        )
+        return Derivatives(slopes, curvatures)
+
+    columns, target = np.hstack([basis, more]), np.append(residuals, aims)
+    weights = np.append(weights, np.ones(len(aims)))
+    try:
+        step, converged = newton(derivatives, columns, target, weights, np.zeros(len(basis)))
+    except np.linalg.LinAlgError:
+        return np.zeros(len(basis)), False
+    return (step, converged) if np.isfinite(step).all() else (np.zeros(len(basis)), False)

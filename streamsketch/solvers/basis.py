@@ -24,6 +24,11 @@ def typical_sizes(columns: Floats) -> Floats:
     return np.ldexp(1.0, exponents)
 
 
+def rounding(coef: Floats, columns: Floats) -> Floats:
+    """The size of the rounding error in each row's prediction."""
+    return EPSILON * (np.abs(coef) @ np.abs(columns))
+
+
 def gram_matrix(columns: Floats, scales: Floats) -> Floats:
     """The Gram matrix of ``columns * scales``, without a copy of the whole."""
     gram = np.zeros((len(columns), len(columns)))

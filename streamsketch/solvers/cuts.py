@@ -10,7 +10,7 @@ from collections.abc import Callable
 import numpy as np
 
 from streamsketch.inputs.arrays import Floats
-from streamsketch.solvers.basis import EPSILON, orthonormal
+from streamsketch.solvers.basis import orthonormal, rounding
 from streamsketch.solvers.newton import least_squares
 from streamsketch.solvers.quantile import fit_quantile
 
@@ -31,7 +31,7 @@ def cutting_planes(
     starts = fit_quantile(columns, target, weights, 0.5)[0], least_squares(columns, target, weights)
     start = min(starts, key=lambda coef: norm(target - coef @ columns))
     residuals = target - start @ columns
-    if (np.abs(residuals) <= 2 * EPSILON * (np.abs(start) @ np.abs(columns))).all():
+    if (np.abs(residuals) <= 2 * rounding(start, columns)).all():
         return start, True
     unit = norm(residuals)
     directions, transform = _directions(norm, columns, weights)

@@ -14,7 +14,7 @@ import numpy as np
 
 from streamsketch.inputs.arrays import Floats
 from streamsketch.kernels.simplex import precise_residuals
-from streamsketch.solvers.basis import EPSILON, gram_matrix, orthonormal, solve_positive
+from streamsketch.solvers.basis import EPSILON, gram_matrix, orthonormal, rounding, solve_positive
 
 _FINE = 1e-8
 _AIM = 1e-10  # for the gradient, as a share of the terms that cancel in it
@@ -58,15 +58,15 @@ def newton(
     # the rounding of a prediction. One that travels far loses digits, and is followed by another.
     for _ in range(4):
         residuals = target - coef @ columns
-        rounding = EPSILON * (np.abs(coef) @ np.abs(columns))
-        if (np.abs(residuals) <= 2 * rounding).all():
+        noise = rounding(coef, columns)
+        if (np.abs(residuals) <= 2 * noise).all():
             return coef, True
-        search = _Search(differentiate, basis, mass, weights, np.median(rounding))
+        search = _Search(differentiate, basis, mass, weights, np.median(noise))
         point, converged = search.run(residuals)
         coef = coef + point.shift @ transform
         drift = np.abs(target - coef @ columns - point.residuals)
-        rounding = EPSILON * (np.abs(coef) @ np.abs(columns) + np.abs(target))
-        if (drift <= 4 * len(coef) * rounding + search.finest(point.residuals)).all():
+        noise = rounding(coef, columns) + EPSILON * np.abs(target)
+        if (drift <= 4 * len(coef) * noise + search.finest(point.residuals)).all():
             break
     return coef, converged
 

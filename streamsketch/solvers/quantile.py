@@ -10,7 +10,7 @@ import numpy as np
 
 from streamsketch.inputs.arrays import Floats, Ints
 from streamsketch.kernels import simplex
-from streamsketch.solvers.basis import EPSILON, orthonormal
+from streamsketch.solvers.basis import EPSILON, orthonormal, rounding
 
 _ROUNDS = 8
 _REFRESHES = 50
@@ -40,14 +40,14 @@ def fit_quantile(
         coef = _through(columns.take(corners, axis=1), target[corners], inverse)
         residuals = weights * (target - coef @ columns)
         wrong = np.flatnonzero(residuals * slopes < 0)
-        rounding = 4 * EPSILON * weights[wrong] * (np.abs(coef) @ np.abs(columns[:, wrong]))
-        if optimal and (np.abs(residuals[wrong]) <= len(coef) * rounding).all():
+        noise = weights[wrong] * rounding(coef, columns[:, wrong])
+        if optimal and (np.abs(residuals[wrong]) <= 4 * len(coef) * noise).all():
             return coef, True
-        rounding = EPSILON * weights * (np.abs(coef) @ np.abs(columns)) + 1e-100 * mass
+        noise = weights * rounding(coef, columns) + 1e-100 * mass
         gap = np.abs(residuals[wrong]).sum()
-        proved = optimal and gap <= 4 * rounding.sum()
-        tied = np.abs(residuals) <= rounding
-        residuals[tied] = (np.sign(slopes) * nudges * rounding / 16)[tied]
+        proved = optimal and gap <= 4 * noise.sum()
+        tied = np.abs(residuals) <= noise
+        residuals[tied] = (np.sign(slopes) * nudges * noise / 16)[tied]
         residuals *= 1 + _NUDGE * nudges
         residuals[corners] = 0
     return coef, proved
@@ -146,5 +146,5 @@ def _through(columns: Floats, target: Floats, inverse: Floats) -> Floats:
         change = residuals @ inverse
         coef += change
     # A coefficient that should be 0 never settles: each change is as large as what it leaves.
-    noise = EPSILON**1.5 * (np.abs(coef) @ np.abs(columns)) @ np.abs(inverse)
+    noise = np.sqrt(EPSILON) * rounding(coef, columns) @ np.abs(inverse)
     return np.where(np.abs(coef) > noise, coef, 0.0)

@@ -1,0 +1,247 @@
+"""The commands and their options. Nothing heavy is imported here, so that ``--help`` is instant."""
+
+import argparse
+import re
+from collections.abc import Sequence
+from typing import Any, NoReturn
+
+from streamsketch import __version__
+from streamsketch.cli import values
+from streamsketch.cli.losses import chosen_losses, loss_help
+from streamsketch.cli.messages import printable
+from streamsketch.errors import SketchError
+
+_FILES = "CSV, TSV, Parquet or JSON Lines, compressed or not; - is standard input"
+_NAMES: dict[str, Any] = {"type": values.names, "action": "extend", "metavar": "A,B"}
+_SETTINGS = ("seed", "memory", "resolution", "expected_rows")
+_EXAMPLES = {
+    "demo": ["demo"],
+    "fit": [
+        "fit sales.csv --target price --features area,city",
+        "fit 2024/*.csv.gz --target delay --quantile 0.1,0.5,0.9 --plot delay.png",
+        "fit big.parquet --target y --loss huber --exact --json > fit.json",
+    ],
+    "build": [
+        "build jan.csv -o jan.sketch --features area,city --target price --memory 64MB",
+        "build feb.csv -o feb.sketch --like jan.sketch",
+        "build orders.csv -o orders.sketch --id order --jobs 8",
+    ],
+    "update": [
+        "update sales.sketch --insert new.csv --delete returned.csv",
+        "update orders.sketch --updates corrections.csv",
+    ],
+    "merge": ["merge jan.sketch feb.sketch mar.sketch -o spring.sketch"],
+    "subtract": ["subtract spring.sketch jan.sketch -o recent.sketch"],
+    "solve": ["solve sales.sketch --target price --features area,city --quantile 0.9"],
+    "info": ["info sales.sketch"],
+    "predict": ["predict fit.json new.csv --id order > predictions.csv"],
+}
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"{self.prog}: error: {printable(message)}\nSee '{self.prog} --help'.\n")
+
+
+def parse(argv: Sequence[str]) -> argparse.Namespace:
+    """Return the options, with the losses as objects. A mistake in usage exits with status 2."""
+    parser = _parser()
+    args, unknown = parser.parse_known_args(_join_quantiles(argv) or ["--help"])
+    fail = args.parser.error
+    if unknown:
+        fail(f"unrecognized arguments: {' '.join(unknown)}")
+    if args.command == "update" and not (args.insert or args.delete or args.updates):
+        fail("give --insert, --delete or --updates")
+    for name in (*_SETTINGS, "features", "target") if getattr(args, "like", None) else ():
+        if getattr(args, name) is not None:
+            fail(f"--like settles --{name.replace('_', '-')}, so leave one of them out")
+    if "loss" in args:
+        try:
+            args.losses = chosen_losses(args.loss, args.quantile)
+        except SketchError as error:
+            fail(str(error))
+    return args
+
+
+def _join_quantiles(argv: Sequence[str]) -> list[str]:
+    """Let ``--quantile 0.1 0.9 FILE`` work, where argparse would take the file for a quantile."""
+    words: list[str] = []
+    for word in argv:
+        if words[-2:-1] == ["--quantile"] and re.fullmatch(r"[0-9.,]+", word):
+            words[-1] = f"{words[-1].rstrip(',')},{word}"
+        else:
+            words.append(word)
+    return words
+
+
+def _parser() -> argparse.ArgumentParser:
+    style: dict[str, Any] = {
+        "allow_abbrev": False,
+        "formatter_class": argparse.RawDescriptionHelpFormatter,
+    }
+    parser = _Parser(
+        prog="streamsketch",
+        description="Robust regression on tables that are too large for memory, or keep changing.",
+        epilog=_examples(["demo", _EXAMPLES["fit"][0], "fit --help"]),
+        **style,
+    )
+    parser.add_argument("--version", action="version", version=f"streamsketch {__version__}")
+    commands = parser.add_subparsers(dest="command", metavar="COMMAND", required=True)
+
+    def command(name: str, home: str, purpose: str, usage: str, more: str = "") -> Any:
+        sub = commands.add_parser(
+            name,
+            help=purpose,
+            description=f"{purpose[0].upper()}{purpose[1:]}.",
+            usage=f"%(prog)s {usage} [options]".replace("  ", " "),
+            epilog=f"{more}\n\n{_examples(_EXAMPLES[name])}".strip(),
+            **style,
+        )
+        sub.set_defaults(home=home, parser=sub)
+        sub.add_argument("--json", action="store_true", help="print the result as JSON")
+        return sub
+
+    sub = command("demo", "demo", "see it work, on a made-up stream with outliers", "")
+    sub.add_argument("--seed", type=values.whole(0, 2**64 - 1), default=0, help="another stream")
+
+    sub = command(
+        "fit", "fitting", "fit a regression to files", "FILE... --target COL", loss_help()
+    )
+    sub.add_argument("files", nargs="+", metavar="FILE", help=_FILES)
+    group = _model(sub, "the column to predict", "all other numeric columns", required=True)
+    group.add_argument("--exact", action="store_true", help="find the optimum, in a few passes")
+    _weights(group)
+    _settings(sub)
+    _workers(sub)
+    _reading(sub)
+
+    sub = command("build", "storing", "summarise files in a sketch", "FILE... -o SKETCH")
+    sub.add_argument("files", nargs="+", metavar="FILE", help=_FILES)
+    _output(sub)
+    group = sub.add_argument_group("columns")
+    group.add_argument("--features", help="the columns to keep (default: all numeric)", **_NAMES)
+    group.add_argument("--target", metavar="COL", help="a column to keep last, as solve's default")
+    group.add_argument("--id", metavar="COL", help="the rows' keys, so that cells can be corrected")
+    _weights(group)
+    group.add_argument("--like", metavar="SKETCH", help="copy its columns and settings, to merge")
+    _settings(sub)
+    _workers(sub).add_argument(
+        "--checkpoint-every",
+        type=values.number(0, float("inf"), "a number of seconds"),
+        default=30.0,
+        metavar="SECONDS",
+        help="how often to save progress, from which the same command resumes (default: 30)",
+    )
+    _reading(sub)
+
+    sub = command("update", "storing", "change a sketch, wholly or not at all", "SKETCH")
+    sub.add_argument("sketch", metavar="SKETCH", help="the sketch to change")
+    for flag, meaning in {
+        "--insert": "rows to add",
+        "--delete": "rows to take back, as they now stand",
+        "--updates": "a log of changes to cells, with the columns row,column,delta",
+    }.items():
+        sub.add_argument(flag, nargs="+", action="extend", default=[], metavar="FILE", help=meaning)
+    sub.add_argument("--id", metavar="COL", help="the rows' keys (default: as in build)")
+    _weights(sub)
+    _workers(sub)
+    _reading(sub)
+
+    sub = command("merge", "storing", "add sketches up", "SKETCH... -o SKETCH")
+    sub.add_argument("sketches", nargs="+", metavar="SKETCH", help="sketches of the parts")
+    _output(sub)
+
+    sub = command("subtract", "storing", "take one sketch's data out of another", "A B -o SKETCH")
+    sub.add_argument("whole", metavar="A", help="the sketch of the whole")
+    sub.add_argument("part", metavar="B", help="the sketch of the part to take out")
+    _output(sub)
+
+    sub = command("solve", "fitting", "fit a regression to a sketch", "SKETCH", loss_help())
+    sub.add_argument("sketch", metavar="SKETCH", help="a file from build, merge or subtract")
+    _model(sub, "the column to predict (default: the last)", "all other columns", required=False)
+
+    sub = command("info", "storing", "describe a sketch", "SKETCH")
+    sub.add_argument("sketch", metavar="SKETCH", help="a file from build, merge or subtract")
+
+    sub = command("predict", "predict", "apply a fit to a table, and print CSV", "FIT FILE...")
+    sub.add_argument("fit", metavar="FIT", help="what fit --json or solve --json printed")
+    sub.add_argument("files", nargs="+", metavar="FILE", help=_FILES)
+    sub.add_argument("--id", metavar="COL", help="a column of keys to print beside the predictions")
+    _reading(sub)
+    return parser
+
+
+def _examples(lines: list[str]) -> str:
+    return "\n".join(["examples:", *(f"  streamsketch {line}" for line in lines)])
+
+
+def _output(parser: Any) -> None:
+    parser.add_argument(
+        "-o", "--output", required=True, type=values.output, metavar="SKETCH", help="where to save"
+    )
+
+
+def _weights(group: Any) -> None:
+    group.add_argument("--weights", metavar="COL", help="a row of weight k counts as k rows")
+
+
+def _model(parser: Any, target: str, features: str, required: bool) -> Any:
+    group = parser.add_argument_group("model")
+    add = group.add_argument
+    add("--target", metavar="COL", required=required, help=target)
+    add("--features", help=f"text columns become indicators (default: {features})", **_NAMES)
+    add("--loss", action="append", default=[], help="one of those below; repeat for several fits")
+    add(
+        "--quantile",
+        type=values.quantiles,
+        action="extend",
+        default=[],
+        metavar="Q",
+        help="fit a quantile, such as 0.9, or several, such as 0.1,0.5,0.9",
+    )
+    add("--no-intercept", dest="intercept", action="store_false", help="fit no constant term")
+    add("--plot", type=values.picture, metavar="OUT.png", help="draw coefficients and residuals")
+    return group
+
+
+def _settings(parser: Any) -> None:
+    add = parser.add_argument_group("sketch").add_argument
+    add(
+        "--memory",
+        type=values.size,
+        metavar="SIZE",
+        help="such as 64MB; more is more accurate (default: 1.6 MB a column)",
+    )
+    add("--seed", type=values.whole(0, 2**64 - 1), metavar="N", help="of the hashing (default: 0)")
+    add(
+        "--resolution",
+        type=values.number(1e-100, 1e100, "a step from 1e-100 to 1e100, such as 0.01"),
+        metavar="STEP",
+        help="values are rounded to its multiples (default: 2^-56, for values up to 1e21)",
+    )
+    add(
+        "--expected-rows",
+        type=values.whole(1, 2**52),
+        metavar="N",
+        help="tune the sketch for about this many rows",
+    )
+
+
+def _workers(parser: Any) -> Any:
+    group = parser.add_argument_group("long jobs")
+    add = group.add_mutually_exclusive_group().add_argument
+    add("-j", "--jobs", type=values.whole(1, 4096), default=1, metavar="N", help="use N processes")
+    add("--scheduler", metavar="ADDRESS", help="use a Dask cluster whose workers see the files")
+    return group
+
+
+def _reading(parser: Any) -> None:
+    add = parser.add_argument_group("input, where a file leaves doubt").add_argument
+    add("--categorical", help="columns of numbers that stand for categories", **_NAMES)
+    add("--missing", action="append", metavar="WORD", help="another spelling of a missing value")
+    add("--format", choices=("csv", "tsv", "jsonl", "parquet"), help="the kind of file")
+    add("--encoding", metavar="NAME", help="such as cp1252")
+    add("--delimiter", metavar="MARK", help="between fields, such as ';' or tab")
+    add("--decimal", metavar="MARK", help="the decimal mark: '.' or ','")
+    add("--thousands", metavar="MARK", help="the mark between groups of digits")
+    add("--header-line", type=values.whole(0, 10**6), metavar="N", help="0 if there is no header")

@@ -1,0 +1,88 @@
+"""The losses that ``--loss`` can name. A new one needs a line in `LOSSES` and nothing else."""
+
+import dataclasses
+import difflib
+from typing import Any, NamedTuple
+
+import streamsketch
+from streamsketch.errors import SketchValueError
+
+
+class Entry(NamedTuple):
+    maker: str  # the name of a class in `streamsketch`
+    parameters: str  # as the help shows them
+    meaning: str
+    fixed: tuple[float, ...] = ()
+
+
+LOSSES = {
+    "l1": Entry("L1", "", "absolute residuals: the conditional median (default)"),
+    "quantile": Entry("Quantile", ":TAU", "the pinball loss, as with --quantile"),
+    "l2": Entry("Lp", "", "least squares", (2.0,)),
+    "lp": Entry("Lp", ":P", "the lp norm, for P from 1 to inf"),
+    "huber": Entry("Huber", "[:C]", "quadratic up to C, then linear; by default C fits the data"),
+    "fair": Entry("Fair", "[:C]", "like huber, with a gradual turn"),
+    "l1l2": Entry("L1L2", "", "quadratic below about 1, then linear"),
+    "topk": Entry("TopK", ":K", "the K largest absolute residuals"),
+    "summix": Entry("SumMix", ":C", "the l2 norm plus C times the l1 norm"),
+    "maxmix": Entry("MaxMix", ":C", "the larger of the l2 norm and C times the l1 norm"),
+    "ksupport": Entry("KSupport", ":K", "the k-support norm"),
+    "boxnorm": Entry("BoxNorm", ":A,B,C", "the box norm"),
+}
+
+
+def loss_help() -> str:
+    lines = (f"  {name + entry.parameters:16}{entry.meaning}" for name, entry in LOSSES.items())
+    return "\n".join(["losses:", *lines])
+
+
+def parse_loss(text: str) -> Any:
+    """The loss that ``NAME`` or ``NAME:NUMBER,...`` stands for.
+
+    >>> parse_loss("Huber:2")
+    Huber(c=2.0)
+    """
+    name, _, rest = text.strip().lower().partition(":")
+    name = name.replace("-", "").replace("_", "")
+    if name not in LOSSES:
+        near = difflib.get_close_matches(name, LOSSES, n=1)
+        hint = f"did you mean {near[0]!r}?" if near else f"the losses are {', '.join(LOSSES)}"
+        raise SketchValueError(f"unknown loss {text!r}; {hint}")
+    entry = LOSSES[name]
+    maker = getattr(streamsketch, entry.maker)
+    fields = dataclasses.fields(maker)
+    try:
+        numbers = [*entry.fixed, *map(float, rest.split(",") if rest else ())]
+        if not sum(f.default is dataclasses.MISSING for f in fields) <= len(numbers) <= len(fields):
+            raise ValueError
+    except ValueError:
+        raise SketchValueError(f"write --loss {name}{entry.parameters}, not {text!r}") from None
+    return maker(*numbers)
+
+
+def loss_text(loss: Any) -> str:
+    """How ``--loss`` spells a loss.
+
+    >>> loss_text(parse_loss("l2")), loss_text(parse_loss("boxnorm:0,1,2.5"))
+    ('l2', 'boxnorm:0,1,2.5')
+    """
+    numbers = dataclasses.astuple(loss)
+    for name, entry in LOSSES.items():
+        if entry.maker == type(loss).__name__ and numbers[: len(entry.fixed)] == entry.fixed:
+            free = [
+                repr(n).removesuffix(".0") for n in numbers[len(entry.fixed) :] if n is not None
+            ]
+            return f"{name}:{','.join(free)}" if free else name
+    return repr(loss)
+
+
+def chosen_losses(texts: list[str], quantiles: list[float]) -> list[Any]:
+    """The losses of all ``--loss`` and ``--quantile`` options."""
+    if quantiles:
+        if others := [text for text in texts if text.lower() != "quantile"]:
+            raise SketchValueError(
+                f"--quantile does not go with --loss {others[0]}; "
+                f"for both fits, write --loss {others[0]} --loss quantile:{quantiles[0]}"
+            )
+        texts = [f"quantile:{tau!r}" for tau in quantiles]
+    return list(dict.fromkeys(map(parse_loss, texts or ["l1"])))

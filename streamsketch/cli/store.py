@@ -1,0 +1,93 @@
+"""Sketch files: reading one, and replacing one so that nobody's work is lost."""
+
+import contextlib
+import errno
+import os
+from collections.abc import Iterator
+
+from streamsketch.cli.messages import say
+from streamsketch.cli.signals import see_it_through
+from streamsketch.errors import SketchValueError
+from streamsketch.sketches.atomic import write_atomically
+from streamsketch.sketches.fileformat import MAGIC
+from streamsketch.sketches.loading import load
+from streamsketch.sketches.regression import RegressionSketch
+
+CHECKPOINT_MAGIC = b"streamsketch checkpoint 1\n"
+_PATIENCE_SECONDS = 2
+
+
+def starts_with(path: str, magic: bytes) -> bool:
+    if not os.path.isfile(path):
+        return False
+    with open(path, "rb") as file:
+        return file.read(len(magic)) == magic
+
+
+def read_sketch(path: str) -> RegressionSketch:
+    if starts_with(path, CHECKPOINT_MAGIC):
+        raise SketchValueError(f"{path} is from an unfinished build; run that again to finish it")
+    if not os.path.exists(path) and starts_with(f"{path}.checkpoint", CHECKPOINT_MAGIC):
+        raise SketchValueError(f"the build of {path} is unfinished; run it again to finish it")
+    sketch = load(path)
+    if not isinstance(sketch, RegressionSketch):
+        kind = type(sketch).__name__
+        raise SketchValueError(f"{path} holds a {kind}; the command works on a RegressionSketch")
+    return sketch
+
+
+def check_writable(path: str) -> None:
+    """Fail now, and not after an hour of reading."""
+    folder = os.path.dirname(os.path.realpath(path))
+    if os.path.isdir(path) or path.endswith(os.sep):
+        code = errno.EISDIR
+    elif _is_device(path):
+        return
+    elif not os.path.isdir(folder):
+        code = errno.ENOENT
+    elif not all(os.access(p, os.W_OK) for p in (folder, path) if os.path.exists(p)):
+        code = errno.EACCES
+    else:
+        return
+    raise OSError(code, os.strerror(code), path)
+
+
+def check_output(path: str) -> None:
+    """Refuse to put a sketch over anything but a sketch: a slip of ``-o`` must not cost data."""
+    check_writable(path)
+    if os.path.isfile(path) and os.path.getsize(path) and not starts_with(path, MAGIC):
+        raise SketchValueError(f"{path} exists and is not a sketch; remove it, or use another name")
+
+
+@contextlib.contextmanager
+def locked(path: str) -> Iterator[None]:
+    """Keep other commands from replacing `path`.
+
+    The lock is on a file beside it, because saving gives `path` a new inode. That file stays,
+    since removing it would let two commands lock two files of one name.
+    """
+    if _is_device(path):
+        yield
+        return
+    from filelock import FileLock, Timeout
+
+    folder, name = os.path.split(os.path.realpath(path))
+    lock = FileLock(os.path.join(folder, f".{name[:60]}.lock"))
+    try:
+        held = lock.acquire(timeout=_PATIENCE_SECONDS)
+    except Timeout:
+        say(f"waiting for another command that is changing {path}")
+        held = lock.acquire()
+    with held:
+        yield
+
+
+def commit(sketch: RegressionSketch, path: str) -> None:
+    """Save, as the last act of a command that holds the lock."""
+    data = sketch.to_bytes()
+    see_it_through()
+    write_atomically(path, data)
+
+
+def _is_device(path: str) -> bool:
+    return os.path.exists(path) and not os.path.isfile(path)

@@ -133,7 +133,7 @@ class Assembler:
 
     columns: Sequence[str]
     levels: dict[str, set[str]]  # for each text column
-    inferred: set[str]  # the text columns that nobody has declared to be text
+    inferred: dict[str, int]  # for text columns that nobody declared: distinct words in the sample
     id: str | None
     weights: str | None
     keep_missing: bool
@@ -220,7 +220,8 @@ class Assembler:
                 cause = f"it has more than {MAX_LEVELS:,} levels; leave it out or group them"
                 raise found.error(np.argmax(codes == k), name, cause)
         numbers = [k for k in new if name in self.inferred and is_number(labels[k])]
-        if numbers and 2 * sum(map(is_number, levels)) > len(levels):
+        count = sum(map(is_number, levels)) if numbers else 0
+        if numbers and count > max(len(levels) - count, self.inferred[name]):
             raise found.error(
                 np.argmax(codes == numbers[0]),
                 name,

@@ -22,7 +22,8 @@ class Profile:
 
     numbers: int = 0
     words: int = 0
-    variety: int = 0  # distinct numbers less distinct words
+    distinct_numbers: int = 0
+    distinct_words: int = 0
     points: int = 0  # numbers that make sense only with a decimal point
     commas: int = 0
     booleans: int = 0
@@ -52,13 +53,13 @@ def profile(column: Iterable[Any], options: ReadOptions) -> Profile:
             found.ornate += 1
         if point or comma:
             found.numbers += times
-            found.variety += 1
+            found.distinct_numbers += 1
             found.points += times * (not comma)
             found.commas += times * (not point)
             found.bits += times * (cell in ("0", "1", 0, 1))
         else:
             found.words += times
-            found.variety -= 1
+            found.distinct_words += 1
     return found
 
 
@@ -83,7 +84,8 @@ def kind_of(profiles: Sequence[Profile]) -> str:
     numbers, words = sum(p.numbers for p in profiles), sum(p.words for p in profiles)
     if not numbers:
         return "text" if words else "empty"
-    return "numeric" if numbers >= words or sum(p.variety for p in profiles) >= 0 else "text"
+    varied = sum(p.distinct_numbers - p.distinct_words for p in profiles) >= 0
+    return "numeric" if numbers >= words or varied else "text"
 
 
 def styles(profiles: Sequence[Profile], options: ReadOptions, delimiter: str) -> list[cells.Style]:

@@ -35,7 +35,15 @@ _WIDE = {
 }
 _UNMARKED = {rb"(?:[^\0]\0){3}": "utf-16-le", rb"(?:\0[^\0]){3}": "utf-16-be"}
 _TABLE_SUFFIXES = (".csv", ".tsv", ".tab", ".jsonl", ".ndjson", ".parquet")
-_DAMAGE = (OSError, EOFError, zlib.error, lzma.LZMAError, zipfile.BadZipFile, pa.ArrowException)
+_DAMAGE = (
+    OSError,
+    EOFError,
+    zlib.error,
+    lzma.LZMAError,
+    zipfile.BadZipFile,
+    UnicodeError,
+    pa.ArrowException,
+)
 
 
 class Reader(io.RawIOBase):

@@ -78,6 +78,7 @@ class Table:
                 name = name if name in evidence else spelling.get(folded(name), "")
                 evidence.get(name, []).append(profile)
         self._kinds = {name: kind_of(profiles) for name, profiles in evidence.items()}
+        self._words = {name: max(p.distinct_words for p in ps) for name, ps in evidence.items()}
         self._declared = self._categorical.union(self._first.categories)
         self._kinds |= dict.fromkeys(self._declared, "text")
 
@@ -149,7 +150,7 @@ class Table:
         groups = level_groups(known)
         as_numbers = {self.resolve(name) for name in numeric}
         as_text = {self.resolve(name) for name in text}
-        levels, inferred = {}, set()
+        levels, inferred = {}, {}
         for name in columns:
             header = self.resolve(name)
             if header in as_numbers or name in known:
@@ -160,7 +161,7 @@ class Table:
                     raise SketchValueError(f"the text column {name!r} cannot have '=' in its name")
                 levels[name] = {known[j][len(name) + 1 :] for j in groups.get(name, ())}
                 if not (header in as_text or name in groups or header in self._declared):
-                    inferred.add(name)
+                    inferred[name] = self._words[header]
         wanted = {name: name not in levels for name in columns}
         if weights is not None:
             wanted.setdefault(weights, True)

@@ -55,6 +55,11 @@ def test_a_piece_knows_its_lines(write, small_chunks):
         list(bad.blocks(["y"]))
 
 
+def test_a_piece_may_meet_only_the_level_that_is_a_number(write, rows, small_chunks):
+    table = Table(write("x,c\n" + "1,a\n1,b\n" * 100 + "1,7\n" * 400))
+    assert rows(table.split(2)[1].blocks(["c"]))[-1] == {"c=7": 1}
+
+
 def test_a_quoted_line_end_is_never_split(write, small_chunks):
     assert len(Table(write("x,note\n" + '1,"a\n2,b"\n' * 300)).split(4)) == 1
     table = Table(write("x,note\n" + "1,a\n" * 100 + '1,"' + "2,b\n" * 300 + '"\n'))

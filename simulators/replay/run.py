@@ -1,0 +1,65 @@
+"""One simulated run, which depends on its seed alone."""
+
+import tempfile
+import warnings
+from collections import Counter
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+import streamsketch as ss
+from simulators.replay.cluster import Cluster
+from simulators.replay.model import Model, Question, Verdict, require
+from simulators.replay.workloads import Scenario, record
+
+
+@dataclass(frozen=True)
+class Result:
+    scenario: str
+    workload: str
+    verdicts: list[Verdict]
+    faults: Counter[str]
+
+
+def command(seed: int, buckets: int | None) -> str:
+    """The command that repeats a run."""
+    return f"python -m simulators.replay --seed {seed}" + (f" --buckets {buckets}" * bool(buckets))
+
+
+def run(seed: int, buckets: int | None = None) -> Result:
+    """Replay a log cleanly and under faults. Any error notes the command that repeats it."""
+    try:
+        with tempfile.TemporaryDirectory() as folder, warnings.catch_warnings():
+            warnings.simplefilter("error", ss.SketchWarning)
+            # A rare group may truly have no row at the moment, and the cost ratio judges the rest.
+            warnings.filterwarnings("ignore", ".* set to 0", ss.SketchWarning)
+            return _replay(record(seed, buckets), Path(folder), np.random.default_rng([seed, 1]))
+    except Exception as error:
+        error.add_note(f"To repeat: {command(seed, buckets)}")
+        raise
+
+
+def _replay(scenario: Scenario, folder: Path, rng: np.random.Generator) -> Result:
+    log, verdicts = scenario.log, []
+    clean, model, cluster = log.empty_sketch(), Model(log), Cluster(log, folder, rng)
+    for number, epoch in enumerate(log.epochs):
+        for message in epoch:
+            log.deliver(clean, message)
+            model.apply(message)
+        cluster.consume(epoch)
+        total = cluster.gather()
+        require(total == clean, f"after epoch {number} the state differs from the clean replay's")
+        if verdict := model.judge(total, _question(scenario, rng)):
+            verdicts.append(verdict)
+    require(total == clean, "a query changed the sketch")
+    return Result(str(scenario), scenario.workload, verdicts, cluster.faults)
+
+
+def _question(scenario: Scenario, rng: np.random.Generator) -> Question:
+    """Mostly the problem's own; otherwise another quantile, on some of the features."""
+    features = list(range(scenario.log.shape[1] - 1))
+    if rng.random() < 0.75:
+        return Question(scenario.tau, features, scenario.intercept)
+    kept = np.sort(rng.permutation(features)[: rng.integers(1, len(features))])
+    return Question(float(rng.choice([0.1, 0.25, 0.5, 0.75, 0.9])), kept.tolist(), True)

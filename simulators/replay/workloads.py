@@ -1,0 +1,135 @@
+"""What happens to a table over time. A workload turns its rows into epochs of messages."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from simulators.problems import PROBLEMS
+from simulators.replay.log import Entries, Log, Message, Observations
+from streamsketch.inputs.arrays import Ints
+
+EPOCHS = 3
+Epochs = Iterator[list[Message]]
+Rng = np.random.Generator
+
+_SYNTHETIC = [name for name in PROBLEMS if not name.startswith("flights")]
+_LARGEST = 2.0**31  # in units of 2^-20, sums of a few such values are still exact as floats
+
+
+def _observed(table: Ints, rows: Ints, sign: int = 1) -> Observations:
+    return Observations(rows, table[rows], np.ones(len(rows), np.int64), sign)
+
+
+def growing_table(table: Ints, rng: Rng) -> Epochs:
+    """Rows only arrive, some of them in several copies."""
+    most = rng.choice([1, 3])
+    for rows in np.array_split(np.arange(len(table)), EPOCHS):
+        yield [Observations(rows, table[rows], rng.integers(most, size=len(rows)) + 1, 1)]
+
+
+def sliding_window(table: Ints, rng: Rng) -> Epochs:
+    """Each row is deleted once a fixed number of later rows have arrived."""
+    window = int(len(table) * rng.uniform(0.3, 0.6))
+    for rows in np.array_split(np.arange(len(table)), EPOCHS):
+        yield [_observed(table, rows), _observed(table, rows[rows >= window] - window, -1)]
+
+
+def drift(table: Ints, rng: Rng) -> Epochs:
+    """A sliding window over data whose intercept and first slope keep moving."""
+    level = np.median(np.abs(table[:, -1] - np.median(table[:, -1])))
+    moved, time = table.copy(), np.linspace(0, 1, len(table))
+    moved[:, -1] += np.rint(time * (3 * level + table[:, 0] * rng.uniform(-1, 1))).astype(np.int64)
+    return sliding_window(moved, rng)
+
+
+def change_log(table: Ints, rng: Rng) -> Epochs:
+    """Rows arrive with gross errors in some cells. Later these are corrected, or the row goes."""
+    now, present = table.copy(), np.zeros(len(table), bool)
+    for rows in np.array_split(np.arange(len(table)), EPOCHS):
+        wrong = np.nonzero((now != table) & (present & (rng.random(len(table)) < 0.9))[:, None])
+        corrections = Entries(wrong[0], wrong[1], (table - now)[wrong])
+        now[wrong] = table[wrong]
+        gone = np.flatnonzero(present & (rng.random(len(table)) < 0.1))
+        typos = rows[rng.random(len(rows)) < 0.02]
+        columns = rng.integers(table.shape[1], size=len(typos))
+        now[typos, columns] = np.clip(now[typos, columns], -(2**44), 2**44) * 100
+        present[rows], present[gone] = True, False
+        yield [corrections, _observed(now, gone, -1), _observed(now, rows)]
+
+
+def scattered_entries(table: Ints, rng: Rng) -> Epochs:
+    """No message holds a whole row. Some cells come in two parts, and some come an epoch late."""
+    rows, columns = np.nonzero(table)
+    values = table[rows, columns]
+    split = np.flatnonzero(rng.random(len(values)) < 0.1)
+    parts = rng.integers(-(2**30), 2**30, len(split))
+    values[split] -= parts
+    due = rows * EPOCHS // len(table) + (rng.random(len(rows)) < 0.001)
+    for epoch in range(EPOCHS):
+        second = Entries(rows[split], columns[split], parts).take(due[split] == epoch)
+        yield [Entries(rows, columns, values).take(due == epoch), second]
+
+
+def mass_deletion(table: Ints, rng: Rng) -> Epochs:
+    """The table is loaded, most of it is deleted, and then nearly all, or all, of the rest."""
+    rows = rng.permutation(len(table))
+    yield [_observed(table, rows)]
+    for share in (rng.uniform(0.1, 0.5), rng.choice([0, 0.01, 0.1])):
+        rows, gone = np.split(rows, [int(share * len(rows))])
+        yield [_observed(table, gone, -1)]
+
+
+WORKLOADS: dict[str, Callable[[Ints, Rng], Epochs]] = {
+    make.__name__.replace("_", " "): make
+    for make in (growing_table, sliding_window, change_log, scattered_entries, drift, mass_deletion)
+}
+
+
+@dataclass(frozen=True)
+class Scenario:
+    workload: str
+    problem: str
+    tau: float
+    intercept: bool
+    log: Log
+
+    def __str__(self) -> str:
+        return f"{self.workload} of {self.problem}, {self.log.shape[0]:,} rows"
+
+
+def record(seed: int, buckets: int | None = None) -> Scenario:
+    """The scenario of a seed. With other `buckets` than the default, rows are in proportion."""
+    rng = np.random.default_rng([seed, 0])
+    workload, name = list(WORKLOADS)[seed % len(WORKLOADS)], str(rng.choice(_SYNTHETIC))
+    low, high = [(200, 8000), (20_000, 50_000), (100_000, 300_000)][
+        rng.choice(3, p=[0.18, 0.8, 0.02])
+    ]
+    count = max(int(low * (high / low) ** rng.random() * (buckets or 4096) / 4096), 60)
+    problem = PROBLEMS[name](count, seed)
+    options: dict[str, Any] = {"seed": int(rng.integers(2**63))}
+    if buckets:
+        options["buckets"] = buckets
+    if rng.random() < 0.9:  # fewer empty levels make a run cheaper, and change no answer
+        options["max_rows"] = 4 * count
+    unit = 2.0**-20
+    if rng.random() < 0.15:
+        unit = options["resolution"] = 0.01
+    table = np.rint(np.clip(problem.table, -_LARGEST, _LARGEST) / unit).astype(np.int64)
+    epochs = list(WORKLOADS[workload](table, rng))
+    by_cell = any(isinstance(message, Entries) for message in epochs[-1])
+    keys = _keys(count, by_cell, rng)
+    log = Log(epochs, table.shape, unit, keys, options)
+    return Scenario(workload, name, problem.tau, problem.intercept, log)
+
+
+def _keys(count: int, by_cell: bool, rng: Rng) -> Any:
+    kind = rng.choice(["counting", "strided", "random", "text", "content"])
+    if kind == "content" and not by_cell:
+        return None
+    if kind == "text" and count < 40_000:
+        return np.array([f"order-{row}" for row in range(count)], dtype=object)
+    if kind == "random":
+        return rng.integers(-(2**63), 2**63, count)
+    return np.arange(count) << (32 if kind == "strided" else 0)

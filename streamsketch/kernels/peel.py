@@ -17,7 +17,13 @@ EMPTY, ROW, CROWDED = 0, 1, 2
 
 @kernel
 def peel_level(
-    state: State, recipe: Recipe, start: int, values: Floats, keys: Words, kinds: Ints, scratch: Words
+    state: State,
+    recipe: Recipe,
+    start: int,
+    values: Floats,
+    keys: Words,
+    kinds: Ints,
+    scratch: Words,
 ) -> int:
     """Peel the level of `len(kinds)` cells at `start`, and return its part of the guard.
 

@@ -1,26 +1,21 @@
 """EXTRACT for regression: the selected rows and cells as observations with weights."""
 
-from collections.abc import Callable
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from streamsketch.inputs.arrays import Flags, Floats
-from streamsketch.sketches.importance import lewis_importance
+from streamsketch.inputs.columns import level_groups
+from streamsketch.sketches.importance import Importance, lewis_importance
 from streamsketch.sketches.peeling import Peeled
-from streamsketch.sketches.selection import centre_of, select
+from streamsketch.sketches.selection import Selection
 
-SIZE = 1024.0
-_NOISE_CELLS = 1024
+# Noise hides on which side of the fit a row with a small residual lies, so only enough such rows
+# are taken to pin each direction. Rows whose residual clears the noise are taken freely.
+ROWS_PER_COLUMN = 16
+LARGE_RESIDUALS = 2048
 _PLAUSIBLE = 4.0  # standard deviations
-
-
-@dataclass(frozen=True)
-class Noise:
-    """What a crowd added to the observations `rows`, shown by cells that hold nothing heavy."""
-
-    rows: slice
-    cells: Floats
 
 
 @dataclass(frozen=True)
@@ -31,66 +26,118 @@ class Observations:
     weights: Floats
     probability: Floats
     noisy: Flags
-    noise: list[Noise]
+    origins: list[tuple[slice, Floats]]  # per crowd: its rows, and what their sums were divided by
 
 
-def extract(
-    peeled: Peeled, columns: list[int], growth: float, dither: float, count_from: list[int]
-) -> Observations:
-    """Return a sample fit for any loss of that `growth` on any combination of `columns`.
+@dataclass(frozen=True)
+class _Reading:
+    """A crowd's centred cells, each read as one observation of `copies` copies and some noise."""
+
+    sums: Floats
+    copies: Floats
+    surplus: Floats  # how many light rows a cell has beyond the usual, if it holds a heavy one
+    light: Flags
+    light_surplus: Floats
+
+
+class Extraction:
+    """Samples for any loss of that `growth` on any combination of `columns`.
 
     Where rows have no count, the columns `count_from` estimate how many of them a cell holds.
     """
-    counts = np.where(peeled.rows[:, -1] == 0, 1, peeled.rows[:, -1])
-    exact = peeled.rows[:, :-1] / counts[:, np.newaxis]
-    if peeled.whole:
-        return Observations(exact, counts, np.ones(len(exact)), np.zeros(len(exact), bool), [])
-    watched = [*columns, peeled.rows.shape[1] - 1] if peeled.counted else columns
-    importance = lewis_importance(peeled, watched, min(max(growth, 1.0), 3.0))
-    selection = select(peeled, importance, SIZE * 2**dither)
 
-    ordinary = importance.rows <= np.quantile(importance.rows, 0.99) if len(exact) else []
-    sums, copies = peeled.rows[ordinary, :-1], np.abs(counts[ordinary])
-    typical = np.sign(counts[ordinary]) @ sums / (copies.sum() or 1)
-    usual = float(np.median(copies)) if peeled.counted else 1.0
-    guess = _count_estimator(sums, count_from) if not peeled.counted else None
-    rows, weights, noise, done = [exact], [counts], [], len(exact)
-    for k, (crowd, picks) in enumerate(zip(peeled.crowds, selection.picks, strict=True)):
-        if not len(picks):
-            continue
-        centre = centre_of(peeled, importance, k)
-        heavy = crowd.cells[picks] - centre
-        light = crowd.cells[np.flatnonzero(importance.light[k])[:_NOISE_CELLS]] - centre
-        if guess is None:
-            others = light[:, -1]
-            stands_out = np.abs(heavy[:, -1]) > usual + _PLAUSIBLE * others.std()
-            weight = np.where(stands_out, heavy[:, -1], usual)
-            extra = heavy[:, -1] - weight
-        else:
-            others, weight = guess(light[:, :-1]), np.ones(len(picks))
-            extra = guess(heavy[:, :-1] - typical)
-            extra[np.abs(extra) > 1 + _PLAUSIBLE * others.std()] = 0
-        # A cell with more rows than its fellows is rid of as many typical ones.
-        rows.append((heavy[:, :-1] - np.outer(extra, typical)) / weight[:, np.newaxis])
-        weights.append(weight)
-        noise.append(
-            Noise(
-                slice(done, done + len(picks)), (light[:, :-1] - np.outer(others, typical)) / usual
-            )
+    def __init__(
+        self,
+        peeled: Peeled,
+        names: Sequence[str],
+        columns: list[int],
+        growth: float,
+        count_from: list[int],
+    ) -> None:
+        self._peeled, self._power = peeled, min(max(growth, 1.0), 3.0)
+        self._copies = np.where(peeled.rows[:, -1] == 0, 1, peeled.rows[:, -1])
+        self._readings: list[_Reading] = []
+        self._typical = np.zeros(len(names))
+        self._leverage = Selection(peeled, [np.zeros(len(peeled.rows), np.int64)])
+        if peeled.whole:
+            return
+        watched = [*columns, len(names)] if peeled.counted else columns
+        self._importance = importance = lewis_importance(peeled, watched, self._power)
+        self._leverage = self._select(importance, ROWS_PER_COLUMN * len(watched))
+
+        ordinary = importance.rows <= np.quantile(
+            np.append(importance.rows, 0), 0.99, method="higher"
         )
-        done += len(picks)
-    return Observations(
-        np.concatenate(rows),
-        np.concatenate(weights) * selection.factors,
-        selection.probability,
-        np.arange(done) >= len(exact),
-        noise,
-    )
+        sums, copies = peeled.rows[ordinary, :-1], self._copies[ordinary]
+        self._typical = np.sign(copies) @ sums / (np.abs(copies).sum() or 1)
+        counter = None if peeled.counted else _counter(sums, names, count_from)
+        usual = float(np.median(np.abs(copies))) if peeled.counted else 1.0
+        for k in range(len(peeled.crowds)):
+            cells, light = importance.centred(peeled, k), importance.light(k)
+            self._readings.append(self._read(cells, light, counter, usual))
+
+    def _select(self, importance: Importance, size: float) -> Selection:
+        return Selection.of(self._peeled, importance, self._power, size * self._peeled.dither)
+
+    def _read(self, cells: Floats, light: Flags, counter: Floats | None, usual: float) -> _Reading:
+        sums = cells[:, :-1]
+        counts = cells[:, -1] if counter is None else sums @ counter
+        plausible = usual + _PLAUSIBLE * counts[light].std()
+        if counter is None:
+            copies = np.where(np.abs(counts) > plausible, counts, usual)
+            surplus = counts - copies
+        else:
+            copies, surplus = np.ones(len(cells)), counts - self._typical @ counter
+            surplus[np.abs(surplus) > plausible] = 0  # the heavy row itself misled the counter
+        return _Reading(sums, copies, surplus, light, counts[light])
+
+    def noise(self, k: int, direction: Floats) -> Floats:
+        """Draws of what crowd `k` adds to a sum's product with `direction`."""
+        reading = self._readings[k]
+        products = (reading.sums @ direction)[reading.light]
+        return products - reading.light_surplus * (self._typical @ direction)
+
+    def sample(self, size: int = 0) -> Observations:
+        """The rows that matter to some model, and about `size` heavy ones if that is more."""
+        if size and not self._peeled.whole:
+            return self._observe(self._leverage | self._select(self._importance, size))
+        return self._observe(self._leverage)
+
+    def sample_near(self, direction: Floats, offset: float) -> Observations:
+        """Those of `sample`, and the rows where ``row @ direction - offset`` is large."""
+        typical = self._typical @ direction
+        rows = self._peeled.rows[:, :-1] @ direction - offset * self._copies
+        cells = [
+            np.abs(each.sums @ direction - each.surplus * typical - offset * each.copies)
+            for each in self._readings
+        ]
+        residuals = Importance.of(self._peeled, np.abs(rows), cells)
+        return self._observe(self._leverage | self._select(residuals, LARGE_RESIDUALS))
+
+    def _observe(self, selection: Selection) -> Observations:
+        sums, copies, origins = [self._peeled.rows[:, :-1]], [self._copies], []
+        done = exact = len(self._copies)
+        for reading, picks in zip(self._readings, selection.picks, strict=True):
+            sums.append(reading.sums[picks] - np.outer(reading.surplus[picks], self._typical))
+            copies.append(reading.copies[picks])
+            origins.append((slice(done, done + len(picks)), copies[-1]))
+            done += len(picks)
+        weights = np.concatenate(copies)
+        rows = np.concatenate(sums) / weights[:, np.newaxis] + 0.0
+        noisy = np.arange(done) >= exact
+        return Observations(
+            rows, weights * selection.factors, selection.probability, noisy, origins
+        )
 
 
-def _count_estimator(rows: Floats, columns: list[int]) -> Callable[[Floats], Floats]:
-    """The best linear guess of how many rows were summed: the regression of 1 on the columns."""
+def _counter(rows: Floats, names: Sequence[str], columns: list[int]) -> Floats:
+    """The combination of columns that best counts the rows in a sum: it predicts 1 on each."""
+    counter = np.zeros(len(names))
+    for group in level_groups(names).values():  # this also counts levels that no exact row has
+        if (rows[:, group].sum(axis=1) == 1).all():
+            counter[group] = 1
+            return counter
     scale = np.abs(rows[:, columns]).max(axis=0, initial=0)
     scale[scale == 0] = 1
-    combination = np.linalg.lstsq(rows[:, columns] / scale, np.ones(len(rows)))[0] / scale
-    return lambda sums: sums[:, columns] @ combination
+    counter[columns] = np.linalg.lstsq(rows[:, columns] / scale, np.ones(len(rows)))[0] / scale
+    return counter

@@ -7,9 +7,12 @@ import numpy as np
 
 from streamsketch.errors import warn
 from streamsketch.inputs.arrays import Floats
-from streamsketch.sketches.extraction import Observations
-from streamsketch.sketches.query import unbiased_sample
+from streamsketch.sketches.extraction import Extraction
+from streamsketch.sketches.peeling import Peeled
+from streamsketch.sketches.query import Query
 from streamsketch.solvers import L1, minimize
+
+_CONTENDER = 2.0  # an axis whose rough cost is more times the least than this is not the best
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,28 +31,30 @@ class Hyperplane:
 
 
 def best_hyperplane(
-    observations: Observations,
-    names: Sequence[str],
-    columns: list[int],
-    intercept: bool,
-    whole: bool,
+    peeled: Peeled, names: Sequence[str], columns: list[int], intercept: bool
 ) -> Hyperplane:
     """All points move along one axis (Brooks and Dulá, 2009), so regress each column on the rest."""
+    shared: dict[float, Extraction] = {}
+    candidates = []
+    for axis in reversed(range(len(columns))):
+        others = columns[:axis] + columns[axis + 1 :]
+        query = Query(peeled, names, columns[axis], others, intercept, shared)
+        rough = 0.0 if peeled.whole else query.rough_fit(L1(), others)[2]
+        candidates.append((rough, axis, others, query))
+    least = min(candidate[0] for candidate in candidates)
+
     planes, converged = [], True
-    for axis, target in enumerate(columns):
-        others = [j for j in columns if j != target]
-        sample = unbiased_sample(observations, target, others, intercept, L1())
-        solution = minimize(L1(), sample.design, sample.target, sample.weights)
-        converged &= solution.converged
-        coef, offset = sample.split(solution.coef)
-        normal = np.insert(-coef, axis, 1)
-        largest = normal[np.argmax(np.abs(normal))]
-        planes.append(
-            (solution.cost / abs(largest), normal / largest + 0.0, offset / largest + 0.0)
-        )
+    for rough, axis, others, query in candidates:
+        if rough <= _CONTENDER * least:
+            sample = query.sample(L1(), others)
+            solution = minimize(L1(), sample.design, sample.target, sample.weights)
+            converged &= solution.converged
+            coef, offset = sample.split(solution.coef)
+            normal = np.insert(-coef, axis, 1)
+            largest = normal[np.argmax(np.abs(normal))]
+            planes.append((solution.cost / abs(largest), normal / largest, offset / largest))
     if not converged:
         warn("the solver did not converge, so the hyperplane may not be the best")
     cost, normal, offset = min(planes, key=lambda plane: plane[0])
-    return Hyperplane(
-        normal, float(offset), float(cost), whole and converged, [names[j] for j in columns]
-    )
+    exact, used = peeled.whole and converged, [names[j] for j in columns]
+    return Hyperplane(normal + 0.0, float(offset) + 0.0, float(cost), exact, used)

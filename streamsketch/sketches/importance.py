@@ -1,11 +1,12 @@
 """The second step of extraction: how much each exact row and each cell matters to a query."""
 
+import itertools
 from dataclasses import dataclass
 
 import numpy as np
 
 from streamsketch.inputs.arrays import Flags, Floats
-from streamsketch.sketches.peeling import Peeled
+from streamsketch.sketches.peeling import Crowd, Peeled
 
 CLEARANCE = 3.0  # a cell is heavy when its norm is this many times its level's noise
 _NOISE_QUANTILE = 0.9
@@ -15,19 +16,27 @@ _FLAT = 1e-12  # a direction this much shorter than the columns that make it up 
 
 @dataclass(frozen=True)
 class Importance:
-    """Norms of the exact rows and of each crowd's centred cells, in a well-conditioned basis.
-
-    A row's share of the whole is ``norm ** power / total``. `light` marks the cells that show a
-    crowd's noise, and whose mean is its centre if it is `centred` at all.
-    """
+    """A norm for each exact row and for each crowd's centred cells, and each crowd's noise."""
 
     rows: Floats
     cells: list[Floats]
-    light: list[Flags]
-    centred: list[bool]
     noise: Floats
-    power: float
-    total: float
+
+    @classmethod
+    def of(cls, peeled: Peeled, rows: Floats, cells: list[Floats]) -> "Importance":
+        # One ordinary row is the least noise that a cell can have, and deeper levels have no more.
+        ordinary = _upper(np.append(rows, np.zeros(peeled.residues)))
+        noise = np.maximum.accumulate([ordinary, *map(_upper, cells[::-1])])[:0:-1]
+        return cls(rows, cells, noise)
+
+    def light(self, k: int) -> Flags:
+        """The cells of crowd `k` that hold nothing heavy, and so show its noise."""
+        return self.cells[k] <= CLEARANCE * self.noise[k]
+
+    def centred(self, peeled: Peeled, k: int) -> Floats:
+        """The cells of crowd `k`, less what their light rows add up to on average."""
+        crowd, light = peeled.crowds[k], self.light(k).astype(float)
+        return crowd.cells - light @ crowd.cells / light.sum() * _has_centre(crowd)
 
 
 def lewis_importance(peeled: Peeled, columns: list[int], power: float) -> Importance:
@@ -36,89 +45,62 @@ def lewis_importance(peeled: Peeled, columns: list[int], power: float) -> Import
     The iteration is that of Cohen and Peng (2015), on a stack that sees rare directions too: the
     exact rows and one half of each crowd.
     """
-    rows = peeled.rows[:, columns]
-    crowds = [crowd.cells[:, columns] for crowd in peeled.crowds]
-    centred = _worth_centring(peeled)
-    halves = [cells[: len(cells) // 2] for cells in crowds]
-    stack = np.concatenate([rows, *halves])
-    edges = np.cumsum([len(rows), *map(len, halves)])
-    parts = [slice(*pair) for pair in zip(edges, edges[1:], strict=False)]
+    rows = peeled.rows.take(columns, axis=1)
+    crowds = [crowd.cells.take(columns, axis=1) for crowd in peeled.crowds]
+    pieces = [rows, *(cells[: len(cells) // 2] for cells in crowds)]
+    stack, lengths = np.concatenate(pieces), [len(piece) for piece in pieces]
     # The crowds show the same heavy rows over and over, so together they count as much as `rows`.
-    copies = np.repeat(
-        [1 / peeled.reach[-1], *(1 / peeled.shares / len(crowds))], np.diff(edges, prepend=0)
-    )
-    centres = [
-        _median(h) if c else np.zeros(len(columns)) for h, c in zip(halves, centred, strict=True)
-    ]
-    for part, centre in zip(parts, centres, strict=True):
-        stack[part] -= centre
+    copies = np.repeat([1 / peeled.reach[-1], *(1 / peeled.shares / len(crowds))], lengths)
+    centres, moving = np.zeros((len(crowds), len(columns))), []
+    for k, (start, stop) in enumerate(itertools.pairwise(np.cumsum(lengths))):
+        if _has_centre(peeled.crowds[k]):
+            centres[k] = _median(stack[start:stop])
+            stack[start:stop] -= centres[k]
+            moving.append((slice(start, stop), centres[k]))
 
     scale = copies @ np.abs(stack)
-    basis = np.diag(1 / np.where(scale > 0, scale, 1))
-    floor = _FLAT * np.diag(np.where(scale > 0, scale, 1))
+    scale[scale == 0] = 1
+    basis = np.diag(1 / scale)
     for _ in range(_LEWIS_ROUNDS):
         turned = stack @ basis
         norms = _lengths(turned)
-        for part, centre, wanted in zip(parts, centres, centred, strict=True):
-            if wanted:
-                light = _is_light(norms[part]).astype(float)
-                shift = light @ stack[part] / light.sum()
-                centre += shift
-                stack[part] -= shift
-                turned[part] -= shift @ basis
-                norms[part] = _lengths(turned[part])
-        with np.errstate(divide="ignore"):
-            turned *= np.sqrt(copies * np.where(norms > 0, norms ** (power - 2), 0))[:, np.newaxis]
-        gram, flat = turned.T @ turned, floor @ basis
-        gram += flat.T @ flat * (np.trace(gram) or 1.0) / _mass(copies, norms)
-        spreads, axes = np.linalg.eigh(gram)
-        basis = basis @ axes / np.sqrt(np.maximum(spreads, 1e-15 * spreads[-1]))
-
-    row_norms = _lengths(rows @ basis)
-    cell_norms = [_lengths((c - centre) @ basis) for c, centre in zip(crowds, centres, strict=True)]
-    total = float(copies @ _lengths(stack @ basis) ** power)
-    return _importance(peeled, row_norms, cell_norms, centred, power, total)
-
-
-def _mass(copies: Floats, norms: Floats) -> float:
-    return float(copies @ norms) ** 2 or 1.0
+        for part, centre in moving:  # medians, column by column, are off along thin directions
+            shift = _light_mean(stack[part], norms[part])
+            centre += shift
+            stack[part] -= shift
+            turned[part] -= shift @ basis
+            norms[part] = _lengths(turned[part])
+        total = copies @ norms or 1.0
+        weights = copies * np.maximum(norms / total, 1e-100) ** (power - 2)
+        turned *= np.sqrt(weights)[:, np.newaxis] / total
+        flat = _FLAT * scale[:, np.newaxis] * basis / total
+        gram = turned.T @ turned
+        spreads, axes = np.linalg.eigh(gram / (np.trace(gram) or 1) + flat.T @ flat)
+        basis = basis @ axes / np.sqrt(np.maximum(spreads, 1e-15 * spreads[-1])) / total
+    cells = [_lengths((c - centre) @ basis) for c, centre in zip(crowds, centres, strict=True)]
+    return Importance.of(peeled, _lengths(rows @ basis), cells)
 
 
 def l1_importance(peeled: Peeled, transform: Floats) -> Importance:
-    """Importance by the l1 norm of each row times `transform`. The total is left to the caller."""
-    centred, cell_norms = _worth_centring(peeled), []
-    for crowd, wanted in zip(peeled.crowds, centred, strict=True):
+    """Importance by the l1 norm of each row times `transform`."""
+    norms = []
+    for crowd in peeled.crowds:
         cells = crowd.cells[:, :-1] @ transform
-        if wanted:
+        if _has_centre(crowd):
             cells -= _median(cells)
-            cells -= cells[_is_light(np.abs(cells).sum(axis=1))].mean(axis=0)
-        cell_norms.append(np.abs(cells).sum(axis=1))
-    row_norms = np.abs(peeled.rows[:, :-1] @ transform).sum(axis=1)
-    return _importance(peeled, row_norms, cell_norms, centred, 1.0, 1.0)
+            cells -= _light_mean(cells, np.abs(cells).sum(axis=1))
+        norms.append(np.abs(cells).sum(axis=1))
+    return Importance.of(peeled, np.abs(peeled.rows[:, :-1] @ transform).sum(axis=1), norms)
 
 
-def _importance(
-    peeled: Peeled,
-    rows: Floats,
-    cells: list[Floats],
-    centred: list[bool],
-    power: float,
-    total: float,
-) -> Importance:
-    # One ordinary row is the least noise that a cell can have, and deeper levels have no more.
-    ordinary = _upper(np.append(rows, np.zeros(peeled.residues)))
-    noise = np.maximum.accumulate([ordinary, *map(_upper, cells[::-1])])[:0:-1]
-    light = [norms <= CLEARANCE * level for norms, level in zip(cells, noise, strict=True)]
-    return Importance(rows, cells, light, centred, noise, power, total)
-
-
-def _worth_centring(peeled: Peeled) -> list[bool]:
+def _has_centre(crowd: Crowd) -> bool:
     """Where most cells are empty, the others hold too few rows to have a typical sum."""
-    return [bool(crowd.occupied.mean() > 0.5) for crowd in peeled.crowds]
+    return 2 * np.count_nonzero(crowd.occupied) > len(crowd.occupied)
 
 
-def _is_light(norms: Floats) -> Flags:
-    return norms <= CLEARANCE * _upper(norms)
+def _light_mean(cells: Floats, norms: Floats) -> Floats:
+    light = (norms <= CLEARANCE * _upper(norms)).astype(float)
+    return light @ cells / light.sum()
 
 
 def _upper(norms: Floats) -> float:

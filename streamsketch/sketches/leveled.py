@@ -132,11 +132,6 @@ class LeveledSketch(Sketch):
         with self._reading() as state:
             return peel(state, self._recipe, self._levels, self._columns, self._max_rows)
 
-    @property
-    def _dither(self) -> float:
-        """From 0 to 1, by the seed. It moves the bounds between classes of importance."""
-        return xxh64_intdigest(b"", self._seed) / 2**64
-
     def _absorb(self, arrays: Arrays, places: Ints, sign: int) -> None:
         scatter.add_state(self._state, arrays, np.append(places, len(self._columns)), sign)
 

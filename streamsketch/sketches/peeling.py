@@ -38,6 +38,7 @@ class Peeled:
     reach: Floats
     residues: int  # rows that peeled but were dropped as rounding residue
     totals: Floats  # of each column, over all the data
+    dither: float  # from 1 to 2, by the seed; it moves the bounds between classes of importance
 
     @property
     def whole(self) -> bool:
@@ -100,6 +101,7 @@ def peel(
         np.array(reach),
         int((~real).sum()),
         totals,
+        2 ** (int(recipe[2][-1]) / int(PRIME)),
     )
 
 

@@ -1,140 +1,144 @@
-"""A regression asked of a peeled sketch: its columns, its sample, and its fit."""
+"""A regression asked of a peeled sketch: its sample, its fit, and the cost of a given model."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from streamsketch.errors import SketchValueError
 from streamsketch.inputs.arrays import Floats
 from streamsketch.inputs.columns import baseline_levels
-from streamsketch.sketches.extraction import Observations, extract
+from streamsketch.sketches.extraction import Extraction, Observations
 from streamsketch.sketches.peeling import Peeled
 from streamsketch.solvers import L1, Fit, Loss, PinballLoss, Sample, fit_sample, minimize
 
 _ROUGH_ROWS = 1500
 
 
-@dataclass
 class Query:
-    """One choice of target and features. Losses that grow alike share its extraction."""
+    """One choice of target and features. Losses that grow alike share an extraction."""
 
-    peeled: Peeled
-    names: Sequence[str]
-    target: int
-    features: list[int]
-    intercept: bool
-    dither: float
-    _drawn: dict[float, Observations] = field(default_factory=dict)
+    def __init__(
+        self,
+        peeled: Peeled,
+        names: Sequence[str],
+        target: int,
+        features: list[int],
+        intercept: bool,
+        extractions: dict[float, Extraction] | None = None,
+    ) -> None:
+        _check_solvable(peeled)
+        self._peeled, self._names, self._intercept = peeled, names, intercept
+        self._target, self._features = target, features
+        self._extractions = {} if extractions is None else extractions
 
     def fit(self, loss: Loss) -> Fit:
-        features, baselines = self._without_baselines()
-        observations = self._observations(loss)
-        sample = unbiased_sample(observations, self.target, features, self.intercept, loss)
-        sample = replace(sample, constant_last=self._spans_constant(sample))
+        features, baselines = self._features, []
+        if self._intercept:
+            totals, rows = self._peeled.totals, self._peeled.rows
+            if not self._peeled.counted:  # then the exact rows show whether levels add up to one
+                totals = np.append(rows[:, :-1].sum(axis=0), len(rows))
+            features, baselines = baseline_levels(self._names, features, list(totals), totals[-1])
         return fit_sample(
-            sample,
+            self.sample(loss, features),
             loss,
-            features=[self.names[j] for j in features],
-            target=self.names[self.target],
-            exact=self.peeled.whole,
-            baselines=[self.names[j] for j in baselines],
+            features=[self._names[j] for j in features],
+            target=self._names[self._target],
+            exact=self._peeled.whole,
+            baselines=[self._names[j] for j in baselines],
         )
 
     def cost(self, coef: Floats, intercept: float, loss: Loss) -> float:
-        observations = self._observations(loss)
-        rows = observations.rows
-        residuals = rows[:, self.target] - rows[:, self.features] @ coef - intercept
-        return loss.resolved(residuals, observations.weights)(residuals, observations.weights)
+        direction = self._direction(self._features, coef)
+        found = self._extraction(loss).sample_near(direction, intercept)
+        residuals, weights = found.rows @ direction - intercept, _weights(found)
+        return loss.resolved(residuals, weights)(residuals, weights)
 
-    def _observations(self, loss: Loss) -> Observations:
-        if loss.growth not in self._drawn:
-            others = [j for j in range(len(self.names)) if j != self.target]
-            columns = [*self.features, self.target]
-            self._drawn[loss.growth] = observe(
-                self.peeled, columns, loss.growth, self.dither, others
+    def sample(self, loss: Loss, features: list[int]) -> Sample:
+        """The weighted problem whose optimum under `loss` is the fit."""
+        extraction = self._extraction(loss)
+        if self._peeled.whole:
+            return self._as_sample(extraction.sample(), features)
+        coef, intercept, _ = self.rough_fit(loss, features)
+        direction = self._direction(features, coef)
+        found = extraction.sample_near(direction, intercept)
+        sample = self._as_sample(found, features)
+        for k, (rows, copies) in enumerate(found.origins):
+            if len(copies):  # shifted so that, under this loss, noise pulls the fit neither way
+                sample.target[rows] -= _location(extraction.noise(k, direction), loss) / copies
+        return sample
+
+    def rough_fit(self, loss: Loss, features: list[int]) -> tuple[Floats, float, float]:
+        """Coefficients, intercept and cost of a quantile fit to the heavy rows and a few others."""
+        found = self._extraction(loss).sample()
+        sample = self._as_sample(found, features)
+        common = found.probability == self._peeled.reach[-1]
+        step = max(1, np.count_nonzero(common) // max(_ROUGH_ROWS, 50 * len(features)))
+        if self._peeled.whole:
+            step = 1
+        keep = ~common | (np.arange(len(common)) % step == 0)
+        weights = np.where(common, step, 1) * sample.weights
+        rough = loss if isinstance(loss, PinballLoss) else L1()
+        solution = minimize(rough, sample.design[keep], sample.target[keep], weights[keep])
+        return *sample.split(solution.coef), solution.cost
+
+    def _extraction(self, loss: Loss) -> Extraction:
+        if loss.growth not in self._extractions:
+            columns = [*self._features, self._target]
+            others = [j for j in range(len(self._names)) if j != self._target]
+            self._extractions[loss.growth] = Extraction(
+                self._peeled, self._names, columns, loss.growth, others
             )
-        return self._drawn[loss.growth]
+        return self._extractions[loss.growth]
 
-    def _without_baselines(self) -> tuple[list[int], list[int]]:
-        if not self.intercept:
-            return self.features, []
-        totals, rows = self.peeled.totals, self.peeled.rows
-        if not self.peeled.counted:  # then the exact rows show whether levels add up to one
-            totals = np.append(rows[:, :-1].sum(axis=0), len(rows))
-        return baseline_levels(self.names, self.features, totals.tolist(), totals[-1])
+    def _direction(self, features: list[int], coef: Floats) -> Floats:
+        direction = np.zeros(len(self._names))
+        direction[features], direction[self._target] = -coef, 1
+        return direction
 
-    def _spans_constant(self, sample: Sample) -> bool:
-        """Whether a noisy row's unknown count is best avoided by doing without the intercept."""
-        return not self.peeled.counted and not self.peeled.whole
-
-
-def observe(
-    peeled: Peeled, columns: list[int], growth: float, dither: float, count_from: list[int]
-) -> Observations:
-    """Extract, and refuse data that no regression makes sense of."""
-    negative = np.flatnonzero(peeled.rows[:, -1] < 0)
-    if len(negative) or peeled.totals[-1] < -1e-9 * np.abs(peeled.rows[:, -1]).sum():
-        detail = f"the total count is {peeled.totals[-1]:g}"
-        if len(negative):
-            *sums, count = peeled.rows[negative[0]]
-            detail = (
-                f"the row {[float(value / count) + 0.0 for value in sums[:12]]} with key "
-                f"{peeled.ids.view(np.int64)[negative[0]]} has count {count:g}"
-            )
-        raise SketchValueError(
-            f"the sketch has negative counts: rows were deleted that were never inserted ({detail}); "
-            "coreset() lists those that can be recovered"
+    def _as_sample(self, found: Observations, features: list[int]) -> Sample:
+        return Sample(
+            found.rows.take(features, axis=1),
+            found.rows[:, self._target].copy(),
+            _weights(found),
+            found.probability,
+            found.noisy,
+            np.ones(len(found.rows)) if self._intercept else None,
+            # A noisy row without a count has an unsure intercept, which is then best done without.
+            constant_last=bool(found.noisy.any()) and not self._peeled.counted,
         )
-    observations = extract(peeled, columns, growth, dither, count_from)
-    if not len(observations.rows):
-        raise SketchValueError(
-            "the sketch is empty"
-            if peeled.whole
-            else "the sketch gives back no row; it needs more buckets"
-        )
-    if (observations.weights < 0).any():
-        raise SketchValueError("the sketch has negative counts: more was deleted than was inserted")
-    return observations
 
 
-def unbiased_sample(
-    observations: Observations, target: int, features: list[int], intercept: bool, loss: Loss
-) -> Sample:
-    """Shift each noisy target so that, under `loss`, its noise pulls the fit neither way."""
-    rows, noisy = observations.rows, observations.noisy
-    constant = np.ones(len(rows)) if intercept else None
-    sample = Sample(
-        rows[:, features],
-        rows[:, target].copy(),
-        observations.weights,
-        observations.probability,
-        noisy,
-        constant,
+def _check_solvable(peeled: Peeled) -> None:
+    if not len(peeled.rows):
+        if peeled.whole:
+            raise SketchValueError("the sketch is empty: it has no rows to fit")
+        if not peeled.residues:
+            raise SketchValueError("the sketch gives back no row; it needs more buckets")
+    for k in np.flatnonzero(peeled.rows[:, -1] < 0)[:1]:
+        *sums, count = peeled.rows[k].tolist()
+        row, key = [value / count + 0.0 for value in sums[:12]], peeled.ids.view(np.int64)[k]
+        raise _negative(f"the row {row}, with key {key}, has a count of {count:g}")
+    if peeled.totals[-1] < 0:
+        raise _negative(f"the total count is {peeled.totals[-1]:g}")
+
+
+def _weights(found: Observations) -> Floats:
+    if not len(found.rows):
+        raise SketchValueError("the sketch is empty: it holds only the residue of float sums")
+    if found.weights.min() < 0:
+        raise _negative("a large row has one")
+    return found.weights
+
+
+def _negative(detail: str) -> SketchValueError:
+    return SketchValueError(
+        f"the sketch has negative counts, so rows were deleted that were never inserted: {detail}"
     )
-    if observations.noise:
-        coef = _rough_fit(sample, loss)
-        for noise in observations.noise:
-            residuals = noise.cells[:, target] - noise.cells[:, features] @ coef
-            sample.target[noise.rows] -= _location(residuals, loss)
-    return sample
 
 
-def _rough_fit(sample: Sample, loss: Loss) -> Floats:
-    assert sample.probability is not None
-    common = sample.probability == sample.probability.min()
-    step = max(1, np.count_nonzero(common) // _ROUGH_ROWS)
-    keep = ~common | (np.arange(len(common)) % step == 0)
-    weights = np.where(common, step, 1) * sample.weights
-    rough = loss if isinstance(loss, PinballLoss) else L1()
-    return sample.split(
-        minimize(rough, sample.design[keep], sample.target[keep], weights[keep]).coef
-    )[0]
-
-
-def _location(residuals: Floats, loss: Loss) -> float:
+def _location(noise: Floats, loss: Loss) -> float:
     if isinstance(loss, PinballLoss):
-        return float(np.quantile(residuals, loss.tau))
+        return float(np.quantile(noise, loss.tau))
     # From the median, for a loss that grows like |r|, to the mean, for one that grows like r^2.
     part = min(max(loss.growth - 1, 0), 1)
-    return float((1 - part) * np.median(residuals) + part * residuals.mean())
+    return float((1 - part) * np.median(noise) + part * noise.mean())

@@ -15,14 +15,15 @@ from streamsketch.inputs.arrays import (
 )
 from streamsketch.inputs.columns import Column, choose_columns, column_indices
 from streamsketch.sketches.coreset import Coreset
-from streamsketch.sketches.extraction import extract
+from streamsketch.sketches.extraction import Extraction
 from streamsketch.sketches.hyperplane import Hyperplane, best_hyperplane
 from streamsketch.sketches.leveled import LeveledSketch
-from streamsketch.sketches.query import Query, observe
+from streamsketch.sketches.query import Query
 from streamsketch.solvers import L1, Fit, Loss, checked_loss
 
 Columns = Iterable[Column] | Column | None
 _L1 = L1()
+_HEAVY_ROWS = 1024
 
 
 class RegressionSketch(LeveledSketch, kind="RegressionSketch"):
@@ -91,7 +92,7 @@ class RegressionSketch(LeveledSketch, kind="RegressionSketch"):
         if not intercept and any(not chosen for _, chosen in models):
             raise SketchValueError("there is nothing to fit: no features and no intercept")
         peeled = self._peel()
-        queries = (Query(peeled, self._columns, *m, bool(intercept), self._dither) for m in models)
+        queries = (Query(peeled, self._columns, *m, bool(intercept)) for m in models)
         fits = [query.fit(each) for query in queries for each in losses]
         return fits if _is_list(loss) or _is_list(target) else fits[0]
 
@@ -123,7 +124,7 @@ class RegressionSketch(LeveledSketch, kind="RegressionSketch"):
         peeled = self._peel()
         if peeled.whole and not len(peeled.rows):
             return 0.0
-        query = Query(peeled, self._columns, response, chosen, True, self._dither)
+        query = Query(peeled, self._columns, response, chosen, True)
         return query.cost(coef, constant, checked_loss(loss))
 
     def best_fit_hyperplane(self, columns: Columns = None, intercept: bool = False) -> Hyperplane:
@@ -132,9 +133,7 @@ class RegressionSketch(LeveledSketch, kind="RegressionSketch"):
         chosen = column_indices(self._columns, everything if columns is None else columns)
         if len(chosen) < 2:
             raise SketchValueError("a hyperplane needs at least two columns")
-        peeled = self._peel()
-        observations = observe(peeled, chosen, 1.0, self._dither, list(everything))
-        return best_hyperplane(observations, self._columns, chosen, bool(intercept), peeled.whole)
+        return best_hyperplane(self._peel(), self._columns, chosen, bool(intercept))
 
     def coreset(self) -> Coreset:
         """Return weighted rows that stand for the data in any L1 or quantile regression.
@@ -143,9 +142,9 @@ class RegressionSketch(LeveledSketch, kind="RegressionSketch"):
         difference of two sketches, has a negative weight.
         """
         peeled, columns = self._peel(), list(range(len(self._columns)))
-        found = extract(peeled, columns, 1.0, self._dither, columns[:-1])
+        found = Extraction(peeled, self._columns, columns, 1.0, columns[:-1]).sample(_HEAVY_ROWS)
         ids = np.append(peeled.ids.view(np.int64), np.zeros(found.noisy.sum(), np.int64))
-        return Coreset(found.rows + 0.0, found.weights, ids, ~found.noisy)
+        return Coreset(found.rows, found.weights, ids, ~found.noisy)
 
     def refine(
         self,

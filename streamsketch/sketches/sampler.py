@@ -1,6 +1,5 @@
 """The leveled sampler on its own."""
 
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -11,7 +10,7 @@ from streamsketch.kernels.peel import uniforms
 from streamsketch.sketches.coreset import Coreset
 from streamsketch.sketches.importance import l1_importance
 from streamsketch.sketches.leveled import LeveledSketch
-from streamsketch.sketches.selection import centre_of, select
+from streamsketch.sketches.selection import Selection
 
 
 class L1Sampler(LeveledSketch, kind="L1Sampler"):
@@ -42,22 +41,16 @@ class L1Sampler(LeveledSketch, kind="L1Sampler"):
         transform = transform.reshape(width, -1)
         peeled = self._peel()
         importance = l1_importance(peeled, transform)
-        everything = select(peeled, importance, 1e200)
-        total = float(everything.factors @ everything.norms) or 1.0
-        selection = select(peeled, replace(importance, total=total), size * 2**self._dither)
+        selection = Selection.of(peeled, importance, 1.0, size * peeled.dither)
+        crowds = range(len(peeled.crowds))
+        rows = selection.gather([peeled.rows, *(importance.centred(peeled, k) for k in crowds)])
+        norms = selection.gather([importance.rows, *importance.cells])
+        keys = selection.gather([peeled.ids, *(crowd.labels for crowd in peeled.crowds)])
 
-        rows, labels = [peeled.rows], [peeled.ids]
-        for k, (crowd, picks) in enumerate(zip(peeled.crowds, selection.picks, strict=True)):
-            rows.append(crowd.cells[picks] - centre_of(peeled, importance, k))
-            labels.append(crowd.labels[picks])
-        keys = np.concatenate(labels)
-        wanted = size * (selection.norms / total + peeled.reach[-1] / max(len(peeled.rows), 1))
+        factors = selection.factors
+        wanted = size * (norms / (factors @ norms or 1) + 1 / (factors.sum() or 1))
         chance = np.minimum(wanted / selection.probability, 1)
         kept = np.flatnonzero(uniforms(keys, np.uint64(self._seed)) < chance)
-        exact = kept < selection.exact
-        return Coreset(
-            np.concatenate(rows)[kept, :-1] @ transform,
-            selection.factors[kept] / chance[kept],
-            np.where(exact, keys.view(np.int64)[kept], 0),
-            exact,
-        )
+        exact = kept < len(peeled.rows)
+        ids = np.where(exact, keys.view(np.int64)[kept], 0)
+        return Coreset(rows[kept, :-1] @ transform, factors[kept] / chance[kept], ids, exact)

@@ -1,4 +1,8 @@
-"""The third step of extraction: which cells to take as rows, and with what probability."""
+"""The third step of extraction: which cells to take as rows, and with what probability.
+
+A row's class is the first crowd in which it is looked for. Exact rows and cells are classed by the
+same rule, so a row's probability of being found is known wherever it happens to lie.
+"""
 
 from dataclasses import dataclass
 
@@ -11,45 +15,52 @@ from streamsketch.sketches.peeling import Peeled
 
 @dataclass(frozen=True)
 class Selection:
-    """The exact rows, all of them, and after them the `picks` of each crowd's cells.
+    """All the exact rows, and after them the cells that are in a crowd of their class or deeper."""
 
-    `probability` is the chance that a row of that importance is found at all.
-    """
+    peeled: Peeled
+    classes: list[Ints]  # of the exact rows, then of each crowd's cells
 
-    picks: list[Ints]
-    probability: Floats
-    norms: Floats
-    exact: int
+    @classmethod
+    def of(cls, peeled: Peeled, importance: Importance, power: float, size: float) -> "Selection":
+        """Aim at a probability of `size` times a row's share of ``norm ** power``, noise allowing."""
+        norms = [importance.rows, *importance.cells]
+        visible = cls(peeled, [_above(CLEARANCE * importance.noise, each) for each in norms])
+        found = visible.gather(norms)
+        largest = found.max(initial=0) or 1.0
+        total = visible.factors @ (found / largest) ** power
+        # The norms from which each crowd's successor would find too few such rows.
+        bounds = largest * (peeled.reach[1:] * total / size) ** (1 / power)
+        bounds = np.maximum(bounds, CLEARANCE * importance.noise)
+        return cls(peeled, [_above(bounds, each) for each in norms])
+
+    def __or__(self, other: "Selection") -> "Selection":
+        return Selection(self.peeled, list(map(np.minimum, self.classes, other.classes)))
+
+    @property
+    def picks(self) -> list[Ints]:
+        crowds = enumerate(zip(self.peeled.crowds, self.classes[1:], strict=True))
+        return [np.flatnonzero(crowd.occupied & (classes <= k)) for k, (crowd, classes) in crowds]
+
+    def gather(self, values: list[np.ndarray]) -> np.ndarray:
+        """From values for the exact rows and for each crowd's cells, those that are selected."""
+        picked = (cells[picks] for cells, picks in zip(values[1:], self.picks, strict=True))
+        return np.concatenate([values[0], *picked])
+
+    @property
+    def probability(self) -> Floats:
+        return self.peeled.reach[self.gather(self.classes)]
 
     @property
     def factors(self) -> Floats:
         """Horvitz-Thompson weights. A row in a crowd shows in two cells, which share its weight."""
-        return np.where(np.arange(len(self.norms)) < self.exact, 1, 0.5) / self.probability
+        factors = 1 / self.probability
+        factors[len(self.peeled.rows) :] /= 2
+        return factors
 
 
-def select(peeled: Peeled, importance: Importance, size: float) -> Selection:
-    """Give each row a probability of at least `size` times its share, as far as noise allows.
-
-    A row's class is the first crowd in which it is looked for. Exact rows and cells are classed
-    by the same rule, so the probability is right wherever the row happens to lie.
-    """
-
-    def classes(norms: Floats) -> Ints:
-        wanted = size * norms**importance.power / importance.total
-        needed = np.searchsorted(-peeled.reach[1:], -wanted, side="right")
-        visible = np.searchsorted(-CLEARANCE * importance.noise, -norms, side="right")
-        return np.maximum(needed, visible)
-
-    picks, norms = [], [importance.rows]
-    for k, (crowd, cells) in enumerate(zip(peeled.crowds, importance.cells, strict=True)):
-        heavy = np.flatnonzero(crowd.occupied & ~importance.light[k])
-        picks.append(heavy[classes(cells[heavy]) <= k])
-        norms.append(cells[picks[-1]])
-    chosen = np.concatenate(norms)
-    return Selection(picks, peeled.reach[classes(chosen)], chosen, len(importance.rows))
-
-
-def centre_of(peeled: Peeled, importance: Importance, k: int) -> Floats:
-    """What the other rows of a cell in crowd `k` add up to, on average."""
-    light = importance.light[k].astype(float)
-    return light @ peeled.crowds[k].cells / light.sum() * importance.centred[k]
+def _above(bounds: Floats, norms: Floats) -> Ints:
+    """For each norm, the first of the falling `bounds` that it exceeds."""
+    classes = np.full(len(norms), len(bounds))
+    heavy = np.flatnonzero(norms > bounds.min(initial=np.inf))
+    classes[heavy] = np.searchsorted(-bounds, -norms[heavy], side="right")
+    return classes

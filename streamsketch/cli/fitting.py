@@ -133,7 +133,7 @@ def solve(args: Namespace) -> None:
         used, placed = level_groups(each.features), {*each.features, *each.baselines}
         others = [names[j] for column in used for j in level_groups(names).get(column, ())]
         each.baselines += [name for name in others if name not in placed]
-    show(fits, args, None)
+    show(fits, args, "Estimated, since the sketch gives back only some of its rows.")
 
 
 def _spelled(names: Sequence[str], name: str) -> str:

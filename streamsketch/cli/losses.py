@@ -60,7 +60,7 @@ def parse_loss(text: str) -> Any:
     return maker(*numbers)
 
 
-def loss_text(loss: Any) -> str:
+def loss_text(loss: Any, digits: int = 17) -> str:
     """How ``--loss`` spells a loss.
 
     >>> loss_text(parse_loss("l2")), loss_text(parse_loss("boxnorm:0,1,2.5"))
@@ -69,9 +69,8 @@ def loss_text(loss: Any) -> str:
     numbers = dataclasses.astuple(loss)
     for name, entry in LOSSES.items():
         if entry.maker == type(loss).__name__ and numbers[: len(entry.fixed)] == entry.fixed:
-            free = [
-                repr(n).removesuffix(".0") for n in numbers[len(entry.fixed) :] if n is not None
-            ]
+            given = [float(f"{n:.{digits}g}") for n in numbers if n is not None]
+            free = [repr(n).removesuffix(".0") for n in given[len(entry.fixed) :]]
             return f"{name}:{','.join(free)}" if free else name
     return repr(loss)
 

@@ -13,7 +13,7 @@ from matplotlib.ticker import FuncFormatter, MaxNLocator
 from streamsketch.cli.losses import loss_text
 from streamsketch.cli.messages import printable
 from streamsketch.errors import SketchError, warn
-from streamsketch.inputs.arrays import Floats
+from streamsketch.inputs.arrays import Floats, Ints
 from streamsketch.sketches.atomic import write_atomically
 from streamsketch.solvers import Fit, weighted_quantile
 from streamsketch.solvers.summary import critical_value
@@ -49,7 +49,7 @@ def draw(fits: list[Fit]) -> Figure:
     height = 1.8 * math.ceil(shown / 4) + 0.5 if len(fits) > 1 else 0.24 * shown + 1.0
     figure = Figure(figsize=(10, height + 3.6), layout="constrained")
     top, bottom = np.ravel(figure.subfigures(2, 1, height_ratios=[height, 3.2], squeeze=False))
-    what = f"{loss_text(first.loss)}, " if len(fits) == 1 else ""
+    what = f"{loss_text(first.loss, 4)}, " if len(fits) == 1 else ""
     how = "exact" if all(fit.exact for fit in fits) else "approximate"
     figure.suptitle(f"Regression of {_label(first.target)} ({what}{how})", fontsize=13)
     part = f", the first {shown} of {len(names)}" if shown < len(names) else ""
@@ -117,13 +117,20 @@ def _across(figure: Any, fits: list[Fit], names: list[str]) -> None:
             axes.set_xlim(0, 1)
         else:
             axes.errorbar(places, values[j], margins[j], fmt="o", color=color, capsize=2)
-            labels = [loss_text(fit.loss)[:13] for fit in fits]
+            labels = [loss_text(fit.loss, 4) for fit in fits]
             axes.set_xticks(places, labels, rotation=25, ha="right")
             axes.set_xlim(-0.5, len(fits) - 0.5)
         if axes.get_ylim()[0] < 0 < axes.get_ylim()[1]:
             axes.axhline(0, color=_GREY, linewidth=0.8)
     if quantiles:
         figure.supxlabel("quantile", fontsize=9)
+
+
+def _in_proportion(weights: Floats, sampled: bool) -> Ints:
+    """Rows to draw. A sample favours some rows, so it is thinned to look like the data."""
+    order = np.argsort(np.random.default_rng(0).exponential(size=len(weights)) / weights)
+    shares = weights / weights.sum()
+    return order[: min(math.ceil(1 / (shares @ shares)) if sampled else len(order), _MOST_POINTS)]
 
 
 def _residuals(figure: Any, fit: Fit) -> None:
@@ -135,8 +142,8 @@ def _residuals(figure: Any, fit: Fit) -> None:
     residuals, weights = sample.target[clean] - fitted, sample.weights[clean]
     spread = float(weighted_quantile(np.abs(residuals), weights, 0.9))
     spread = spread or float(np.abs(residuals).max()) or 1.0
-    drawn = np.random.default_rng(0).permutation(len(fitted))[:_MOST_POINTS]
-    figure.suptitle(f"Residuals of the sampled rows ({loss_text(fit.loss)})", fontsize=11)
+    drawn = _in_proportion(weights, sample.probability is not None)
+    figure.suptitle(f"Residuals of the sampled rows ({loss_text(fit.loss, 4)})", fontsize=11)
     cloud, bars = figure.subplots(1, 2, width_ratios=[3, 2])
 
     size, alpha = (14, 0.7) if len(drawn) < 500 else (5, 0.3)

@@ -8,16 +8,18 @@ import numpy as np
 
 from streamsketch.inputs.arrays import Floats, Ints
 from streamsketch.kernels import scaling
+from streamsketch.kernels.simplex import precise_residuals
 
 EPSILON = float(np.finfo(float).eps)
 # A column is spanned when this share of the terms that make it up is all that is left of it.
 _SPANNED = 1e-12
+_CLOSE = 1e-4
 # A Gram matrix loses half of the digits, so it is used only down to this scaled eigenvalue.
 _GRAM_LIMIT = 1e-7
 _BLOCK = 2**14  # entries that stay in the cache together
 
 
-def typical_sizes(columns: Floats) -> Floats:
+def _typical_sizes(columns: Floats) -> Floats:
     """A power of two per column, near the geometric mean of its non-zero entries."""
     exponents = np.empty(len(columns), np.int64)
     scaling.mean_exponents(columns.view(np.int64), exponents)
@@ -44,31 +46,55 @@ def _blocks(columns: Floats) -> list[slice]:
     return [slice(start, start + width) for start in range(0, columns.shape[1], width)]
 
 
-def independent_columns(columns: Floats) -> Ints:
-    """The columns that earlier ones do not span. They must be in their typical units."""
+def reduced(design: Floats) -> tuple[Floats, Floats, Ints]:
+    """Return ``(columns, transform, kept)``, where ``columns = transform @ design.T``.
+
+    There is one column for each of those `kept`, which earlier ones do not span. It is in its
+    typical units, and if earlier ones nearly span it (a Unix time), only the difference is left.
+    """
+    columns = design.T.astype(float, order="C")
+    units = _typical_sizes(columns)
+    columns /= units[:, None]
     # Rank does not depend on the scale of a row, so no row is allowed to drown the others.
-    scales = np.zeros(columns.shape[1])
+    scales = np.zeros(len(design))
     scaling.inverse_row_sizes(columns, scales)
     gram = gram_matrix(columns, scales)
-    used = np.flatnonzero(np.diag(gram) > 0)
-    if _well_conditioned(gram[np.ix_(used, used)]):
-        return used
-    triangle = np.linalg.qr((columns[used] * scales).T, mode="r")
-    triangle /= np.linalg.norm(triangle, axis=0)
+    kept = np.flatnonzero(np.diag(gram) > 0)
+    transform, close = np.diag(1 / units), {}
+    if not _well_conditioned(gram[np.ix_(kept, kept)]):
+        independent, close = _independent((columns[kept] * scales).T)
+        kept = kept[independent]
+    if len(kept) < len(columns):
+        columns, transform = columns[kept], transform[kept]
+    for j, terms in reversed(close.items()):
+        precise_residuals(columns[:j], columns[j], terms, columns[j])
+        unit = _typical_sizes(columns[j : j + 1])
+        columns[j] /= unit
+        transform[j] = (transform[j] - terms @ transform[:j]) / unit
+    return columns, transform, kept
+
+
+def _independent(design: Floats) -> tuple[list[int], dict[int, Floats]]:
+    """The columns that earlier ones do not span, and how those make up the ones they nearly do."""
+    triangle = np.linalg.qr(design, mode="r")
+    lengths = np.linalg.norm(triangle, axis=0)
     kept: list[int] = []
-    frame, inverse = np.zeros(triangle.shape), np.zeros((len(used), len(used)))
-    for j, column in enumerate(triangle.T):
+    close = {}
+    frame, inverse = np.zeros(triangle.shape), np.zeros((len(lengths), len(lengths)))
+    for j, column in enumerate((triangle / lengths).T):
         rank = len(kept)
         along = column @ frame
         rest = column - frame @ along
         rest -= frame @ (rest @ frame)
         terms, left = inverse @ along, np.linalg.norm(rest)
         if left > _SPANNED * (1 + np.abs(terms).sum()):
+            if left < _CLOSE:
+                close[rank] = terms[:rank] * lengths[j] / lengths[kept]
             frame[:, rank] = rest / left
             inverse[:, rank] = -terms / left
             inverse[rank, rank] = 1 / left
             kept.append(j)
-    return used[kept]
+    return kept, close
 
 
 def orthonormal(columns: Floats, scales: Floats) -> tuple[Floats, Floats]:

@@ -139,10 +139,10 @@ class Orlicz(Loss):
         return Derivatives(G.slope(sizes / alpha), G.curvature(sizes / alpha) / alpha)
 
     def _gradient(
-        self, weights: Floats, residuals: Floats, alpha: float, directions: Floats
+        self, weights: Floats, residuals: Floats, alpha: float, directions: Floats, step: float
     ) -> Floats:
         sizes = np.abs(residuals) / alpha
-        # A formula such as sqrt(1 + x**2) - 1 has few digits near zero, so no tiny steps.
+        # A formula such as sqrt(1 + x**2) - 1 has few digits near zero, so `step` is too small.
         rise = self._values(sizes * (1 + 1e-5)) - self._values(sizes * (1 - 1e-5))
         slopes = weights * rise / np.where(sizes > 0, sizes, 1)
         return directions @ (slopes * np.sign(residuals)) / (slopes @ sizes)
@@ -215,9 +215,11 @@ class SymmetricNorm(Loss):
     def _solve(self, columns: Floats, target: Floats, weights: Floats) -> tuple[Floats, bool]:
         norm = partial(self._evaluate, weights=weights)
 
-        def gradient(residuals: Floats, value: float, directions: Floats) -> Floats:
-            step = 1e-8 * value
-            return np.array([norm(residuals + step * d) - value for d in directions]) / step
+        def gradient(at: Floats, value: float, directions: Floats, step: float) -> Floats | None:
+            rises = np.array([norm(at + step * d) - value for d in directions])
+            # Away from a kink, a step back along all the directions at once undoes them.
+            mismatch = norm(at - step * directions.sum(axis=0)) - value + rises.sum()
+            return rises / step if mismatch <= len(rises) * (2e-15 * value + 1e-5 * step) else None
 
         slow = not self._takes_weights and weights.sum() > max(2**16, 2 * len(weights))
         return cutting_planes(norm, gradient, columns, target, weights, 1e-4 if slow else 3e-7)

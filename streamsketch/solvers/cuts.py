@@ -9,14 +9,16 @@ from collections.abc import Callable
 
 import numpy as np
 
-from streamsketch.inputs.arrays import Floats
-from streamsketch.solvers.basis import orthonormal, rounding
-from streamsketch.solvers.newton import least_squares
+from streamsketch.inputs.arrays import Flags, Floats
+from streamsketch.solvers.basis import orthonormal
+from streamsketch.solvers.newton import is_perfect, least_squares
 from streamsketch.solvers.quantile import fit_quantile
 
 Norm = Callable[[Floats], float]
-# From residuals, the norm's value there, and directions: its derivative along each of them.
-Gradient = Callable[[Floats, float, Floats], Floats]
+# From residuals, the norm's value there, directions and a small step: the derivative along each
+# direction, or None at a kink.
+Gradient = Callable[[Floats, float, Floats, float], Floats | None]
+_REACH = 1000  # no step this long can lower the norm
 
 
 def cutting_planes(
@@ -31,27 +33,33 @@ def cutting_planes(
     starts = fit_quantile(columns, target, weights, 0.5)[0], least_squares(columns, target, weights)
     start = min(starts, key=lambda coef: norm(target - coef @ columns))
     residuals = target - start @ columns
-    if (np.abs(residuals) <= 2 * rounding(start, columns)).all():
+    if is_perfect(start, columns, residuals):
         return start, True
     unit = norm(residuals)
     directions, transform = _directions(norm, columns, weights)
-    residuals = residuals / unit
+    residuals, directions = residuals / unit, -directions
 
     size = len(columns)
     slopes, heights = np.empty((0, size)), np.empty(0)
     point = best = np.zeros(size)
-    upper, lower, depth = np.inf, 0.0, 1e-3
-    for _ in range(300 + 60 * size):
-        moved = residuals - point @ directions
+    upper, lower, depth = 1.0, 0.0, 1e-3
+    rng = np.random.default_rng(0)
+    for _ in range(400 + 100 * size):
+        # Steps end where planes meet, which is where the norm has its kinks.
+        point = point + 0.1 * depth / np.sqrt(size) * rng.normal(size=size)
+        moved = residuals + point @ directions
         value = norm(moved)
         if value < upper:
             depth *= 2 if upper - value > 0.5 * depth else 1
             best, upper = point, value
         if upper <= 1e-14:
             return start + unit * best @ transform, True
-        slope = -gradient(moved, value, directions)
+        slope = gradient(
+            moved, value, directions, np.clip(3e-4 * depth, 3e-11 * value, 1e-8 * value)
+        )
+        if slope is None:
+            continue
         slopes, heights = np.vstack([slopes, slope]), np.append(heights, value - slope @ point)
-        STATS[0] += 1
         while True:
             if upper - lower <= tolerance * upper:
                 return start + unit * best @ transform, True
@@ -62,7 +70,7 @@ def cutting_planes(
             room = upper - depth - (heights + slopes @ best)
             step, active = _nearest(slopes, room / depth)
             length = np.inf if step is None else depth * np.linalg.norm(step)
-            if length <= REACH * size * upper:
+            if length <= _REACH * upper:
                 break
             lower = upper - depth
         point = best + depth * step
@@ -70,10 +78,6 @@ def cutting_planes(
             active[-4 * size :] = True
             slopes, heights = slopes[active], heights[active]
     return start + unit * best @ transform, False
-
-
-STATS = [0]
-REACH = 4
 
 
 def _directions(norm: Norm, columns: Floats, weights: Floats) -> tuple[Floats, Floats]:
@@ -84,7 +88,7 @@ def _directions(norm: Norm, columns: Floats, weights: Floats) -> tuple[Floats, F
     return directions / norms, transform / norms
 
 
-def _nearest(slopes: Floats, room: Floats) -> tuple[Floats | None, Floats]:
+def _nearest(slopes: Floats, room: Floats) -> tuple[Floats | None, Flags]:
     """The shortest step with ``slopes @ step <= room``, if any, and the planes that bind it.
 
     It is found by non-negative least squares (Lawson and Hanson, 1974, chapter 23).

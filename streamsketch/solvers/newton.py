@@ -47,6 +47,13 @@ def least_squares(columns: Floats, target: Floats, weights: Floats) -> Floats:
     return coef
 
 
+def is_perfect(coef: Floats, columns: Floats, residuals: Floats) -> bool:
+    """Whether nothing but rounding is left in the residuals."""
+    noise = rounding(coef, columns)
+    typical = np.median(noise[noise > 0]) if noise.any() else 0.0
+    return bool((np.abs(residuals) <= 2 * noise + typical).all())
+
+
 def newton(
     differentiate: Differentiate, columns: Floats, target: Floats, weights: Floats, start: Floats
 ) -> tuple[Floats, bool]:
@@ -58,10 +65,9 @@ def newton(
     # the rounding of a prediction. One that travels far loses digits, and is followed by another.
     for _ in range(4):
         residuals = target - coef @ columns
-        noise = rounding(coef, columns)
-        if (np.abs(residuals) <= 2 * noise).all():
+        if is_perfect(coef, columns, residuals):
             return coef, True
-        search = _Search(differentiate, basis, mass, weights, np.median(noise))
+        search = _Search(differentiate, basis, mass, weights, np.median(rounding(coef, columns)))
         point, converged = search.run(residuals)
         coef = coef + point.shift @ transform
         drift = np.abs(target - coef @ columns - point.residuals)
@@ -88,20 +94,20 @@ class _Search:
     def run(self, residuals: Floats) -> tuple[_Point, bool]:
         start = _Point(np.zeros(len(self.basis)), residuals, np.zeros(len(residuals)))
         point, gradient = self._descend(
-            start._replace(signs=np.sign(residuals)), self.finest(residuals), _AIM, 10
+            start._replace(signs=np.sign(residuals)), self.finest(residuals), _AIM, DIRECT
         )
         if gradient <= _AIM and self.finest(residuals) <= 10 * _FINE * self._mean(point.residuals):
             return point, True
         blur, settled = np.median(np.abs(residuals[residuals != 0])), None
         for _ in range(40):
             fine, finest = _FINE * self._mean(point.residuals), self.finest(point.residuals)
-            point, gradient = self._descend(point, blur, _AIM if blur <= 2 * fine else 1e-3, 60)
+            point, gradient = self._descend(point, blur, _AIM if blur <= 2 * fine else ROUGH, 60)
             if blur <= 2 * fine:
                 if gradient <= _ENOUGH:
                     settled = point
                 if blur <= 2 * finest or (settled is not None and settled is not point):
                     break
-            blur = max(blur / 30, finest)
+            blur = max(blur / SHR, finest)
         return (point, False) if settled is None else (settled, True)
 
     def finest(self, residuals: Floats) -> float:
@@ -125,7 +131,8 @@ class _Search:
             STATS[0] += 1
             slopes = local.slope * ratios
             downhill = self.basis @ slopes
-            gradient = np.linalg.norm(downhill) / np.linalg.norm(self.mass * slopes)
+            typical = (self.weights * sizes) @ local.slope / (self.weights @ sizes)
+            gradient = np.linalg.norm(downhill) / max(np.linalg.norm(self.mass * slopes), typical)
             if not gradient > aim or step == steps or previous / 2 < gradient <= _ENOUGH:
                 break
             previous = gradient
@@ -175,3 +182,6 @@ class _Search:
 
 
 STATS = [0, 0]
+ROUGH = 1e-3
+SHR = 30
+DIRECT = 10

@@ -107,7 +107,8 @@ class MaxMix(_Mix):
 
     def _derivatives(self, sizes: Floats, weights: Floats, blur: float) -> Derivatives:
         # max(x, y) = (x + y + |x - y|) / 2, and that kink is blurred like the others.
-        length, soft = np.sqrt(weights @ sizes**2), self.c * blur * weights.sum()
+        length = np.sqrt(weights @ sizes**2)
+        soft = max(self.c * blur * weights.sum(), 1e-7 * length)
         lead = length - self.c * (weights @ sizes)
         size = np.hypot(lead, soft)
         lesser = soft / size * soft / (size + abs(lead)) / 2

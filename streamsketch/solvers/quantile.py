@@ -36,10 +36,9 @@ def fit_quantile(
     corners = _first_vertex(basis, residuals, mass, tau, rng)
     for _ in range(_ROUNDS):
         slopes, optimal = _descend(basis, residuals, corners, tau)
-        inverse = np.linalg.inv(basis[:, corners]) * weights[corners, None] @ transform
-        coef = _through(columns.take(corners, axis=1), target[corners], inverse)
+        coef = _through(columns.take(corners, axis=1), target[corners])
         residuals = weights * (target - coef @ columns)
-        wrong = np.flatnonzero(residuals * slopes < 0)
+        wrong = np.append(np.flatnonzero(residuals * slopes < 0), corners)
         noise = weights[wrong] * rounding(coef, columns[:, wrong])
         if optimal and (np.abs(residuals[wrong]) <= 4 * len(coef) * noise).all():
             return coef, True
@@ -138,13 +137,15 @@ def _descend(
     return slopes, False
 
 
-def _through(columns: Floats, target: Floats, inverse: Floats) -> Floats:
+def _through(columns: Floats, target: Floats) -> Floats:
     """The fit through as many rows as there are columns, refined so that 2 comes out as 2.0."""
+    sizes = np.abs(columns).max(axis=0)
+    inverse = np.linalg.inv(columns / sizes) / sizes[:, None]
     coef, residuals = target @ inverse, np.empty(len(target))
-    for _ in range(4):
+    for _ in range(3):
         simplex.precise_residuals(columns, target, coef, residuals)
-        change = residuals @ inverse
-        coef += change
-    # A coefficient that should be 0 never settles: each change is as large as what it leaves.
-    noise = np.sqrt(EPSILON) * rounding(coef, columns) @ np.abs(inverse)
-    return np.where(np.abs(coef) > noise, coef, 0.0)
+        coef += residuals @ inverse
+    # Refinement shrinks a coefficient that should be 0, but never quite gets there.
+    clean = coef * (np.abs(coef) > 1e-8 * (rounding(coef, columns) / sizes).max())
+    fits = np.abs(target - clean @ columns) <= len(coef) * rounding(clean, columns)
+    return clean if fits.all() else coef

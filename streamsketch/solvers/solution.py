@@ -7,7 +7,7 @@ import numpy as np
 
 from streamsketch.errors import SketchValueError
 from streamsketch.inputs.arrays import Floats, as_weights, finite_floats
-from streamsketch.solvers.basis import independent_columns, typical_sizes
+from streamsketch.solvers.basis import reduced
 from streamsketch.solvers.loss import L1, Loss, checked_loss
 
 
@@ -36,19 +36,13 @@ def minimize(loss: Loss, design: Any, target: Any, weights: Any = None) -> Solut
     if not weights.all():
         design, target, weights = design[weights > 0], target[weights > 0], weights[weights > 0]
     with np.errstate(all="ignore"):
-        columns = design.T.copy()
-        units = typical_sizes(columns)
-        columns /= units[:, None]
-        kept = independent_columns(columns)
-        if len(kept) < len(columns):
-            columns = columns[kept]
+        columns, transform, kept = reduced(design)
         if loss._needs_scale:
             pilot, _ = _attempt(L1(), columns, target, weights)
             loss = loss.resolved(target - pilot @ columns, weights)
         found, converged = _attempt(loss, columns, target, weights)
-        coef = np.zeros(len(units))
-        coef[kept] = found / units[kept]
-        cost = loss(target - found @ columns, weights)
+        coef = found @ transform + 0.0  # no negative zeros
+        cost = loss._evaluate(target - found @ columns, weights)
     redundant = tuple(sorted(set(range(len(coef))) - set(kept.tolist())))
     return Solution(coef, loss, cost, converged, redundant)
 

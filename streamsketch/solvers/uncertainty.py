@@ -12,11 +12,10 @@ import numpy as np
 from streamsketch.inputs.arrays import Flags, Floats
 from streamsketch.solvers.basis import (
     gram_matrix,
-    independent_columns,
     orthonormal,
     rounding,
     solve_positive,
-    typical_sizes,
+    reduced,
 )
 from streamsketch.solvers.loss import Loss, PinballLoss
 from streamsketch.solvers.sample import Sample
@@ -67,30 +66,29 @@ def unsound(loss: Loss, exact: bool) -> str | None:
 def uncertainty(solution: Solution, sample: Sample) -> Uncertainty:
     """The errors of a solution whose loss is not `unsound`."""
     size, used = len(solution.coef), sample.weights > 0
-    columns, weights = sample.design[used].T.astype(float, order="C"), sample.weights[used]
-    residuals = sample.target[used] - solution.coef @ columns
-    residuals[np.abs(residuals) <= 8 * rounding(solution.coef, columns)] = 0
+    design, weights = sample.design[used], sample.weights[used]
+    residuals = sample.target[used] - design @ solution.coef
+    residuals[np.abs(residuals) <= 8 * rounding(solution.coef, design.T)] = 0
     rows = _Rows(
         residuals,
         weights,
         np.ones(len(weights)) if sample.probability is None else sample.probability[used],
         np.zeros(len(weights), bool) if sample.noisy is None else sample.noisy[used],
     )
-    units = typical_sizes(columns)
-    columns /= units[:, None]
     fitted = np.setdiff1d(np.arange(size), solution.redundant)
     # A solution from all the data can use a column that is empty or spanned in the sample.
-    kept = fitted[independent_columns(columns[fitted])]
+    columns, transform, independent = reduced(design[:, fitted])
+    kept = fitted[independent]
     result = Uncertainty(np.full(size, np.nan), np.full(size, np.nan), np.ones(size, bool))
     if 0 < len(kept) < len(weights):
-        found = _sandwich(solution.loss, columns[kept], rows)
-        result.sampling[kept] = found.sampling / units[kept]
-        result.statistical[kept] = found.statistical / units[kept]
+        found = _sandwich(solution.loss, columns, transform[:, independent], rows)
+        result.sampling[kept] = found.sampling
+        result.statistical[kept] = found.statistical
         result.flagged[kept] = found.flagged
     return result
 
 
-def _sandwich(loss: Loss, columns: Floats, rows: _Rows) -> Uncertainty:
+def _sandwich(loss: Loss, columns: Floats, to_coef: Floats, rows: _Rows) -> Uncertainty:
     weights, variance, copies = rows.weights, rows.variance, rows.weights * rows.chance
     basis, transform = orthonormal(columns, np.sqrt(weights))
     scores, bends = _scores_and_bends(loss, rows, len(columns))
@@ -100,7 +98,8 @@ def _sandwich(loss: Loss, columns: Floats, rows: _Rows) -> Uncertainty:
             pooled[group] = np.average(bends[group], weights=weights[group])
     # How far a unit of each row's score moves each coefficient, squared.
     local, even = (
-        (solve_positive(gram_matrix(basis, np.sqrt(bend)), transform).T @ basis) ** 2 / weights
+        (solve_positive(gram_matrix(basis, np.sqrt(bend)), transform @ to_coef).T @ basis) ** 2
+        / weights
         for bend in (bends, pooled)
     )
     # Each row's own bend is right under any spread of the errors, but noisy. Lean on the pooled

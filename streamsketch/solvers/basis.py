@@ -60,7 +60,8 @@ def reduced(design: Floats) -> tuple[Floats, Floats, Ints]:
     scaling.inverse_row_sizes(columns, scales)
     gram = gram_matrix(columns, scales)
     kept = np.flatnonzero(np.diag(gram) > 0)
-    transform, close = np.diag(1 / units), {}
+    transform = np.diag(1 / units)
+    close: dict[int, Floats] = {}
     if not _well_conditioned(gram[np.ix_(kept, kept)]):
         independent, close = _independent((columns[kept] * scales).T)
         kept = kept[independent]
@@ -76,7 +77,7 @@ def reduced(design: Floats) -> tuple[Floats, Floats, Ints]:
 
 def _independent(design: Floats) -> tuple[list[int], dict[int, Floats]]:
     """The columns that earlier ones do not span, and how those make up the ones they nearly do."""
-    triangle = np.linalg.qr(design, mode="r")
+    triangle = np.asarray(np.linalg.qr(design, mode="r"))
     lengths = np.linalg.norm(triangle, axis=0)
     kept: list[int] = []
     close = {}
@@ -134,7 +135,7 @@ def _well_conditioned(gram: Floats) -> bool:
 def _by_cholesky(gram: Floats) -> Floats:
     # Largest first: a column with a few huge entries must not have the others taken from it.
     order = np.argsort(-np.diag(gram))
-    return _inverse(np.linalg.cholesky(gram[np.ix_(order, order)]).T, order)
+    return _inverse(np.linalg.cholesky(gram[np.ix_(order, order)]).T.astype(float), order)
 
 
 def _by_householder(columns: Floats) -> Floats:

@@ -38,7 +38,7 @@ class Orlicz(Loss):
             return
         if isinstance(self.G, Loss | type) or not callable(self.G):
             raise SketchTypeError(
-                f"Orlicz's G must be a function or a loss such as Huber() or Lp(1.5), not {self.G!r}"
+                f"Orlicz's G must be a function or a loss such as Huber(), not {self.G!r}"
             )
         points = np.append(0, np.geomspace(2.0**-10, 2.0**10, 81))
         values = self._values(points)
@@ -101,7 +101,7 @@ class Orlicz(Loss):
         @cache
         def excess(log_alpha: float) -> float:
             total = weights @ self._values(sizes * np.exp(-log_alpha))
-            return np.log(min(max(total, 1e-30), 1e30))
+            return float(np.log(np.clip(total, 1e-30, 1e30)))
 
         # G grows at least linearly, so the root is no further away than the excess says.
         near = 0.0
@@ -185,15 +185,25 @@ class SymmetricNorm(Loss):
 
     @property
     def growth(self) -> float:
-        """The p of the lp norm that values a spike among ones as `f` does, far out."""
-        ones = np.ones(4096)
-        one, two = np.zeros((2, 4096))
-        one[0] = two[:2] = 1
-        try:
-            ratio = self._total(two, ones) / self._total(one, ones)
-        except (IndexError, ValueError, ZeroDivisionError):
+        """The p of the lp norm that, like `f`, values two large residuals against one."""
+        ratio = self._gain(1, 2, 4096)
+        if np.isnan(ratio):
             return 2.0
         return max(round(float(1 / np.log2(ratio)), 2), 1.0) if ratio > 1 + 1e-9 else np.inf
+
+    def caveat(self, rows: float) -> str | None:
+        rows = max(rows if self._takes_weights else min(rows, MAX_COPIES), 40)
+        if self._gain(1, rows, rows) < 0.99 * rows**0.5 or self._gain(rows / 21, rows, rows) < 1.01:
+            return f"{self!r} rests on the few largest residuals, and a sample holds few of them"
+        return None
+
+    def _gain(self, fewer: float, more: float, rows: float) -> float:
+        """The norm of `more` ones over that of `fewer`, among zeros; NaN if `f` will not say."""
+        weights = np.array([fewer, more - fewer, rows - more], float)
+        try:
+            return self([1, 1, 0], weights) / self([1, 0, 0], weights)
+        except (IndexError, ValueError, ZeroDivisionError):
+            return np.nan
 
     @cached_property
     def _takes_weights(self) -> bool:

@@ -69,8 +69,7 @@ def cutting_planes(
             heights -= 2 * np.maximum(at_best - upper, 0)
             room = upper - depth - (heights + slopes @ best)
             step, active = _nearest(slopes, room / depth)
-            length = np.inf if step is None else depth * np.linalg.norm(step)
-            if length <= _REACH * upper:
+            if step is not None and depth * np.linalg.norm(step) <= _REACH * upper:
                 break
             lower = upper - depth
         point = best + depth * step

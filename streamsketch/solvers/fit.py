@@ -227,7 +227,7 @@ def fit_solution(
 def _redundancy(fit: Fit) -> str:
     sample, where = fit._sample, fit._sample.feature_columns
     names = dict(enumerate(map(repr, fit.features), where.start))
-    filled = sample.design[sample.weights > 0].any(axis=0)
+    filled = np.count_nonzero(sample.design[sample.weights > 0], axis=0) > 0
     parts = []
     for has_values, why in (
         (False, "empty" if fit.exact else "empty in the sampled rows"),

@@ -95,7 +95,7 @@ class PinballLoss(Loss):
     tau: float
 
     def _total(self, residuals: Floats, weights: Floats) -> float:
-        return weights @ np.maximum(self.tau * residuals, (self.tau - 1) * residuals)
+        return float(weights @ np.maximum(self.tau * residuals, (self.tau - 1) * residuals))
 
     def _solve(self, columns: Floats, target: Floats, weights: Floats) -> tuple[Floats, bool]:
         return fit_quantile(columns, target, weights, self.tau)
@@ -114,7 +114,7 @@ class L1(PinballLoss):
     tau = 0.5
 
     def _total(self, residuals: Floats, weights: Floats) -> float:
-        return weights @ np.abs(residuals)
+        return float(weights @ np.abs(residuals))
 
 
 @dataclass(frozen=True)

@@ -41,8 +41,14 @@ def least_squares(columns: Floats, target: Floats, weights: Floats) -> Floats:
     roots = np.sqrt(weights)
     basis, transform = orthonormal(columns, roots)
     coef, residuals = np.zeros(len(columns)), target.copy()
-    for _ in range(3):
-        coef += basis @ (roots * residuals) @ transform
+    previous = np.inf
+    for _ in range(12):  # two or three rounds, unless some rows dwarf the rest
+        change = basis @ (roots * residuals)
+        size = float(np.linalg.norm(change))
+        if not size < previous / 2:
+            break
+        previous = size
+        coef += change @ transform
         precise_residuals(columns, target, coef, residuals)
     return coef
 
@@ -94,20 +100,20 @@ class _Search:
     def run(self, residuals: Floats) -> tuple[_Point, bool]:
         start = _Point(np.zeros(len(self.basis)), residuals, np.zeros(len(residuals)))
         point, gradient = self._descend(
-            start._replace(signs=np.sign(residuals)), self.finest(residuals), _AIM, DIRECT
+            start._replace(signs=np.sign(residuals)), self.finest(residuals), _AIM, 40
         )
         if gradient <= _AIM and self.finest(residuals) <= 10 * _FINE * self._mean(point.residuals):
             return point, True
         blur, settled = np.median(np.abs(residuals[residuals != 0])), None
         for _ in range(40):
             fine, finest = _FINE * self._mean(point.residuals), self.finest(point.residuals)
-            point, gradient = self._descend(point, blur, _AIM if blur <= 2 * fine else ROUGH, 60)
+            point, gradient = self._descend(point, blur, _AIM if blur <= 2 * fine else 1e-2, 60)
             if blur <= 2 * fine:
                 if gradient <= _ENOUGH:
                     settled = point
                 if blur <= 2 * finest or (settled is not None and settled is not point):
                     break
-            blur = max(blur / SHR, finest)
+            blur = max(blur / 100, finest)
         return (point, False) if settled is None else (settled, True)
 
     def finest(self, residuals: Floats) -> float:
@@ -126,13 +132,14 @@ class _Search:
         """Take Newton steps at one blur. Return the last point and its relative gradient."""
         shift, residuals, signs = point
         sizes, ratios, local = self._at(residuals, blur)
-        previous = np.inf
+        previous, length = np.inf, 1.0
         for step in range(steps + 1):
-            STATS[0] += 1
             slopes = local.slope * ratios
             downhill = self.basis @ slopes
             typical = (self.weights * sizes) @ local.slope / (self.weights @ sizes)
-            gradient = np.linalg.norm(downhill) / max(np.linalg.norm(self.mass * slopes), typical)
+            gradient = np.linalg.norm(downhill) / np.maximum(
+                np.linalg.norm(self.mass * slopes), typical
+            )
             if not gradient > aim or step == steps or previous / 2 < gradient <= _ENOUGH:
                 break
             previous = gradient
@@ -147,7 +154,9 @@ class _Search:
             change = solve_positive(hessian, downhill)
             pull = change @ self.basis
             fall = pull / self.weights
-            length, there = self._line_search(residuals, blur, fall, pull, change @ downhill)
+            length, there = self._line_search(
+                residuals, blur, fall, pull, float(change @ downhill), min(30 * length, 1.0)
+            )
             if there is None:
                 break
             signs = np.clip(ratios - min(length, 1) * bend * fall, -1, 1)
@@ -156,14 +165,19 @@ class _Search:
         return _Point(shift, residuals, signs), gradient
 
     def _line_search(
-        self, residuals: Floats, blur: float, fall: Floats, pull: Floats, descent: float
+        self,
+        residuals: Floats,
+        blur: float,
+        fall: Floats,
+        pull: Floats,
+        descent: float,
+        length: float,
     ) -> tuple[float, tuple[Floats, Floats, Derivatives] | None]:
         """Find where most of the descent is used up. Slopes survive outliers; values do not."""
-        low, high, left, right, length, leap, best = 0.0, np.inf, 1.0, -1.0, 1.0, 4.0, None
+        low, high, left, right, leap, best = 0.0, np.inf, 1.0, -1.0, 4.0, None
         for _ in range(60 if descent > 0 else 0):
-            STATS[1] += 1
             _, ratios, local = there = self._at(residuals - length * fall, blur)
-            remaining = pull @ (local.slope * ratios) / descent
+            remaining = float(pull @ (local.slope * ratios) / descent)
             if -0.05 <= remaining <= 0.5:
                 return length, there
             if remaining > 0:
@@ -179,9 +193,3 @@ class _Search:
             else:
                 length = low + (high - low) * min(max(left / (left - right), 0.2), 0.8)
         return low, best
-
-
-STATS = [0, 0]
-ROUGH = 1e-3
-SHR = 30
-DIRECT = 10

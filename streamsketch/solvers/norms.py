@@ -1,5 +1,6 @@
 """The symmetric norms named by Song, Wang, Yang, Zhang and Zhong (2019)."""
 
+import math
 from abc import abstractmethod
 from bisect import bisect_left
 from dataclasses import dataclass
@@ -33,7 +34,7 @@ class TopK(Loss):
     def caveat(self, rows: float) -> str | None:
         if self.k >= rows / 20:
             return None
-        return f"{self!r} rests on {self.k:,g} of about {rows:,.0f} rows, and a sample holds few of them"
+        return f"{self!r} rests on {self.k:,g} of about {rows:,.0f} rows, too few for a sample"
 
     def _total(self, residuals: Floats, weights: Floats) -> float:
         order = np.argsort(-np.abs(residuals))
@@ -91,7 +92,7 @@ class SumMix(_Mix):
         return sum(self._parts(residuals, weights))
 
     def _derivatives(self, sizes: Floats, weights: Floats, blur: float) -> Derivatives:
-        return self._blend(sizes, np.sqrt(weights @ sizes**2), 1, 1)
+        return self._blend(sizes, math.sqrt(weights @ sizes**2), 1, 1)
 
 
 @dataclass(frozen=True)
@@ -107,10 +108,10 @@ class MaxMix(_Mix):
 
     def _derivatives(self, sizes: Floats, weights: Floats, blur: float) -> Derivatives:
         # max(x, y) = (x + y + |x - y|) / 2, and that kink is blurred like the others.
-        length = np.sqrt(weights @ sizes**2)
+        length = math.sqrt(weights @ sizes**2)
         soft = max(self.c * blur * weights.sum(), 1e-7 * length)
-        lead = length - self.c * (weights @ sizes)
-        size = np.hypot(lead, soft)
+        lead = length - self.c * float(weights @ sizes)
+        size = math.hypot(lead, soft)
         lesser = soft / size * soft / (size + abs(lead)) / 2
         shares = (1 - lesser, lesser) if lead > 0 else (lesser, 1 - lesser)
         slope, curvature, couplings = self._blend(sizes, length, *shares)
@@ -143,7 +144,9 @@ class _Box(_KinkedNorm):
         a, b, _ = self._bounds
         thetas = self._thetas(sizes, weights)
         free = (a < thetas) & (thetas < b)
-        couplings = ((1 / (weights @ (thetas * free)), free * 1.0),) if free.any() else ()
+        couplings = (
+            ((1 / float(weights @ (thetas * free)), free.astype(float)),) if free.any() else ()
+        )
         return Derivatives(sizes / thetas, ~free / thetas, couplings)
 
     def _thetas(self, sizes: Floats, weights: Floats) -> Floats:

@@ -1,20 +1,22 @@
 """Weighted quantile regression by the simplex method, on an orthonormal basis.
 
 Each step follows the steepest edge past as many rows as lowers the cost (Barrodale and Roberts,
-1973), which takes about five steps a column. A large problem is first solved on a sample and then
-on the rows near that fit (Portnoy and Koenker, 1997). The proof of optimality rests on signs
-alone, so an outlier so large that it swamps the cost does not blur the answer.
+1973), which takes about five steps a column. A large problem is first solved roughly and then on
+the rows near that fit (Portnoy and Koenker, 1997). The proof of optimality rests on signs alone,
+so an outlier so large that it swamps the cost does not blur the answer.
 """
 
 import numpy as np
 
 from streamsketch.inputs.arrays import Floats, Ints
 from streamsketch.kernels import simplex
-from streamsketch.solvers.basis import EPSILON, orthonormal, rounding
+from streamsketch.solvers.basis import EPSILON, gram_matrix, orthonormal, rounding, solve_positive
+from streamsketch.solvers.scale import weighted_quantile
 
 _ROUNDS = 8
 _REFRESHES = 50
 _NUDGE = 1e-9
+_WIDE = 64  # columns, beyond which a few Gram matrices cost less than the steps they save
 
 
 def fit_quantile(
@@ -76,18 +78,12 @@ def _first_vertex(
     size, count = basis.shape
     # A sample of this size leaves about as many rows on the wrong side of its fit.
     few = int(1.5 * (count**2 * size) ** (1 / 3))
-    if 4 * few > count:
+    if size > _WIDE and count > 4 * size:
+        corners, few = _by_newton(basis, residuals, mass, tau), 6 * size
+    elif 4 * few <= count:
+        corners, few = _by_sample(basis, residuals, mass, tau, rng, few), few * 3 // 2
+    else:
         return _nearest_vertex(basis, np.abs(residuals) / mass)
-    chance = np.minimum(mass * (few / mass.sum()), 1)
-    rows = np.flatnonzero(rng.random(count) < chance)
-    try:
-        part, distances = basis.take(rows, axis=1) / chance[rows], residuals[rows] / chance[rows]
-        corners = _nearest_vertex(part, np.abs(residuals[rows]) / mass[rows])
-        _descend(part, distances, corners, tau)
-    except np.linalg.LinAlgError:  # the sample missed a direction
-        return _nearest_vertex(basis, np.abs(residuals) / mass)
-    corners = rows[corners]
-    few += few // 2
     while 2 * few <= count:
         moved = _from_vertex(basis, residuals, corners)
         distances = np.abs(moved) / mass
@@ -101,6 +97,40 @@ def _first_vertex(
             return rows[inner]
         few *= 2
     return corners
+
+
+def _by_sample(
+    basis: Floats, residuals: Floats, mass: Floats, tau: float, rng: np.random.Generator, few: int
+) -> Ints:
+    """The optimal corners for about `few` rows, drawn in proportion to their mass."""
+    chance = np.minimum(mass * (few / mass.sum()), 1)
+    rows = np.flatnonzero(rng.random(len(mass)) < chance)
+    part = basis.take(rows, axis=1) / chance[rows]
+    try:
+        corners = _nearest_vertex(part, np.abs(residuals[rows]) / mass[rows])
+        _descend(part, residuals[rows] / chance[rows], corners, tau)
+    except np.linalg.LinAlgError:  # the sample missed a direction
+        return _nearest_vertex(basis, np.abs(residuals) / mass)
+    return rows[corners]
+
+
+def _by_newton(basis: Floats, residuals: Floats, mass: Floats, tau: float) -> Ints:
+    """A vertex near the optimum, by Newton steps on a loss whose kink is ever less rounded."""
+    size, count = basis.shape
+    for near in np.geomspace(count / 2, 2 * size, 12).astype(int):
+        blur = np.partition(np.abs(residuals) / mass, near)[near] * mass + 1e-100 * mass
+        sizes = np.hypot(residuals, blur)
+        slopes = tau - 0.5 + 0.5 * residuals / np.hypot(residuals, blur / 5)
+        hessian = gram_matrix(basis, blur / sizes / np.sqrt(sizes))
+        fall = solve_positive(hessian, basis @ slopes) @ basis
+        # The best step along a line is a weighted quantile of the times at which rows cross.
+        rows = np.flatnonzero(fall)
+        if not len(rows):
+            break
+        pulls = np.abs(fall[rows])
+        share = pulls @ np.where(fall[rows] > 0, tau, 1 - tau) / pulls.sum()
+        residuals = residuals - weighted_quantile(residuals[rows] / fall[rows], pulls, share) * fall
+    return _nearest_vertex(basis, np.abs(residuals) / mass)
 
 
 def _nearest_vertex(basis: Floats, distances: Floats) -> Ints:
@@ -124,12 +154,12 @@ def _descend(
     `pull` is the gradient of rows that are left out.
     """
     residuals = _from_vertex(basis, residuals, corners)
-    slopes = tau - (residuals < 0)
+    slopes = np.where(residuals < 0, tau - 1, tau)
     slopes[corners] = residuals[corners] = 0
     for _ in range(_REFRESHES):
         before = corners.copy()
         inverse, gradient = np.linalg.inv(basis[:, corners]), basis @ slopes + pull
-        noise = 16 * EPSILON * min(np.linalg.norm(slopes), 1)  # in the gradient
+        noise = 16 * EPSILON * min(float(np.linalg.norm(slopes)), 1)  # in the gradient
         status = simplex.exchange(basis, residuals, slopes, corners, inverse, gradient, tau, noise)
         # Updates gather rounding, so only a verdict on a fresh inverse and gradient counts.
         if status == simplex.UNBOUNDED or (status == simplex.OPTIMAL and (before == corners).all()):

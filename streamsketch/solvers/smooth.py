@@ -35,7 +35,7 @@ class SmoothLoss(Loss):
     def curvature(self, residuals: Floats) -> Floats: ...
 
     def _total(self, residuals: Floats, weights: Floats) -> float:
-        return weights @ self.value(residuals)
+        return float(weights @ self.value(residuals))
 
     def _derivatives(self, sizes: Floats, weights: Floats, blur: float) -> Derivatives:
         return Derivatives(self.slope(sizes), self.curvature(sizes))

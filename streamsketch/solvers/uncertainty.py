@@ -13,9 +13,9 @@ from streamsketch.inputs.arrays import Flags, Floats
 from streamsketch.solvers.basis import (
     gram_matrix,
     orthonormal,
+    reduced,
     rounding,
     solve_positive,
-    reduced,
 )
 from streamsketch.solvers.loss import Loss, PinballLoss
 from streamsketch.solvers.sample import Sample

@@ -11,11 +11,9 @@ from streamsketch.sketches.importance import Importance, lewis_importance
 from streamsketch.sketches.peeling import Peeled
 from streamsketch.sketches.selection import Selection
 
-# Noise hides on which side of the fit a row with a small residual lies, so only enough such rows
-# are taken to pin each direction. Rows whose residual clears the noise are taken freely.
-ROWS_PER_COLUMN = 16
+# About how many heavy rows to look for: by leverage, per column, and by residual.
+ROWS_PER_COLUMN = 96
 LARGE_RESIDUALS = 2048
-_PLAUSIBLE = 4.0  # standard deviations
 
 
 @dataclass(frozen=True)
@@ -62,7 +60,7 @@ class Extraction:
         if peeled.whole:
             return
         watched = [*columns, len(names)] if peeled.counted else columns
-        self._importance = importance = lewis_importance(peeled, watched, self._power)
+        importance = lewis_importance(peeled, watched, self._power)
         self._leverage = self._select(importance, ROWS_PER_COLUMN * len(watched))
 
         ordinary = importance.rows <= np.quantile(
@@ -82,13 +80,14 @@ class Extraction:
     def _read(self, cells: Floats, light: Flags, counter: Floats | None, usual: float) -> _Reading:
         sums = cells[:, :-1]
         counts = cells[:, -1] if counter is None else sums @ counter
-        plausible = usual + _PLAUSIBLE * counts[light].std()
+        spread = counts[light].std()
         if counter is None:
-            copies = np.where(np.abs(counts) > plausible, counts, usual)
+            copies = np.where(np.abs(counts) > usual + 4 * spread, counts, usual)
             surplus = counts - copies
         else:
             copies, surplus = np.ones(len(cells)), counts - self._typical @ counter
-            surplus[np.abs(surplus) > plausible] = 0  # the heavy row itself misled the counter
+            # Beyond what chance gives, it is the heavy row itself that moved the counter.
+            surplus[np.abs(surplus) > 4 + 6 * spread] = 0
         return _Reading(sums, copies, surplus, light, counts[light])
 
     def noise(self, k: int, direction: Floats) -> Floats:
@@ -97,14 +96,12 @@ class Extraction:
         products = (reading.sums @ direction)[reading.light]
         return products - reading.light_surplus * (self._typical @ direction)
 
-    def sample(self, size: int = 0) -> Observations:
-        """The rows that matter to some model, and about `size` heavy ones if that is more."""
-        if size and not self._peeled.whole:
-            return self._observe(self._leverage | self._select(self._importance, size))
+    def sample(self) -> Observations:
+        """The rows that matter to some model."""
         return self._observe(self._leverage)
 
-    def sample_near(self, direction: Floats, offset: float) -> Observations:
-        """Those of `sample`, and the rows where ``row @ direction - offset`` is large."""
+    def sample_near(self, direction: Floats, offset: float, only: bool = False) -> Observations:
+        """The rows where ``row @ direction - offset`` is large, and unless `only`, `sample` too."""
         typical = self._typical @ direction
         rows = self._peeled.rows[:, :-1] @ direction - offset * self._copies
         cells = [
@@ -112,7 +109,8 @@ class Extraction:
             for each in self._readings
         ]
         residuals = Importance.of(self._peeled, np.abs(rows), cells)
-        return self._observe(self._leverage | self._select(residuals, LARGE_RESIDUALS))
+        selection = self._select(residuals, LARGE_RESIDUALS)
+        return self._observe(selection if only else selection | self._leverage)
 
     def _observe(self, selection: Selection) -> Observations:
         sums, copies, origins = [self._peeled.rows[:, :-1]], [self._copies], []

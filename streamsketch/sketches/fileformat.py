@@ -27,7 +27,7 @@ if sys.byteorder != "little":
 
 def encode(description: dict[str, Any], arrays: Sequence[NDArray[Any]]) -> bytes:
     text = json.dumps(description, sort_keys=True, separators=(",", ":"), allow_nan=False).encode()
-    packer = zlib.compressobj(level=1)
+    packer = zlib.compressobj(strategy=zlib.Z_RLE)  # counters repeat nothing but runs of 00 and FF
     body = b"".join([*(packer.compress(array.data) for array in arrays), packer.flush()])
     size = sum(array.nbytes for array in arrays)
     data = b"".join([HEADER.pack(MAGIC, VERSION, len(text), size, len(body)), text, body])

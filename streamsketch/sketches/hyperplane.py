@@ -52,7 +52,8 @@ def best_hyperplane(
             coef, offset = sample.split(solution.coef)
             normal = np.insert(-coef, axis, 1)
             largest = normal[np.argmax(np.abs(normal))]
-            planes.append((solution.cost / abs(largest), normal / largest, offset / largest))
+            cost = query.cost(others, coef, offset, L1())
+            planes.append((cost / abs(largest), normal / largest, offset / largest))
     if not converged:
         warn("the solver did not converge, so the hyperplane may not be the best")
     cost, normal, offset = min(planes, key=lambda plane: plane[0])

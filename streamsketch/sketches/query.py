@@ -1,6 +1,7 @@
 """A regression asked of a peeled sketch: its sample, its fit, and the cost of a given model."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -9,7 +10,7 @@ from streamsketch.inputs.arrays import Floats
 from streamsketch.inputs.columns import baseline_levels
 from streamsketch.sketches.extraction import Extraction, Observations
 from streamsketch.sketches.peeling import Peeled
-from streamsketch.solvers import L1, Fit, Loss, PinballLoss, Sample, fit_sample, minimize
+from streamsketch.solvers import L1, Fit, Loss, PinballLoss, Sample, fit_solution, minimize
 
 _ROUGH_ROWS = 1500
 
@@ -38,18 +39,25 @@ class Query:
             if not self._peeled.counted:  # then the exact rows show whether levels add up to one
                 totals = np.append(rows[:, :-1].sum(axis=0), len(rows))
             features, baselines = baseline_levels(self._names, features, list(totals), totals[-1])
-        return fit_sample(
-            self.sample(loss, features),
-            loss,
+        sample = self.sample(loss, features)
+        solution = minimize(loss, sample.design, sample.target, sample.weights)
+        if not self._peeled.whole:
+            cost = self.cost(features, *sample.split(solution.coef), solution.loss)
+            solution = replace(solution, cost=cost)
+        return fit_solution(
+            solution,
+            sample,
             features=[self._names[j] for j in features],
             target=self._names[self._target],
             exact=self._peeled.whole,
             baselines=[self._names[j] for j in baselines],
+            rows=self._peeled.totals[-1] if self._peeled.rows[:, -1].all() else None,
         )
 
-    def cost(self, coef: Floats, intercept: float, loss: Loss) -> float:
-        direction = self._direction(self._features, coef)
-        found = self._extraction(loss).sample_near(direction, intercept)
+    def cost(self, features: list[int], coef: Floats, intercept: float, loss: Loss) -> float:
+        """From the rows that matter to this one model: the noise of the others would inflate it."""
+        direction = self._direction(features, coef)
+        found = self._extraction(loss).sample_near(direction, intercept, only=True)
         residuals, weights = found.rows @ direction - intercept, _weights(found)
         return loss.resolved(residuals, weights)(residuals, weights)
 
@@ -62,9 +70,12 @@ class Query:
         direction = self._direction(features, coef)
         found = extraction.sample_near(direction, intercept)
         sample = self._as_sample(found, features)
+        ordinary = found.rows[~found.noisy] @ direction - intercept
         for k, (rows, copies) in enumerate(found.origins):
-            if len(copies):  # shifted so that, under this loss, noise pulls the fit neither way
-                sample.target[rows] -= _location(extraction.noise(k, direction), loss) / copies
+            if len(copies):
+                sample.target[rows] -= (
+                    _bias(extraction.noise(k, direction), ordinary, loss) / copies
+                )
         return sample
 
     def rough_fit(self, loss: Loss, features: list[int]) -> tuple[Floats, float, float]:
@@ -136,9 +147,13 @@ def _negative(detail: str) -> SketchValueError:
     )
 
 
-def _location(noise: Floats, loss: Loss) -> float:
+def _bias(noise: Floats, residuals: Floats, loss: Loss) -> float:
+    """How far `noise` moves the point where ordinary `residuals` balance under `loss`."""
+    residuals = np.resize(residuals, len(noise))
+    both = np.stack([residuals + noise, residuals])
     if isinstance(loss, PinballLoss):
-        return float(np.quantile(noise, loss.tau))
-    # From the median, for a loss that grows like |r|, to the mean, for one that grows like r^2.
-    part = min(max(loss.growth - 1, 0), 1)
-    return float((1 - part) * np.median(noise) + part * noise.mean())
+        balance = np.quantile(both, loss.tau, axis=1)
+    else:  # from the median, for a loss that grows like |r|, to the mean, for one like r^2
+        part = min(max(loss.growth - 1, 0), 1)
+        balance = (1 - part) * np.median(both, axis=1) + part * both.mean(axis=1)
+    return float(balance[0] - balance[1])

@@ -23,7 +23,6 @@ from streamsketch.solvers import L1, Fit, Loss, checked_loss
 
 Columns = Iterable[Column] | Column | None
 _L1 = L1()
-_HEAVY_ROWS = 1024
 
 
 class RegressionSketch(LeveledSketch, kind="RegressionSketch"):
@@ -125,7 +124,7 @@ class RegressionSketch(LeveledSketch, kind="RegressionSketch"):
         if peeled.whole and not len(peeled.rows):
             return 0.0
         query = Query(peeled, self._columns, response, chosen, True)
-        return query.cost(coef, constant, checked_loss(loss))
+        return query.cost(chosen, coef, constant, checked_loss(loss))
 
     def best_fit_hyperplane(self, columns: Columns = None, intercept: bool = False) -> Hyperplane:
         """Return the hyperplane nearest the rows in l1. It meets the origin unless `intercept`."""
@@ -142,7 +141,7 @@ class RegressionSketch(LeveledSketch, kind="RegressionSketch"):
         difference of two sketches, has a negative weight.
         """
         peeled, columns = self._peel(), list(range(len(self._columns)))
-        found = Extraction(peeled, self._columns, columns, 1.0, columns[:-1]).sample(_HEAVY_ROWS)
+        found = Extraction(peeled, self._columns, columns, 1.0, columns[:-1]).sample()
         ids = np.append(peeled.ids.view(np.int64), np.zeros(found.noisy.sum(), np.int64))
         return Coreset(found.rows, found.weights, ids, ~found.noisy)
 

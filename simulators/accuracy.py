@@ -1,0 +1,124 @@
+"""How near a one-pass fit comes to the optimum, for each problem and each loss."""
+
+import warnings
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+import streamsketch as ss
+from simulators import report
+from simulators.problems import PROBLEMS, ROWS, STANDARD, Problem
+from streamsketch.solvers import minimize
+
+
+def sketch_of(problem: Problem, seed: int, counted: bool, **options: Any) -> Any:
+    """Fed by `insert`, or by `add_rows`, which gives the same bytes as entry updates."""
+    sketch = ss.RegressionSketch(problem.table.shape[1], seed=seed, **options)
+    if counted:
+        sketch.insert(problem.table)
+    else:
+        sketch.add_rows(np.arange(len(problem.table)), problem.table)
+    return sketch
+
+
+def true_cost(problem: Problem, fit: Any) -> float:
+    return float(fit.loss(problem.residuals(fit.coef, fit.intercept)))
+
+
+def least_cost(problem: Problem, loss: Any) -> float:
+    return float(ss.fit(problem.table, loss, intercept=problem.intercept).cost)
+
+
+def spread(ratios: Any) -> str:
+    return f"{np.median(ratios):.4f}, {np.max(ratios):.4f}"
+
+
+def quantile_rows(rows: int, seeds: int) -> Iterator[list[str]]:
+    for name, make in PROBLEMS.items():
+        problem = make(rows)
+        loss = ss.Quantile(problem.tau)
+        least, ratios, errors = least_cost(problem, loss), [], []
+        for counted in (False, True):
+            sketches = (sketch_of(problem, seed, counted) for seed in range(seeds))
+            fits = [sketch.solve(loss, intercept=problem.intercept) for sketch in sketches]
+            costs = np.array([true_cost(problem, fit) for fit in fits])
+            ratios.append(spread(costs / least))
+            errors.append(f"{np.median(np.abs([fit.cost for fit in fits] / costs - 1)):.1%}")
+        yield [f"`{name}`", *ratios, *errors]
+
+
+def losses_for(problem: Problem) -> dict[str, Any]:
+    """Thresholds are fixed beforehand, so that every seed minimises the same function."""
+    rows = len(problem.table)
+    pilot = ss.fit(problem.table, intercept=problem.intercept)
+    residuals = problem.residuals(pilot.coef, pilot.intercept)
+    huber, fair = (loss.resolved(residuals, np.ones(rows)) for loss in (ss.Huber(), ss.Fair()))
+    return {
+        "Lp(1.5)": ss.Lp(1.5),
+        "Huber": huber,
+        "Fair": fair,
+        "L1L2": ss.L1L2(),
+        "Orlicz(Huber(0.1))": ss.Orlicz(ss.Huber(0.1)),
+        "TopK(n/5)": ss.TopK(rows // 5),
+        "SumMix(1)": ss.SumMix(1),
+        "Lp(2)": ss.Lp(2),
+        "MaxMix(0.01)": ss.MaxMix(0.01),
+        "KSupport(n/5)": ss.KSupport(rows // 5),
+        "BoxNorm(0.1, 1, n/3)": ss.BoxNorm(0.1, 1, rows / 3),
+        "Lp(3)": ss.Lp(3),
+        "TopK(100)": ss.TopK(100),
+        "Lp(inf)": ss.Lp(np.inf),
+    }
+
+
+def loss_column(problem: Problem, seeds: int) -> dict[str, str]:
+    losses = losses_for(problem)
+    sketches = [sketch_of(problem, seed, counted=seed % 2 == 0) for seed in range(seeds)]
+    fits = [sketch.solve(losses.values(), intercept=problem.intercept) for sketch in sketches]
+    ratios = {}
+    for k, (name, loss) in enumerate(losses.items()):
+        ratios[name] = np.median([true_cost(problem, each[k]) for each in fits]) / _least(
+            problem, loss
+        )
+    planes = [sketch.best_fit_hyperplane() for sketch in sketches]
+    axes = range(problem.table.shape[1])
+    least = min(ss.fit(problem.table, target=axis, intercept=False).cost for axis in axes)
+    ratios["hyperplane"] = (
+        np.median([np.abs(problem.table @ p.normal).sum() for p in planes]) / least
+    )
+    return {name: f"{ratio:.3f}" for name, ratio in ratios.items()}
+
+
+def _least(problem: Problem, loss: Any) -> float:
+    """The optimum: by passes where they can prove it, and otherwise by solving all the rows."""
+    fit = ss.fit(problem.table, loss, intercept=problem.intercept)
+    return float(fit.cost if fit.exact else minimize(loss, problem.design, problem.target).cost)
+
+
+def main() -> None:
+    parser = report.parser(__doc__)
+    parser.add_argument("--only", choices=["quantiles", "losses"])
+    flags = parser.parse_args()
+    rows = 20_000 if flags.quick else ROWS
+    warnings.simplefilter("ignore", ss.SketchWarning)
+    if flags.only != "losses":
+        header = [
+            "problem",
+            "entry updates",
+            "`insert`",
+            "error of `fit.cost`: entries",
+            "`insert`",
+        ]
+        report.publish("cost-ratios", header, quantile_rows(rows, 2 if flags.quick else 20))
+    if flags.only != "quantiles":
+        names = (
+            ["gaussian"] if flags.quick else [name for name in STANDARD if name != "flights_q90"]
+        )
+        columns = [loss_column(STANDARD[name](rows), 2 if flags.quick else 8) for name in names]
+        table = ([f"`{loss}`", *(column[loss] for column in columns)] for loss in columns[0])
+        report.publish("loss-ratios", ["loss", *(f"`{name}`" for name in names)], table)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,91 @@
+"""A slow model of the leveled sampler in plain integers, written from docs/format.md alone."""
+
+import json
+import math
+import struct
+import zlib
+
+import mmh3
+import xxhash
+
+PRIME = 2**61 - 1
+WORD = 2**64
+
+
+def parse(data):
+    """The description and the unpacked state of a saved sketch."""
+    magic, version, text, size, body = struct.unpack_from("<8sIIQQ", data)
+    assert (magic, version, len(data)) == (b"\x89SKETCH\n", 1, 32 + text + body + 8)
+    assert int.from_bytes(data[-8:], "little") == xxhash.xxh3_64_intdigest(data[:-8])
+    state = zlib.decompress(data[32 + text : -8])
+    assert len(state) == size
+    return json.loads(data[32 : 32 + text]), state
+
+
+def write(description, state, size=None, version=1):
+    text, body = json.dumps(description).encode(), zlib.compress(state)
+    lengths = len(text), len(state) if size is None else size, len(body)
+    data = struct.pack("<8sIIQQ", b"\x89SKETCH\n", version, *lengths) + text + body
+    return data + xxhash.xxh3_64_intdigest(data).to_bytes(8, "little")
+
+
+def split_mix(seed):
+    word = (seed + 0x9E3779B97F4A7C15) % WORD
+    word = (word ^ word >> 30) * 0xBF58476D1CE4E5B9 % WORD
+    word = (word ^ word >> 27) * 0x94D049BB133111EB % WORD
+    return word ^ word >> 31
+
+
+class Model:
+    def __init__(self, description):
+        self.description = description
+        self.columns, options = description["columns"], description["options"]
+        self.seed, self.key_hash = options["seed"], options["key_hash"]
+        self.levels = [(int(floor, 16), width) for floor, width in options["levels"]]
+        steps = options["resolution"]
+        steps = steps if isinstance(steps, list) else [steps] * len(self.columns)
+        self.scales = [1 / step for step in steps] + [2.0**56]
+        names = [name.encode() for name in self.columns] + [b"\xff"]
+        self.constants = [xxhash.xxh64_intdigest(n, self.seed) % (PRIME - 1) + 1 for n in names]
+        cells = sum(width for _, width in self.levels)
+        self.counters = [[0] * len(names) for _ in range(cells)]
+        self.checks = [[0, 0] for _ in range(cells)]
+        self.guard = 0
+
+    def key(self, key):
+        if isinstance(key, int):
+            return key % WORD
+        data = key.encode() if isinstance(key, str) else key
+        if self.key_hash == "xxh3":
+            return xxhash.xxh3_64_intdigest(data)
+        return mmh3.hash64(data, signed=False)[0]
+
+    def add(self, key, column, units):
+        hashed = xxhash.xxh64_intdigest(key.to_bytes(8, "little"), self.seed)
+        level = next(k for k, (floor, _) in enumerate(self.levels) if hashed >= floor)
+        start, half = sum(width for _, width in self.levels[:level]), self.levels[level][1] // 2
+        high, low = divmod(split_mix(hashed), 2**32)
+        tags = hashed % 2**28 << 32 | key % 2**32, (hashed >> 28) % 2**28 << 32 | key >> 32
+        fingerprint = units * self.constants[column]
+        for cell in (start + (low * half >> 32), start + half + (high * half >> 32)):
+            self.counters[cell][column] += units
+            self.guard += fingerprint * (cell % 2**16 + 1)
+            for side in (0, 1):
+                self.checks[cell][side] += fingerprint * tags[side]
+
+    def update(self, i, j, delta):
+        column = self.columns.index(j) if isinstance(j, str) else j
+        self.add(self.key(i), column, round(delta * self.scales[column]))
+
+    def insert(self, row, i=None, weight=1.0, sign=1):
+        scaled = [value * scale for value, scale in zip([*row, 1.0], self.scales, strict=True)]
+        content = sum(round(x) * k for x, k in zip(scaled, self.constants, strict=True)) % PRIME
+        copies = math.floor(weight)
+        for column, x in enumerate(scaled):
+            units = copies * round(x) + round(x * (weight - copies))
+            self.add(content if i is None else self.key(i), column, sign * units)
+
+    def state(self):
+        counters = [(n % 2**128).to_bytes(16, "little") for cell in self.counters for n in cell]
+        words = [*(n for cell in self.checks for n in cell), self.guard]
+        return b"".join(counters + [(n % PRIME).to_bytes(8, "little") for n in words])

@@ -7,11 +7,13 @@ per item. Item i is datum `sources[i]`, or datum i if `sources` is empty. Indice
 import numpy as np
 
 from streamsketch.inputs.arrays import Floats, Ints, Words
-from streamsketch.kernels.hashing import below, hash_key, stream_word
+from streamsketch.kernels.hashing import below, stream_word
+from streamsketch.kernels.intrinsics import pointer_to, prefetch
 from streamsketch.kernels.jit import kernel
-from streamsketch.kernels.variates import sign
+from streamsketch.kernels.variates import hashes_of_keys, sign
 
 U = np.uint64
+_AHEAD = 512  # values of the input that are fetched before they are needed
 
 
 @kernel
@@ -26,12 +28,12 @@ def all_within(values: Floats, limit: float) -> bool:
 @kernel
 def signed_buckets(keys: Words, seed: U, size: int, buckets: Words, values: Floats) -> None:
     """One bucket and sign in each of equal parts of `size` rows, scaled to a unit column."""
-    parts = len(buckets)
+    parts, hashes = len(buckets), hashes_of_keys(keys, seed)
     scale = 1 / np.sqrt(parts)
     for part in range(parts):
         first, last = U(part * size // parts), U((part + 1) * size // parts)
         for i in range(len(keys)):
-            word = stream_word(hash_key(keys[i], seed), part)
+            word = stream_word(hashes[i], part)
             buckets[part, i] = first + below(word, last - first)
             values[part, i] = scale * sign(word)
 
@@ -48,14 +50,23 @@ def scatter_entries(
 
 @kernel
 def scatter_rows(
-    state: Floats, buckets: Words, values: Floats, sources: Words, block: Floats
-) -> None:
+    state: Floats, buckets: Words, values: Floats, sources: Words, block: Floats, limit: float
+) -> bool:
+    """Also say whether the rows were `all_within` the limit, which saves a pass over memory."""
+    count, width, outside = buckets.shape[1], block.shape[1], 0
+    cells, data = pointer_to(state), pointer_to(block)
     for part in range(len(buckets)):
-        for i in range(buckets.shape[1]):
+        for i in range(count):
             source = sources[i] if len(sources) else U(i)
+            soon = buckets[part, U(min(i + 2, count - 1))]
+            for j in range(0, width - 7, 8):
+                prefetch(cells, soon * U(width) + U(j))
+                prefetch(data, source * U(width) + U(j + _AHEAD))
             bucket, value = buckets[part, i], values[part, i]
-            for j in range(block.shape[1]):
+            for j in range(width):
+                outside += not abs(block[source, j]) < limit
                 state[bucket, j] += value * block[source, j]
+    return outside == 0
 
 
 @kernel

@@ -4,17 +4,39 @@ import math
 
 import numpy as np
 
+from streamsketch.inputs.arrays import Words
 from streamsketch.kernels.elementary import cos_pi, exp, log, sin_pi
+from streamsketch.kernels.hashing import hash_key, stream_word
 from streamsketch.kernels.jit import inline
 
-U, F = np.uint64, np.float64
+U = np.uint64
+
+
+# Words are made in loops of their own. Together with a variate, the chain of operations is too
+# long for a processor to overlap with the next, and takes twice the time.
+
+
+@inline
+def words_of_key(key: U, seed: U, out: Words) -> None:
+    """The first words of a key's stream."""
+    hashed = hash_key(key, seed)
+    for k in range(len(out)):
+        out[k] = stream_word(hashed, k)
+
+
+@inline
+def hashes_of_keys(keys: Words, seed: U) -> Words:
+    hashes = np.empty(len(keys), U)
+    for i in range(len(keys)):
+        hashes[i] = hash_key(keys[i], seed)
+    return hashes
 
 
 @inline
 def uniform(word: U) -> float:
     """The top 52 bits plus a half, over 2^52: symmetric about 1/2, and never 0, 1/2 or 1."""
     # Under the exponent of 1.0 the bits spell 1 + top / 2^52, and the subtraction is exact.
-    return U((word >> U(12)) | U(0x3FF0000000000000)).view(F) - (1 - 2.0**-53)
+    return U((word >> U(12)) | U(0x3FF0000000000000)).view(np.float64) - (1 - 2.0**-53)
 
 
 @inline
@@ -37,7 +59,7 @@ def exponential(word: U) -> float:
 @inline
 def reciprocal_exponential(word: U, p: float) -> float:
     """An exponential variate to the power -1/p."""
-    return exp(log(exponential(word)) * (-1 / p))
+    return 1 / exponential(word) if p == 1 else exp(log(exponential(word)) * (-1 / p))
 
 
 @inline

@@ -3,9 +3,8 @@
 import numpy as np
 
 from streamsketch.inputs.arrays import Floats, Words
-from streamsketch.kernels.hashing import hash_key, stream_word
 from streamsketch.kernels.jit import kernel
-from streamsketch.kernels.variates import cauchy
+from streamsketch.kernels.variates import cauchy, words_of_key
 from streamsketch.sketches.embeddings.dense import DenseEmbedding
 
 
@@ -32,7 +31,8 @@ class CauchySketch(DenseEmbedding, kind="CauchySketch"):
 
 @kernel
 def _draw(keys: Words, seed: np.uint64, out: Floats) -> None:
+    words = np.empty(out.shape[1], np.uint64)
     for i in range(len(keys)):
-        hashed = hash_key(keys[i], seed)
-        for k in range(out.shape[1]):
-            out[i, k] = cauchy(stream_word(hashed, k))
+        words_of_key(keys[i], seed, words)
+        for k in range(len(words)):
+            out[i, k] = cauchy(words[k])

@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 
 from streamsketch.inputs.arrays import Floats, Words, whole_number
-from streamsketch.kernels.hashing import hash_key, stream_word
+from streamsketch.kernels.hashing import stream_word
 from streamsketch.kernels.jit import kernel
 from streamsketch.kernels.projection import signed_buckets
-from streamsketch.kernels.variates import reciprocal_exponential
+from streamsketch.kernels.variates import hashes_of_keys, reciprocal_exponential
 from streamsketch.sketches.embeddings.base import checked_p
 from streamsketch.sketches.embeddings.sparse import Entries, SparseEmbedding, tail_scale
 
@@ -69,7 +69,9 @@ class ExponentialSketch(SparseEmbedding, kind="ExponentialSketch"):
 
 @kernel
 def _diagonal(keys: Words, seed: np.uint64, index: int, p: float) -> Floats:
-    values = np.empty(len(keys))
+    words, values = hashes_of_keys(keys, seed), np.empty(len(keys))
     for i in range(len(keys)):
-        values[i] = reciprocal_exponential(stream_word(hash_key(keys[i], seed), index), p)
+        words[i] = stream_word(words[i], index)
+    for i in range(len(keys)):
+        values[i] = reciprocal_exponential(words[i], p)
     return values

@@ -8,6 +8,31 @@ from streamsketch.errors import warn
 from streamsketch.inputs.arrays import Floats
 from streamsketch.sketches.embeddings.rounding import orthonormal_part
 from streamsketch.solvers import L1, Fit, Loss, Lp, Sample, Solution, minimize
+from streamsketch.solvers.summary import Summary, coefficient_table
+
+
+class SketchedFit(Fit):
+    """A fit on mixtures of rows. They say nothing of how many rows there are, or of their noise."""
+
+    @property
+    def _why_no_errors(self) -> str:
+        return "the rows of an embedding are mixtures, not a sample of the data"
+
+    @property
+    def flagged(self) -> list[str]:
+        return [self.features[j] for j in self._solution.redundant]
+
+    def summary(self) -> Summary:
+        names = [name + " *" * (name in self.flagged) for name in self.features]
+        facts = [
+            f"Loss:   {self.loss!r}",
+            f"Cost:   about {self.cost:,.6g}",
+            f"Fit:    {self._status}, on an embedding of {len(self._sample.target):,} rows",
+        ]
+        notes = [f"No error bars: {self._why_no_errors}."]
+        notes += ["* Empty or redundant."] if self.flagged else []
+        table = coefficient_table(names, self.coef, None, None)
+        return Summary.of(f"Regression of {self.target}", facts, table, notes)
 
 
 def lp_loss(p: float) -> Loss:
@@ -20,9 +45,10 @@ def fit_sketched(
     """Fit the last column of `rows` in ℓ`into`. `cost` estimates `loss` for given coefficients."""
     design, target = rows[:, :-1], rows[:, -1]
     kept = orthonormal_part(design)[0]
-    found = minimize(lp_loss(into), design[:, kept], target)
+    unit = np.abs(target).max() or 1.0
+    found = minimize(lp_loss(into), design[:, kept], target / unit)
     coef = np.zeros(design.shape[1])
-    coef[kept] = found.coef
+    coef[kept] = found.coef * unit
     redundant = tuple(np.setdiff1d(range(len(coef)), np.delete(kept, found.redundant)).tolist())
     if redundant:
         warn(
@@ -31,7 +57,7 @@ def fit_sketched(
         )
     if not found.converged:
         warn("the solver did not converge, so the fit may not be the optimum of the sketch")
-    return Fit(
+    return SketchedFit(
         Solution(coef, loss, cost(coef), found.converged, redundant),
         Sample(design, target, np.ones(len(rows))),
         features=names[:-1],

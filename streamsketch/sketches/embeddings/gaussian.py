@@ -3,9 +3,8 @@
 import numpy as np
 
 from streamsketch.inputs.arrays import Floats, Words
-from streamsketch.kernels.hashing import hash_key, stream_word
 from streamsketch.kernels.jit import kernel
-from streamsketch.kernels.variates import gaussian_pair
+from streamsketch.kernels.variates import gaussian_pair, words_of_key
 from streamsketch.sketches.embeddings.dense import DenseEmbedding
 
 
@@ -32,11 +31,10 @@ class GaussianSketch(DenseEmbedding, kind="GaussianSketch"):
 @kernel
 def _draw(keys: Words, seed: np.uint64, out: Floats) -> None:
     pairs, odd = divmod(out.shape[1], 2)
+    words = np.empty(out.shape[1] + odd, np.uint64)
     for i in range(len(keys)):
-        hashed = hash_key(keys[i], seed)
+        words_of_key(keys[i], seed, words)
         for k in range(pairs):
-            words = stream_word(hashed, 2 * k), stream_word(hashed, 2 * k + 1)
-            out[i, 2 * k], out[i, 2 * k + 1] = gaussian_pair(*words)
+            out[i, 2 * k], out[i, 2 * k + 1] = gaussian_pair(words[2 * k], words[2 * k + 1])
         if odd:
-            words = stream_word(hashed, 2 * pairs), stream_word(hashed, 2 * pairs + 1)
-            out[i, -1] = gaussian_pair(*words)[0]
+            out[i, -1] = gaussian_pair(words[-2], words[-1])[0]

@@ -16,14 +16,12 @@ from streamsketch.sketches.base import Arrays, Sketch
 
 # No entry of S reaches 1e60, so 2^64 values below the first limit sum to less than one unit in the
 # last place of the second. Feeding therefore cannot overflow, and only a merge needs a check.
-_VALUE_LIMIT, _STATE_LIMIT = 1e200, 1e300
+VALUE_LIMIT, _STATE_LIMIT = 1e200, 1e300
 _WORK_PER_THREAD = 1 << 18
 
 
 class FloatSketch(Sketch):
     """The product of a random matrix S, which is never stored, and the data A."""
-
-    _chunk = 1 << 22  # how many values are checked and projected at a time
 
     def __init__(
         self,
@@ -39,7 +37,7 @@ class FloatSketch(Sketch):
         self._size = whole_number(size, "size", 1, 2**30)
         # Sketches of different kinds are independent even under one seed.
         self._salt = np.uint64(xxh64_intdigest(self._kind.encode(), self._seed))
-        self._set_range(np.zeros(width), np.full(width, _VALUE_LIMIT))
+        self._set_range(np.zeros(width), np.full(width, VALUE_LIMIT))
 
     @abstractmethod
     def _default_size(self, width: int) -> int: ...
@@ -57,9 +55,20 @@ class FloatSketch(Sketch):
         """About how many operations a value costs."""
         return self._size
 
-    def _in_one_step(self, values: int) -> bool:
-        """Whether a projection of so many values changes the state in one step, or not at all."""
+    def _step(self, width: int) -> int:
+        """How many items of `width` values are checked and projected at a time."""
+        return max(1, (1 << 22) // width)
+
+    def _in_place(self, count: int, width: int) -> bool:
+        """Whether so many items go straight to the state, by a step that cannot be interrupted."""
         return False
+
+    def _try_block(self, state: Floats, keys: Words, block: Floats) -> bool:
+        """Add unchecked rows, and say if all were in range. If not, a scratch state is void."""
+        if not all_within(block.ravel(), VALUE_LIMIT):
+            return False
+        self._project_block(state, keys, block)
+        return True
 
     @property
     def size(self) -> int:
@@ -82,10 +91,10 @@ class FloatSketch(Sketch):
             raise fileformat.damaged("a value in its state is out of range")
 
     def _check_value(self, value: float, column: int, where: str, row: int | None = None) -> None:
-        if _VALUE_LIMIT <= abs(value) < np.inf:
+        if VALUE_LIMIT <= abs(value) < np.inf:
             error = SketchValueError(
                 f"{where}, in column {self._columns[column]!r}, is {value:g}; "
-                f"values from {_VALUE_LIMIT:g} are refused, since they could overflow the sketch"
+                f"values from {VALUE_LIMIT:g} are refused, since they could overflow the sketch"
             )
             error.row = row  # type: ignore[attr-defined]
             raise error
@@ -102,7 +111,7 @@ class FloatSketch(Sketch):
     def _add_entries(self, keys: Words, columns: Ints, deltas: Floats, threads: int) -> None:
         def add(state: Floats, part: slice) -> None:
             known = columns[part].view(np.uint64).max() < len(self._columns)
-            if not (known and all_within(deltas[part], _VALUE_LIMIT)):
+            if not (known and all_within(deltas[part], VALUE_LIMIT)):
                 self._check_entries(columns[part], deltas[part], part.start)
             self._project_entries(state, keys[part], columns[part], deltas[part])
 
@@ -110,9 +119,9 @@ class FloatSketch(Sketch):
 
     def _add_block(self, keys: Words, block: Floats, threads: int) -> None:
         def add(state: Floats, part: slice) -> None:
-            if not all_within(block[part].ravel(), _VALUE_LIMIT):
+            if not self._try_block(state, keys[part], block[part]):
                 self._check_block(block[part], part.start)
-            self._project_block(state, keys[part], block[part])
+                raise SketchValueError("the block changed while it was being read")
 
         self._apply(add, len(keys), block.shape[1], threads)
 
@@ -123,10 +132,10 @@ class FloatSketch(Sketch):
         if not count:
             return
         (state,) = self._state
-        if self._in_one_step(count * width):
+        if self._in_place(count, width):
             add(state, slice(0, count))
             return
-        step = max(1, self._chunk // width)
+        step = self._step(width)
         threads = max(1, min(threads, count, count * width * self._work // _WORK_PER_THREAD))
 
         def share(thread: int) -> Floats:

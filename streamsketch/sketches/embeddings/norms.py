@@ -14,7 +14,9 @@ _NORMS = (
     *(L1, Lp, Orlicz, SymmetricNorm),
     *(solvers.TopK, solvers.SumMix, solvers.MaxMix, solvers.KSupport, solvers.BoxNorm),
 )
-_BY_NAME = {kind.__name__: kind for kind in (*_NORMS, solvers.Huber, solvers.Fair, solvers.L1L2)}
+_BY_NAME: dict[str, Any] = {
+    kind.__name__: kind for kind in (*_NORMS, solvers.Huber, solvers.Fair, solvers.L1L2)
+}
 _RANGE = 1e-50, 1e50
 
 
@@ -39,6 +41,8 @@ def checked_norm(norm: Any) -> Loss:
             "norm must be a symmetric norm, such as L1(), Lp(1.5), TopK(100), Orlicz(Huber(1)) "
             f"or a function, not {norm!r}"
         )
+    if norm._needs_scale:
+        raise SketchValueError(f"{norm!r} has no threshold, which a sketch needs before any data")
     return norm
 
 

@@ -8,6 +8,7 @@ import numpy as np
 from streamsketch.inputs.arrays import Floats, Ints, Words
 from streamsketch.kernels.projection import scatter_entries, scatter_rows
 from streamsketch.sketches.embeddings.base import Embedding
+from streamsketch.sketches.embeddings.linear import VALUE_LIMIT
 
 _TAIL = 64
 
@@ -32,9 +33,8 @@ class SparseEmbedding(Embedding):
     @abstractmethod
     def _entries(self, keys: Words) -> Entries: ...
 
-    @property
-    def _chunk(self) -> int:  # type: ignore[override]
-        return max((1 << 15) // self._nonzeros, 1 << 10)
+    def _step(self, width: int) -> int:
+        return max((1 << 14) // self._nonzeros, 256)
 
     @property
     def _work(self) -> int:
@@ -44,14 +44,20 @@ class SparseEmbedding(Embedding):
         # Two of d rows that each carry a direction alone collide with probability d² / (2 size).
         return max(min(max(1024, 10 * width**2), 16384), 8 * width)
 
-    def _in_one_step(self, values: int) -> bool:
-        return values <= max(self._chunk, self._state[0].size // self._nonzeros)
+    def _in_place(self, count: int, width: int) -> bool:
+        # A larger call repays a scratch state, whose cost is its size.
+        return count * width * self._nonzeros <= self._state[0].size
+
+    def _try_block(self, state: Floats, keys: Words, block: Floats) -> bool:
+        if state is self._state[0]:
+            return super()._try_block(state, keys, block)
+        return scatter_rows(state, *self._entries(keys), block, VALUE_LIMIT)
 
     def _project_entries(self, state: Floats, keys: Words, columns: Ints, deltas: Floats) -> None:
         scatter_entries(state, *self._entries(keys), columns, deltas)
 
     def _project_block(self, state: Floats, keys: Words, block: Floats) -> None:
-        scatter_rows(state, *self._entries(keys), block)
+        scatter_rows(state, *self._entries(keys), block, VALUE_LIMIT)
 
 
 def tail_scale(values: Floats, p: float, copies: int = 1) -> float:

@@ -3,9 +3,9 @@
 import numpy as np
 
 from streamsketch.inputs.arrays import Floats, Words
-from streamsketch.kernels.hashing import below, hash_key, stream_word
+from streamsketch.kernels.hashing import below, stream_word
 from streamsketch.kernels.jit import kernel
-from streamsketch.kernels.variates import cauchy
+from streamsketch.kernels.variates import cauchy, hashes_of_keys
 from streamsketch.sketches.embeddings.sparse import Entries, SparseEmbedding, tail_scale
 
 
@@ -34,7 +34,8 @@ class SparseCauchySketch(SparseEmbedding, kind="SparseCauchySketch"):
 
 @kernel
 def _draw(keys: Words, seed: np.uint64, size: np.uint64, buckets: Words, values: Floats) -> None:
+    words = hashes_of_keys(keys, seed)
     for i in range(len(keys)):
-        hashed = hash_key(keys[i], seed)
-        buckets[i] = below(stream_word(hashed, 0), size)
-        values[i] = cauchy(stream_word(hashed, 1))
+        buckets[i], words[i] = below(stream_word(words[i], 0), size), stream_word(words[i], 1)
+    for i in range(len(keys)):
+        values[i] = cauchy(words[i])

@@ -7,9 +7,8 @@ from typing import Any
 import numpy as np
 
 from streamsketch.inputs.arrays import Floats, Words
-from streamsketch.kernels.hashing import hash_key, stream_word
 from streamsketch.kernels.jit import kernel
-from streamsketch.kernels.variates import stable
+from streamsketch.kernels.variates import stable, words_of_key
 from streamsketch.sketches.embeddings.base import checked_p
 from streamsketch.sketches.embeddings.dense import DenseEmbedding
 
@@ -50,10 +49,11 @@ class StableSketch(DenseEmbedding, kind="StableSketch"):
 
 @kernel
 def _draw(keys: Words, seed: np.uint64, p: float, out: Floats) -> None:
+    words = np.empty(2 * out.shape[1], np.uint64)
     for i in range(len(keys)):
-        hashed = hash_key(keys[i], seed)
+        words_of_key(keys[i], seed, words)
         for k in range(out.shape[1]):
-            out[i, k] = stable(stream_word(hashed, 2 * k), stream_word(hashed, 2 * k + 1), p)
+            out[i, k] = stable(words[2 * k], words[2 * k + 1], p)
 
 
 @functools.cache

@@ -7,10 +7,10 @@ import numpy as np
 
 from streamsketch.errors import SketchTypeError
 from streamsketch.inputs.arrays import Floats, Words, whole_number
-from streamsketch.kernels.hashing import below, hash_key, stream_word
+from streamsketch.kernels.hashing import below, stream_word
 from streamsketch.kernels.intrinsics import leading_zeros
 from streamsketch.kernels.jit import kernel
-from streamsketch.kernels.variates import sign
+from streamsketch.kernels.variates import hashes_of_keys, sign
 from streamsketch.sketches.embeddings import norms
 from streamsketch.sketches.embeddings.gaussian import GaussianSketch
 from streamsketch.sketches.embeddings.sparse import Entries, SparseEmbedding
@@ -110,10 +110,9 @@ class SymSketch(SparseEmbedding, kind="SymSketch"):
 def _draw(
     keys: Words, seed: np.uint64, size: np.uint64, weights: Floats
 ) -> tuple[Words, Floats, Words]:
-    hashes, depths = np.empty_like(keys), np.empty(len(keys), np.int64)
+    hashes, depths = hashes_of_keys(keys, seed), np.empty(len(keys), np.int64)
     for i in range(len(keys)):
-        hashes[i] = hash_key(keys[i], seed)
-        depths[i] = min(np.int64(leading_zeros(stream_word(hashes[i], 0))) + 1, len(weights))
+        depths[i] = np.minimum(np.int64(leading_zeros(stream_word(hashes[i], 0))) + 1, len(weights))
     total = depths.sum()
     buckets, values = np.empty((1, total), np.uint64), np.empty((1, total))
     sources = np.empty(total + 1, np.uint64)

@@ -4,7 +4,7 @@ import numpy as np
 
 from streamsketch.errors import warn
 from streamsketch.inputs.arrays import Floats, Ints
-from streamsketch.solvers.basis import independent_columns, orthonormal
+from streamsketch.solvers.basis import _independent, orthonormal
 
 _SLACK = 1.1
 _ROUNDS = 500
@@ -19,6 +19,8 @@ def ellipsoidal_rounding(matrix: Floats, p: float, group: int = 1) -> Floats:
     John's, and for p = 2 that of a QR decomposition. With `group`, the norm is the ℓp norm of the
     ℓ2 norms of consecutive groups of so many rows.
     """
+    if group == 1 and matrix.any():
+        matrix = matrix[matrix.any(axis=1)]
     kept, basis, transform = orthonormal_part(matrix)
     change = np.zeros((matrix.shape[1], len(kept)))
     if p != 2 and len(kept):
@@ -29,15 +31,16 @@ def ellipsoidal_rounding(matrix: Floats, p: float, group: int = 1) -> Floats:
 
 def orthonormal_part(matrix: Floats) -> tuple[Ints, Floats, Floats]:
     """Return the independent columns `kept`, and ``basis = transform @ matrix[:, kept].T``."""
-    units = np.ldexp(1.0, np.frexp(np.abs(matrix).max(axis=0, initial=0))[1].clip(-1000, 1000))
-    columns, ones = np.ascontiguousarray((matrix / units).T), np.ones(len(matrix))
-    # The last column keeps rows from being judged on their own scale: a tiny row of a sketch may
-    # be nothing but the rounding errors that deleted data left behind.
-    kept = independent_columns(np.vstack([columns, ones]))
-    kept = kept[kept < len(columns)]
+    largest = np.abs(matrix).max(axis=0, initial=0)
+    kept = np.flatnonzero(largest)
     if not len(kept):
         return kept, np.empty((0, len(matrix))), np.empty((0, 0))
-    basis, transform = orthonormal(columns[kept], ones)
+    units = np.ldexp(1.0, np.frexp(largest)[1].clip(-1000, 1000))
+    scaled = matrix / units
+    # Unlike the solvers, this does not judge each row on its own scale: a tiny row of a sketch may
+    # be nothing but the rounding errors that deleted data left behind.
+    kept = kept[_independent(scaled[:, kept])[0]]
+    basis, transform = orthonormal(scaled[:, kept].T.copy(), np.ones(len(matrix)))
     return kept, basis, transform / units[kept]
 
 

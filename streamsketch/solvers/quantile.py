@@ -79,7 +79,7 @@ def _first_vertex(
     # A sample of this size leaves about as many rows on the wrong side of its fit.
     few = int(1.5 * (count**2 * size) ** (1 / 3))
     if size > _WIDE and count > 4 * size:
-        corners, few = _by_newton(basis, residuals, mass, tau), 6 * size
+        corners, few = _by_newton(basis, residuals, mass, tau), max(6 * size, count // 6)
     elif 4 * few <= count:
         corners, few = _by_sample(basis, residuals, mass, tau, rng, few), few * 3 // 2
     else:

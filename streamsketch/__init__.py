@@ -4,9 +4,19 @@ Names are imported on first use, so that ``import streamsketch`` costs nothing.
 """
 
 from importlib import import_module
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from streamsketch.errors import SketchError, SketchWarning
+
+if TYPE_CHECKING:  # what __getattr__ gives, for type checkers and editors
+    from streamsketch.multipass import *  # noqa: F403
+    from streamsketch.sketches.coreset import Coreset as Coreset
+    from streamsketch.sketches.embeddings import *  # noqa: F403
+    from streamsketch.sketches.loading import from_bytes as from_bytes
+    from streamsketch.sketches.loading import load as load
+    from streamsketch.sketches.regression import RegressionSketch as RegressionSketch
+    from streamsketch.sketches.sampler import L1Sampler as L1Sampler
+    from streamsketch.solvers import *  # noqa: F403
 
 __version__ = "0.1.0"
 

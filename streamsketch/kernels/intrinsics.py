@@ -44,6 +44,17 @@ def stack_words(typer: Any, count: Any) -> Any:
 
 
 @intrinsic
+def use_widest_vectors(typer: Any) -> Any:
+    """Let the calling kernel use 512-bit vectors where there are any; LLVM stops at 256."""
+
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        # llvmlite's own `add` knows only attributes without a value.
+        set.add(builder.function.attributes, '"prefer-vector-width"="512"')
+
+    return types.void(), build
+
+
+@intrinsic
 def prefetch(typer: Any, pointer: Any, index: Any) -> Any:
     """Start to load `pointer[index]`, for writing. Any address is safe."""
 

@@ -20,6 +20,7 @@ from streamsketch.kernels.intrinsics import (
     pointer_to,
     prefetch,
     stack_words,
+    use_widest_vectors,
 )
 from streamsketch.kernels.jit import inline, kernel
 from streamsketch.kernels.modular import (
@@ -41,7 +42,7 @@ Recipe = tuple[Words, Floats, Words, Words]  # seed, column scales, column const
 BATCH = 256
 APPLIED, FIRST_TINY = 0, 1
 _PAIRS = 2 * BATCH
-_AHEAD = 16
+_AHEAD, _ROWS_AHEAD = 16, 6
 
 
 @inline
@@ -78,6 +79,7 @@ def add_entries(
     progress: Ints,
 ) -> None:
     """Add `sign * deltas[k]` to row `keys[k]` in column `columns[k]`."""
+    use_widest_vectors()
     counters, checks = pointer_to(state[0]), pointer_to(state[1])
     scales, constants = pointer_to(recipe[1]), pointer_to(recipe[2])
     width = U(len(recipe[1]))
@@ -139,6 +141,7 @@ def add_rows(
     progress: Ints,
 ) -> None:
     """Add the rows of `block`. Empty `keys` means keys from content; empty `weights` means ones."""
+    use_widest_vectors()
     counters, checks = pointer_to(state[0]), pointer_to(state[1])
     width = len(recipe[1])
     rows = max(1, min(BATCH, 768 // width, len(block)))  # so that the scratch stays in cache
@@ -185,26 +188,33 @@ def add_rows(
             progress[FIRST_TINY] = progress[APPLIED]
         _address(count, key, prints, recipe, cells, words, state[2])
         span, amount = U(2 * width), pointer_to(amounts)
-        for k in range(-4, count):
-            for side in (0, BATCH):
-                if k + 4 < count:
-                    prefetch(checks, U(2) * cells[side + k + 4])
-                    for line in range(0, min(2 * width, 64), 8):
-                        prefetch(counters, span * cells[side + k + 4] + U(line))
-                if k >= 0:
-                    _add_cell(counters, span * cells[side + k], amount, span * U(k), span)
-                    add_pair_modulo(checks, U(2) * cells[side + k], words, 2 * k, PRIME)
+        for k in range(-_ROWS_AHEAD, count):
+            if k + _ROWS_AHEAD < count:
+                first, second = cells[k + _ROWS_AHEAD], cells[BATCH + k + _ROWS_AHEAD]
+                for line in (U(0), U(8), U(16)):  # the hardware follows on in wider cells
+                    prefetch(counters, span * first + line)
+                    prefetch(counters, span * second + line)
+                prefetch(checks, U(2) * first)
+                prefetch(checks, U(2) * second)
+            if k >= 0:
+                first, second = cells[k], cells[BATCH + k]
+                _add_row(counters, span * first, span * second, amount, span * U(k), span)
+                add_pair_modulo(checks, U(2) * first, words, 2 * k, PRIME)
+                add_pair_modulo(checks, U(2) * second, words, 2 * k, PRIME)
         progress[APPLIED] += count
 
 
 @inline
-def _add_cell(counters: Any, slot: U, amounts: Any, start: U, span: U) -> None:
+def _add_row(counters: Any, first: U, second: U, amounts: Any, start: U, span: U) -> None:
     done = U(0)
     while done + U(8) <= span:
-        add_four_counters(counters, slot + done, amounts, start + done)
+        add_four_counters(counters, first + done, amounts, start + done)
+        add_four_counters(counters, second + done, amounts, start + done)
         done += U(8)
     while done < span:
-        add_counter(counters, slot + done, amounts[start + done], amounts[start + done + U(1)])
+        low, high = amounts[start + done], amounts[start + done + U(1)]
+        add_counter(counters, first + done, low, high)
+        add_counter(counters, second + done, low, high)
         done += U(2)
 
 

@@ -1,0 +1,178 @@
+"""How fast a RegressionSketch is fed and solved, beside its peers."""
+
+import tracemalloc
+import warnings
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+from datasketches import count_min_sketch
+from river.linear_model import LinearRegression
+from scipy.linalg import clarkson_woodruff_transform
+from threadpoolctl import threadpool_limits
+
+import streamsketch as ss
+from simulators import report
+from simulators.accuracy import losses_for
+from simulators.problems import gaussian
+from simulators.window import HashSample
+
+WIDTHS = (3, 11, 51, 201)
+MAIN = 11
+
+# What is measured, its peer, and the seconds per item of each.
+Result = tuple[str, str, float, float]
+
+
+def race(
+    items: int, ours: dict[str, Callable[[], Any]], peer: str, run: Callable[[], Any]
+) -> list[Result]:
+    *seconds, theirs = report.best_seconds(*ours.values(), run, repeats=5)
+    return [(name, peer, s / items, theirs / items) for name, s in zip(ours, seconds, strict=True)]
+
+
+def entries(width: int, rows: int, count: int) -> list[Result]:
+    rng = np.random.default_rng(0)
+    i, j, delta = (
+        rng.integers(0, rows, count),
+        rng.integers(0, width, count),
+        rng.normal(size=count),
+    )
+    sketch, whole = ss.RegressionSketch(width), np.zeros(rows * width)
+    ours = {
+        "`update_many`": lambda: sketch.update_many(i, j, delta),
+        "`update_many`, two threads": lambda: sketch.update_many(i, j, delta, threads=2),
+    }
+    return race(count, ours, "`np.add.at`", lambda: np.add.at(whole, i * width + j, delta))
+
+
+def tuples(width: int, rows: int, count: int) -> list[Result]:
+    rng = np.random.default_rng(1)
+    arrays = rng.integers(0, rows, count), rng.integers(0, width, count), rng.normal(size=count)
+    updates = list(zip(*(array.tolist() for array in arrays), strict=True))
+    sketch, count_min = ss.RegressionSketch(width), count_min_sketch(3, 4096)
+
+    def peer_stream() -> None:
+        for i, j, delta in (update for update in updates):
+            count_min.update(i * width + j, delta)
+
+    def peer_calls() -> None:
+        for i, _, delta in updates:
+            count_min.update(i, delta)
+
+    def calls() -> None:
+        for i, j, delta in updates:
+            sketch.update(i, j, delta)
+
+    stream = {"`extend`": lambda: sketch.extend(update for update in updates)}
+    return [
+        *race(count, stream, "a loop over count-min", peer_stream),
+        *race(count, {"`update`": calls}, "count-min's `update`", peer_calls),
+    ]
+
+
+def dense(width: int, rows: int) -> list[Result]:
+    table, ids = gaussian(rows, features=width - 1).table, np.arange(rows)
+    sketch = ss.RegressionSketch(width)
+
+    def hash_sample() -> None:
+        sample = HashSample(sketch.nbytes // (8 * width + 8))
+        sample.insert(ids, (ids.view(np.uint64) * np.uint64(0x9E3779B97F4A7C15)) * 2.0**-64)
+        table[sample.ids]
+
+    ours = {
+        "`add_rows`, two threads": lambda: sketch.add_rows(ids, table, threads=2),
+        "`insert`, two threads": lambda: sketch.insert(table, threads=2),
+        "`insert`": lambda: sketch.insert(table),
+    }
+    results = race(
+        rows, ours, "Clarkson-Woodruff", lambda: clarkson_woodruff_transform(table, 4096)
+    )
+    model, some = (
+        LinearRegression(),
+        [(dict(enumerate(r[:-1])), r[-1]) for r in table[:2000].tolist()],
+    )
+    online, sample = report.best_seconds(
+        lambda: [model.learn_one(*row) for row in some], hash_sample
+    )
+    single = results[-1][2]
+    results.append(("`insert`", "a hash sample", single, sample / rows))
+    results.append(("`insert`", "river", single, online / len(some)))
+    return results
+
+
+def solving(width: int, rows: int) -> list[Result]:
+    problem = gaussian(rows, features=width - 1)
+    sketch, design = ss.RegressionSketch(width), problem.design
+    sketch.insert(problem.table)
+    seconds = report.best_seconds(sketch.solve, lambda: np.linalg.lstsq(design, problem.target))
+    return [("`solve`", "`lstsq` on all the rows", *seconds)]
+
+
+def measure(width: int, rows: int, scale: int) -> list[Result]:
+    """`scale` multiplies the stream: more updates to the same rows, or more dense rows."""
+    tall = rows * scale * MAIN // max(width, MAIN)  # wider tables get fewer rows, to fit in memory
+    return [
+        *entries(width, rows, 10 * rows * scale),
+        *tuples(width, rows, rows * scale // 2),
+        *dense(width, tall),
+        *solving(width, tall),
+    ]
+
+
+def solve_times(rows: int) -> Iterator[list[str]]:
+    problem = gaussian(rows, features=MAIN - 1)
+    sketch = ss.RegressionSketch(MAIN)
+    sketch.insert(problem.table)
+    runs = {
+        name: lambda loss=loss: sketch.solve(loss) for name, loss in losses_for(problem).items()
+    }
+    runs["best_fit_hyperplane()"] = sketch.best_fit_hyperplane
+    plain, *seconds = report.best_seconds(sketch.solve, *runs.values())
+    for name, taken in zip(runs, seconds, strict=True):
+        yield [f"`{name}`", f"{taken / plain:.1f}"]
+
+
+def memory(rows: int) -> Iterator[list[str]]:
+    for count in (rows, 10 * rows):
+        tracemalloc.start()
+        sketch = ss.RegressionSketch(MAIN)
+        sketch.extend((i, 0, 1.5) for i in range(count))
+        peak = tracemalloc.get_traced_memory()[1]
+        tracemalloc.stop()
+        yield [f"{count:,}", f"{peak / 1e6:.2f}", f"{len(sketch.to_bytes()) / 1e6:.2f}"]
+
+
+def shown(seconds: float) -> str:
+    return f"{seconds * 1e9:,.1f} ns" if seconds < 1e-4 else f"{seconds * 1e3:,.0f} ms"
+
+
+def main() -> None:
+    rows = 10_000 if report.parser(__doc__).parse_args().quick else 1_000_000
+    warnings.simplefilter("ignore", ss.SketchWarning)
+    with threadpool_limits(1):
+        runs = {f"{width} columns": measure(width, rows, 1) for width in WIDTHS}
+        runs[f"{MAIN} columns, ten times the stream"] = measure(MAIN, rows, 10)
+        report.publish("solve-times", ["solve", "time / time of L1"], solve_times(rows))
+    report.publish(
+        "engine-speed",
+        ["streamsketch", "time", "peer", "its time", "speed ratio"],
+        [
+            [name, shown(ours), peer, shown(theirs), f"{theirs / ours:.2f}"]
+            for name, peer, ours, theirs in runs[f"{MAIN} columns"]
+        ],
+    )
+    del runs[f"{MAIN} columns"]
+    report.publish(
+        "engine-widths",
+        ["speed ratio", "peer", *runs],
+        [
+            [*results[0][:2], *(f"{theirs / ours:.2f}" for *_, ours, theirs in results)]
+            for results in zip(*runs.values(), strict=True)
+        ],
+    )
+    report.publish("engine-memory", ["updates", "peak MB", "saved MB"], memory(rows // 2))
+
+
+if __name__ == "__main__":
+    main()

@@ -53,7 +53,7 @@ def peak_megabytes(path: Path) -> float:
 
 def main() -> None:
     quick = report.parser(__doc__).parse_args().quick
-    rows, repeats = (600_000, 1) if quick else (10_000_000, 3)
+    rows, repeats = (600_000, 1) if quick else (5_000_000, 3)
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
         sizes = {"small": 1000, "tenth": rows // 10, "large": rows}

@@ -1,9 +1,12 @@
 """The ``streamsketch`` command. A subcommand's module is imported only when it runs."""
 
+import atexit
+import contextlib
+import gc
 import os
 import signal
 import sys
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from importlib import import_module
 
 from streamsketch.cli.arguments import parse
@@ -16,12 +19,15 @@ _CLOSED_PIPE = 141  # as a shell reports SIGPIPE
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a command line, by default this process's own, and return its exit status."""
+    own_process = argv is None
     _prepare_streams()
     try:
-        with handling_signals(restore=argv is not None), plain_warnings():
+        with handling_signals(restore=not own_process), plain_warnings():
             try:
-                args = parse(sys.argv[1:] if argv is None else argv)
-                getattr(import_module(f"{__name__}.{args.home}"), args.command)(args)
+                with _loading() if own_process else contextlib.nullcontext():
+                    args = parse(sys.argv[1:] if argv is None else argv)
+                    module = import_module(f"{__name__}.{args.home}")
+                getattr(module, args.command)(args)
             finally:
                 sys.stdout.flush()
     except SystemExit as stop:
@@ -37,6 +43,18 @@ def main(argv: Sequence[str] | None = None) -> int:
         _discard_output()
         return 1
     return 0
+
+
+@contextlib.contextmanager
+def _loading() -> Iterator[None]:
+    """Keep the collector off the imported modules: searching them is a fifth of a short run."""
+    gc.disable()
+    try:
+        yield
+    finally:
+        gc.freeze()
+        gc.enable()
+        atexit.register(gc.freeze)
 
 
 def _prepare_streams() -> None:

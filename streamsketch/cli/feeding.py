@@ -27,15 +27,27 @@ def new_sketch(names: Sequence[str], args: Namespace) -> RegressionSketch:
     if (args.expected_rows or 0) > _DEFAULT_MAX_ROWS // 4:
         options["max_rows"] = 16 * args.expected_rows
     if args.memory is not None:
-        # Room for levels yet to come also gives shards that differ by a few the same buckets.
-        sizes = [len(group) for group in level_groups(names).values()]
-        spare = sum(max(1 << (size - 1).bit_length(), _LEAST_ROOM) - size for size in sizes)
         try:
-            roomy = RegressionSketch.for_memory(len(names) + spare, args.memory, **options)
+            roomy = RegressionSketch.for_memory(reserved_columns(names), args.memory, **options)
         except SketchValueError as error:
             raise SketchValueError(f"--memory is too small: {error}") from None
         options["buckets"] = roomy.buckets
     return RegressionSketch(names, **options)
+
+
+def reserved_columns(names: Sequence[str]) -> int:
+    """The columns that ``--memory`` is shared among: these, and room for levels yet to come.
+
+    The room also gives shards whose levels differ a little the same buckets, so that they merge.
+
+    >>> reserved_columns(["x", "y"]), reserved_columns(["x", "g=a", "g=b", "y"])
+    (2, 10)
+    """
+    sizes = [len(group) for group in level_groups(names).values()]
+    if not sizes:
+        return len(names)
+    room = 1 << (max(sum(sizes), _LEAST_ROOM * len(sizes)) - 1).bit_length()
+    return len(names) - sum(sizes) + room
 
 
 def feed_rows(

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from streamsketch.cli.feeding import feed_rows
+from streamsketch.cli.feeding import feed_rows, new_sketch, reserved_columns
 from streamsketch.cli.messages import say, size_text
 from streamsketch.cli.progress import progress
 from streamsketch.cli.tables import Selection
@@ -20,7 +20,7 @@ from streamsketch.readers import Block, Skipped, Table
 from streamsketch.sketches.base import merge_widening
 from streamsketch.sketches.regression import RegressionSketch
 
-PIECE_BYTES = 1 << 28
+PIECE_BYTES = 1 << 27
 _CONNECT_SECONDS = 10
 
 
@@ -38,6 +38,9 @@ class Job:
     started: tuple[int, Any] | None = None
     skipped: Skipped = field(default_factory=Skipped)
 
+    def restart(self, sketch: RegressionSketch) -> None:
+        self.sketch, self.finished, self.started, self.skipped = sketch, [], None, Skipped()
+
     def start_of(self, piece: int) -> Any:
         return self.started[1] if self.started and self.started[0] == piece else None
 
@@ -46,6 +49,10 @@ class Job:
         self.skipped += skipped
         if self.start_of(piece):
             self.started = None
+
+
+class _Outgrown(Exception):
+    """More levels have come than ``--memory`` left room for."""
 
 
 def run(
@@ -60,35 +67,60 @@ def run(
 
     `save` is called whenever the job could be resumed from its present state.
     """
+    budget, room = getattr(args, "memory", None), reserved_columns(job.sketch.columns)
+
+    def check_and_save(job: Job) -> None:
+        if budget and table.rereadable and len(job.sketch.columns) > room:
+            raise _Outgrown
+        save(job)
+
     with _executor(table, args) as (executor, workers):
-        if not job.parts:
-            rounds = math.ceil((table.bytes_total or 1) / (workers * PIECE_BYTES))
-            job.parts = 1 if executor is None else workers * rounds
-        pieces = table.split(job.parts)
-        left = {k: piece for k, piece in enumerate(pieces) if k not in job.finished}
-        if args.jobs > 1 and len(pieces) == 1:
-            executor = None
-            if (table.bytes_total or 0) > PIECE_BYTES:
-                say("using one process, since this input or its checkpoint cannot be split")
-
-        def done() -> int:
-            return sum(
-                (piece.bytes_total or 0) if k in job.finished else piece.bytes_done
-                for k, piece in enumerate(pieces)
-            )
-
-        with progress("reading", done, table.bytes_total):
-            if executor is None:
-                whole = begun if pieces == [table] else None
-                _run_here(job, left, selection, whole, save)
-            else:
-                _run_elsewhere(job, left, selection, executor, save)
+        while True:
+            try:
+                _read(job, table, selection, executor, workers, begun, check_and_save)
+                break
+            except _Outgrown:  # the room doubles each time, so this is rare
+                say("starting over with fewer buckets, so that all levels fit into --memory")
+                job.restart(new_sketch(job.sketch.columns, args))
+                begun, room = None, reserved_columns(job.sketch.columns)
     if job.skipped:
         say(str(job.skipped))
-    if (budget := getattr(args, "memory", None)) and job.sketch.nbytes > budget:
+    if budget and job.sketch.nbytes > budget:
         warn(
             f"late levels have widened the sketch to {size_text(job.sketch.nbytes)}, past --memory"
         )
+
+
+def _read(
+    job: Job,
+    table: Table,
+    selection: Selection,
+    executor: Any,
+    workers: int,
+    begun: Iterable[Block] | None,
+    save: Callable[[Job], None],
+) -> None:
+    if not job.parts:
+        rounds = math.ceil((table.bytes_total or 1) / (workers * PIECE_BYTES))
+        job.parts = 1 if executor is None else workers * rounds
+    pieces = table.split(job.parts)
+    left = {k: piece for k, piece in enumerate(pieces) if k not in job.finished}
+    if isinstance(executor, int) and len(pieces) == 1:
+        executor = None
+        if (table.bytes_total or 0) > PIECE_BYTES:
+            say("using one process, since this input or its checkpoint cannot be split")
+
+    def done() -> int:
+        return sum(
+            (piece.bytes_total or 0) if k in job.finished else piece.bytes_done
+            for k, piece in enumerate(pieces)
+        )
+
+    with progress("reading", done, table.bytes_total):
+        if executor is None:
+            _run_here(job, left, selection, begun if pieces == [table] else None, save)
+        else:
+            _run_elsewhere(job, left, selection, executor, save)
 
 
 def _run_here(

@@ -87,6 +87,11 @@ def check_counts(sketch: RegressionSketch, keying: Keying) -> None:
             "rows were deleted that were never inserted, or not with these values; "
             "the sketch cannot be solved until they are inserted"
         )
+    if keying.by == "id" and 0 < 2 * (sums[:, -1] == 0).sum() < len(sums):
+        warn(
+            "some rows have values but were never inserted, and count as rows of their own: "
+            "a log named an unknown id, or a row was deleted with other values than it had"
+        )
     if keying.id is not None and keying.weights is None and (sums[:, -1] > 1).any():
         warn(f"ids in {keying} repeat; the rows that share one count as copies of their mean")
 

@@ -14,6 +14,7 @@ _REWORDED = {
     "see ss.fit and sketch.refine": "see fit --exact",
     "; coreset() lists those that can be recovered": "",
     ", which with_columns() can add to the other": "",
+    "; a larger size may help": "; another --seed may help",
     "a coarser resolution": "a coarser --resolution",
     "a finer resolution": "a finer --resolution",
     "a larger max_rows": "a larger --expected-rows",

@@ -2,31 +2,61 @@
 
 import contextlib
 import signal
+import sys
 import threading
 from collections.abc import Iterator
 from typing import Any
 
+_SIGNALS = (signal.SIGINT, signal.SIGTERM)
+_stops: list[BaseException] = []
+
 
 @contextlib.contextmanager
 def handling_signals(restore: bool) -> Iterator[None]:
-    """Let SIGTERM unwind as Ctrl-C does. A process that is about to exit need not `restore`."""
-    before = {number: signal.getsignal(number) for number in (signal.SIGINT, signal.SIGTERM)}
-    _handle(signal.SIGTERM, _terminate)
+    """Let both unwind the stack. A process that is about to exit need not `restore` its handlers.
+
+    An import or a compilation may swallow the exception or turn it into another, so it is kept.
+    """
+    before, hook = {number: signal.getsignal(number) for number in _SIGNALS}, sys.unraisablehook
+
+    def unraisable(report: Any) -> None:
+        if report.exc_value not in _stops:
+            hook(report)
+        else:
+            again = threading.Timer(0.05, signal.raise_signal, [report.exc_value.number])
+            again.daemon = True
+            again.start()
+
+    _stops.clear()
+    sys.unraisablehook = unraisable
+    for number in _SIGNALS:
+        if before[number] != signal.SIG_IGN:  # as a shell sets it for a background job
+            _handle(number, _stop)
     try:
         yield
+    except BaseException:
+        if not _stops:
+            raise
+        raise _stops[0] from None
     finally:
-        for number, handler in before.items() if restore else ():
-            _handle(number, handler)
+        for number, handler in before.items():
+            _handle(number, handler if restore else signal.SIG_IGN)
+        sys.unraisablehook = hook
 
 
 def see_it_through() -> None:
     """Ignore both from now on. An update that was stored must not be reported as interrupted."""
-    for number in (signal.SIGINT, signal.SIGTERM):
+    for number in _SIGNALS:
         _handle(number, signal.SIG_IGN)
+    if _stops:
+        raise _stops[0]
 
 
-def _terminate(number: int, frame: Any) -> None:
-    raise SystemExit(128 + number)
+def _stop(number: int, frame: Any) -> None:
+    stop: Any = KeyboardInterrupt() if number == signal.SIGINT else SystemExit(128 + number)
+    stop.number = number
+    _stops.append(stop)
+    raise stop
 
 
 def _handle(number: int, handler: Any) -> None:

@@ -178,3 +178,18 @@ def test_another_file_of_the_checkpoints_name_is_left_alone(cli, long_job):
     Path("s.checkpoint").write_text("mine")
     assert "no checkpoint" in cli(f"build long.csv -o s --checkpoint-every 0 {COLUMNS}").err
     assert Path("s.checkpoint").read_text() == "mine"
+
+
+def test_a_signal_that_a_finalizer_swallows_still_stops_the_update(start, stored):
+    class Interrupted:
+        def __del__(self):
+            signal.raise_signal(signal.SIGINT)
+
+    def prepare():
+        load = store.load
+        store.load = lambda path: Interrupted() and load(path)
+
+    process = start("update s --insert a.csv", prepare)
+    assert process.finish() == 130
+    assert "Traceback" not in process.log.read_text()
+    assert Path("s").read_bytes() == stored

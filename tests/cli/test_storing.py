@@ -1,4 +1,6 @@
+import io
 import os
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -38,7 +40,13 @@ def test_memory_bounds_the_sketch_or_says_so(cli, sales, monkeypatch):
     assert 1.8e6 < facts["nbytes"] == ss.load("s").nbytes <= 2e6
     assert (facts["rows"], facts["columns"]) == (600, ["x", "y"])
     monkeypatch.setattr(lines, "CHUNK_BYTES", 500)
-    assert "past --memory" in cli(f"build a.csv -o s {COLUMNS}").err
+    monkeypatch.setattr(lines, "MIN_PIECE_BYTES", 500)
+    assert "starting over" in cli(f"build a.csv -o s {COLUMNS}").err
+    assert 0.9e6 < ss.load("s").nbytes <= 1e6
+    assert cli(f"build a.csv -o t {COLUMNS} --jobs 2 --json").json["rows"] == 600
+    assert Path("s").read_bytes() == Path("t").read_bytes()
+    monkeypatch.setattr(sys, "stdin", io.TextIOWrapper(io.BytesIO(Path("a.csv").read_bytes())))
+    assert "past --memory" in cli(f"build - -o s {COLUMNS}").err
 
 
 @pytest.mark.parametrize("id", ["", "--id id"])
@@ -133,6 +141,8 @@ def test_likely_mistakes_draw_warnings(cli, sales):
     sales("a.csv")
     sales("b.csv", seed=1)
     assert "repeat" in cli(f"build a.csv b.csv -o s --id id {COLUMNS}").err
+    Path("log.csv").write_text("row,column,delta\n999,y,1\n")
+    assert "unknown id" in cli("update s --updates log.csv").err
     cli(f"build a.csv -o s {COLUMNS}")
     assert "more than once" in cli("merge s s -o t").err
     assert "never inserted" in cli("update s --delete b.csv").err

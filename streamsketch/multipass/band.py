@@ -11,20 +11,23 @@ small jitter of the target, against a hyperplane moved by an infinitely small `s
 
 import numpy as np
 
-from streamsketch.inputs.arrays import Flags, Floats
-from streamsketch.kernels import screening
+from streamsketch.inputs.arrays import Floats, is_sparse
+from streamsketch.kernels import sweep
 from streamsketch.multipass.blocks import Block, read_only
-from streamsketch.multipass.geometry import Geometry
+from streamsketch.multipass.geometry import Geometry, column_norms
 from streamsketch.multipass.pilot import least_rows
-from streamsketch.multipass.reservoir import Reservoir, Rows, picked
+from streamsketch.multipass.reservoir import Reservoir, Rows, draws, picked
 
 NEAR, TIES, EVERYWHERE, STRANGERS = range(4)  # the lanes
 RESIDUAL, NORM, TIED, STRANGENESS = range(4)  # the notes; a tie's residual is that of its jitter
-_TAIL = 1 / 8  # the chance of a row just beyond the radius
+# A residual is a tie when it is this small beside the terms that it is the difference of.
+TIE = 8 * float(np.finfo(float).eps)
 
 
 class Band(Reservoir):
-    """`sums` holds the pinball cost, the sum of the slopes, and the slopes times the columns."""
+    """A row of weight 1 just beyond the radius is kept with chance `tail`."""
+
+    checks_values = True
 
     def __init__(
         self,
@@ -34,57 +37,84 @@ class Band(Reservoir):
         tau: float,
         coef: Floats,
         shift: Floats,
-        mean_weight: float,
+        tail: float,
     ) -> None:
         least = least_rows(len(coef))
         super().__init__(keys[0], [size, size, 2 * least, least])
         self.jitter, self.geometry, self.tau = keys[1], geometry, tau
         self.coef, self.shift = coef, shift
-        self._tail = _TAIL / mean_weight
+        self._tail = tail
         width = len(coef) - geometry.intercept + 1
-        self.sums = np.zeros(width + 2)
+        self._sums = np.zeros(width + 1)
         self._transform = geometry.padded(geometry.transform, width)
-        reach = np.linalg.norm(self._transform, axis=1)
-        direction = geometry.padded(-coef, width)
-        direction[-1] = 1
-        vectors = np.array([direction, reach, np.abs(direction), geometry.padded(-shift, width)])
-        self._leads, self._vectors = vectors[:, 0].copy(), vectors[:, 1:].copy()
-        # A tie's target is no larger than the other terms of its residual, give or take rounding.
-        terms = np.abs(direction[reach > 0]) / reach[reach > 0]
-        self._slack = 3 * screening.TIE * terms.max(initial=0)
+        self._direction = geometry.padded(-coef, width)
+        self._direction[-1] = 1
+        self._shift = geometry.padded(shift, width)
+        maps = np.vstack([np.linalg.qr(self._transform.T, "r"), self._direction])
+        self._maps = np.ascontiguousarray(np.pad(maps, [(0, 0), (0, sweep.PADDING)]))
+        self._reach = column_norms(self._transform.T)
+        # No tie is further than this: its target is no larger than the terms of its prediction.
+        inverse = np.linalg.inv(geometry.transform[geometry.used])
+        self._tie_distance = 3 * TIE * np.abs(coef[geometry.used]) @ column_norms(inverse)
+
+    @property
+    def cost(self) -> float:
+        return float(self._sums[-1])
 
     @property
     def gradient(self) -> Floats:
-        """The direction in which the cost falls, with one entry for each column of the design."""
-        return self.sums[2 - self.geometry.intercept : -1]
+        """The direction in which the pinball `cost` falls."""
+        return self._sums[1 - self.geometry.intercept : -1]
 
     def add(self, block: Block) -> None:
         strangeness = self.geometry.strangeness(block)
-        wanted: Flags | None = None if strangeness is None else strangeness > 0
-        found, notes = np.empty(len(block), np.int64), np.empty((len(block), 4))
-        radius, tie_radius, rate = self.limits[:STRANGERS].clip(max=1e300)
-        count = screening.near_rows(
+        radius, rate = self.limits[[NEAR, EVERYWHERE]].clip(max=1e300)
+        found, notes = np.empty(len(block), np.int64), np.empty((len(block), 2))
+        count = sweep.sweep(
             *block.arrays,
             read_only(block.weights),
-            (self.key, self.jitter),
+            self.key,
             block.start,
-            self._leads,
-            self._vectors,
-            self._transform,
+            self._maps,
+            self._reach,
             self.tau,
-            (radius, tie_radius, self._tail, rate, self._slack),
-            self.sums,
+            (radius + self._tie_distance, radius * self._tail, rate),
+            np.empty(0, bool) if strangeness is None else strangeness > 0,
+            self._sums,
             found,
             notes,
-            wanted,
         )
-        found, notes = found[:count], notes[:count].copy()
-        notes[:, STRANGENESS] = 0 if strangeness is None else strangeness[found]
-        self.offer(picked(block, found, notes))
+        if not np.isfinite(self.cost):
+            block.check()
+        found = found[:count]
+        rows = picked(block, found, np.zeros((count, 4)))
+        rows.notes[:, :TIED] = notes[:count]
+        if is_sparse(block.values):
+            image = rows.values @ self._transform[1:] + self._transform[0]
+            rows.notes[:, NORM] = column_norms(image.T)
+        if strangeness is not None:
+            rows.notes[:, STRANGENESS] = strangeness[found]
+        self._jitter_ties(rows)
+        self.offer(rows)
+
+    def _jitter_ties(self, rows: Rows) -> None:
+        """Mark the ties among `rows`, and give them the residuals and slopes of their jitter."""
+        residuals, terms = rows.notes[:, RESIDUAL], np.abs(self._direction)
+        ties = np.flatnonzero(np.abs(residuals) <= self._tie_distance * rows.notes[:, NORM])
+        if not len(ties):
+            return
+        sizes = np.abs(rows.values[ties]) @ terms[1:] + terms[0]
+        ties = ties[np.abs(residuals[ties]) <= TIE * sizes]
+        values = rows.values[ties]
+        moved = values @ self._shift[1:] + self._shift[0]
+        jitter = draws(self.jitter, rows.positions[ties]) - 0.5 - moved
+        changes = rows.copies[ties] * ((residuals[ties] < 0).astype(float) - (jitter < 0))
+        self._sums[:-1] += np.append(changes.sum(), changes @ values[:, :-1])
+        residuals[ties], rows.notes[ties, TIED] = jitter, 1
 
     def merge(self, other: Reservoir) -> None:
         assert isinstance(other, Band)
-        self.sums += other.sums
+        self._sums += other._sums
         super().merge(other)
 
     def scores(self, rows: Rows) -> Floats:

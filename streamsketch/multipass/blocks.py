@@ -7,7 +7,15 @@ from typing import Any
 import numpy as np
 
 from streamsketch.errors import SketchTypeError, SketchValueError
-from streamsketch.inputs.arrays import Floats, Ints, as_array, as_floats, is_sparse, not_finite
+from streamsketch.inputs.arrays import (
+    Flags,
+    Floats,
+    Ints,
+    as_array,
+    as_floats,
+    is_sparse,
+    not_finite,
+)
 from streamsketch.inputs.columns import (
     Column,
     column_index,
@@ -17,6 +25,7 @@ from streamsketch.inputs.columns import (
     with_levels,
 )
 from streamsketch.inputs.frames import as_matrix, expanded_columns, frame_columns
+from streamsketch.kernels import screening
 
 _ENTRIES = 2**19
 _LEAST_ROWS = 2**11
@@ -42,9 +51,25 @@ class Block:
             return read_only(values.data), values.indices, values.indptr, len(self.names)
         return read_only(values.reshape(-1)), None, None, len(self.names)
 
+    def sums(self, signed: Floats, absolute: Floats) -> Floats:
+        """Two rows: ``[1, row] @ signed`` and ``abs([1, row]) @ absolute`` for each of the rows."""
+        out = np.empty((2, len(self)))
+        screening.row_sums(*self.arrays, signed, absolute, out)
+        return out
+
+    def drawn(self, key: np.uint64, reach: Floats, power: float, floor: float) -> Flags:
+        """Flag each row with chance ``weight * max((abs([1, row]) @ reach) ** power, floor)``."""
+        chances, flags = self.sums(reach, reach)[1], np.empty(len(self), bool)
+        chances = chances if power == 1 else chances**power
+        screening.flag_drawn(chances, floor, read_only(self.weights), key, self.start, flags)
+        return flags
+
     def dense(self, rows: Ints) -> Floats:
-        values = self.values
-        return values[rows].toarray() if is_sparse(values) else values.take(rows, axis=0)
+        if not is_sparse(self.values):
+            return self.values.take(rows, axis=0)
+        out = np.zeros((len(rows), len(self.names)))
+        screening.gather(*self.arrays, rows, out)
+        return out
 
     def weights_of(self, rows: Ints) -> Floats:
         return np.ones(len(rows)) if self.weights is None else self.weights[rows]
@@ -150,7 +175,7 @@ class Layout:
 
     def blocks(self, table: Any, names: tuple[str, ...], start: int) -> Iterator[Block]:
         """Convert a table a piece at a time, so that a large one is never copied whole."""
-        entries = table.nnz / max(table.shape[0], 1) + 4 if is_sparse(table) else len(names)
+        entries = table.nnz / max(table.shape[0], 1) + 5 if is_sparse(table) else len(names)
         step, rows = max(int(_ENTRIES / max(entries, 1)), _LEAST_ROWS), table.shape[0]
         for top in range(0, rows, step):
             piece = table if rows <= step else _rows(table, top, min(top + step, rows))

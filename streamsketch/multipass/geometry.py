@@ -5,12 +5,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from streamsketch.inputs.arrays import Floats, Ints
-from streamsketch.kernels import screening
 from streamsketch.multipass.blocks import Block
-from streamsketch.solvers.basis import independent_columns, orthonormal, typical_sizes
+from streamsketch.solvers.basis import orthonormal, reduced
 
 # Below this share of its size, what a row has outside the sample's span is rounding.
 STRANGE = 1e-13
+_STEPS = 30
 
 
 @dataclass(frozen=True)
@@ -48,60 +48,63 @@ class Geometry:
         """How far each row lies outside the span of the sample, from 0 to 1; None if none can."""
         if self.probe is None:
             return None
-        probe = self.padded(self.probe, len(block.names))
-        sizes, out = self.padded(1 / self.units, len(block.names)), np.empty(len(block))
-        screening.strangeness(*block.arrays, (probe[0], sizes[0]), probe[1:], sizes[1:], out)
-        out[out < STRANGE] = 0
+        width = len(block.names)
+        along, whole = block.sums(
+            self.padded(self.probe, width), self.padded(1 / self.units, width)
+        )
+        found = np.flatnonzero(np.abs(along, out=along) > STRANGE * whole)
+        out = np.zeros(len(block))
+        out[found] = along[found] / np.maximum(whole[found], along[found])
         return out
 
 
-def spanning(columns: Floats) -> tuple[Ints, Floats]:
-    """The independent ones of a transposed design's columns, and the units of all."""
-    units = typical_sizes(columns)
+def spanning(columns: Floats) -> Ints:
+    """Those of a transposed design's columns that earlier ones do not span."""
     with np.errstate(all="ignore"):
-        return independent_columns(columns / units[:, None]), units
+        return reduced(columns.T)[2]
 
 
 def lewis_geometry(
-    columns: Floats, weights: Floats, intercept: bool, p: float = 1.0, steps: int = 5
+    columns: Floats, weights: Floats, intercept: bool, p: float = 1.0, slack: float = 3.0
 ) -> Geometry:
     """The basis in which a row's 2-norm, to the power `p`, is its Lewis weight.
 
-    It is the iteration of Cohen and Peng (2015), damped for p above 2. `weights` count copies.
+    It is the iteration of Cohen and Peng (2015), damped for p above 2, until the changes of a step
+    agree to a factor of `slack`. `weights` count copies.
     """
-    used, units = spanning(columns)
-    transform = np.zeros((len(columns), len(used)))
-    scaled = columns / units[:, None]
-    filled = np.flatnonzero(scaled[used].any(axis=0))
-    if not len(used):
-        return Geometry(intercept, transform, used, _probe(scaled, used, units), units)
-    basis, weights = scaled[used].take(filled, axis=1), weights[filled]
-    norms, total = np.abs(basis).max(axis=0), np.eye(len(used))
     with np.errstate(all="ignore"):
-        for _ in range(1 if p == 2 else steps * int(np.ceil(p / 2))):
-            norms /= np.median(norms[:: 1 + len(norms) // 99])
-            scales = np.sqrt(weights) * norms.clip(1e-300 ** (1 / p), 1e300 ** (1 / p)) ** (
-                p / 2 - 1
-            )
+        basis, transform, used = reduced(columns.T)
+        sizes = np.abs(columns)
+        units = np.where(sizes.any(axis=1), sizes.sum(axis=1) / np.count_nonzero(sizes, 1), 1)
+        probe = _probe(columns / units[:, None], used, units) if len(used) < len(units) else None
+        if not len(used):
+            return Geometry(intercept, transform.T, used, probe, units)
+        sizes = np.abs(basis)
+        norms = (1 / (sizes @ weights)) @ sizes  # for the indicators of groups, this is the answer
+        if not norms.all():
+            basis, weights, norms = basis[:, norms > 0], weights[norms > 0], norms[norms > 0]
+        for _ in range(_STEPS):
+            norms = (norms / norms.max()).clip(1e-280 ** (1 / p))
+            scales = np.sqrt(weights) * norms ** (p / 2 - 1)
             basis, step = orthonormal(basis, scales)
             basis /= scales
-            total = step @ total
+            transform = step @ transform
             fresh = column_norms(basis)
-            norms = fresh if p <= 2 else norms * (fresh / norms) ** (2 / p)
+            change = fresh / norms
+            if p == 2 or change.max() <= slack ** (1 / p) * change.min():
+                break
+            norms *= change ** min(2 / p, 1)
         top = fresh.max()
-        total *= (len(used) / (weights @ (fresh / top) ** p)) ** (1 / p) / top
-    transform[used] = total.T / units[used, None]
-    return Geometry(intercept, transform, used, _probe(scaled, used, units), units)
+        transform *= (len(used) / (weights @ (fresh / top) ** p)) ** (1 / p) / top
+    return Geometry(intercept, transform.T, used, probe, units)
 
 
 def column_norms(columns: Floats) -> Floats:
     return np.sqrt(np.einsum("ji,ji->i", columns, columns))
 
 
-def _probe(scaled: Floats, used: Ints, units: Floats) -> Floats | None:
+def _probe(scaled: Floats, used: Ints, units: Floats) -> Floats:
     """A generic combination of the relations among the columns."""
-    if len(used) == len(scaled):
-        return None
     probe = np.random.default_rng(0).uniform(1, 2, len(scaled))
     probe[used] = 0
     empty = ~scaled.any(axis=1)

@@ -97,7 +97,7 @@ class Plan:
 
     def _search(self, loss: Loss, pilot: Pilot) -> Search:
         if quantile_of(loss):
-            return QuantileSearch(loss, pilot, self.seed)
+            return QuantileSearch(loss, pilot, self.seed, self.source.cheap)
         if row_loss(loss):
             return NewtonSearch(loss, pilot, self.seed)
         return SampleSearch(loss, pilot, self.seed, self.size or _LAST_RESORT_ROWS, 1)
@@ -140,5 +140,5 @@ class Plan:
         )
 
 
-PILOT = 2.5
-BAND = 8
+PILOT = 1.5
+BAND = 15

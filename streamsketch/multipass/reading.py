@@ -52,7 +52,7 @@ class Reading:
     def add(self, block: Block) -> None:
         self.names = block.names
         self.rows += len(block)
-        if self.first or self.digest is not None:
+        if (self.first or self.digest is not None) and not self._checked_anyway(block):
             block.check()
         if self.digest is not None:
             self.digest = (self.digest + _digest(block)) % 2**64
@@ -66,6 +66,11 @@ class Reading:
         with np.errstate(all="ignore"):
             for collector in self.collectors:
                 collector.add(block)
+
+    def _checked_anyway(self, block: Block) -> bool:
+        """Whether the first collector meets any fault in its own sums, which saves a sweep."""
+        whole = block.weights is None and self.chosen == block.names
+        return whole and getattr(self.collectors[0], "checks_values", False)
 
     def merge(self, other: "Reading") -> None:
         self.rows += other.rows

@@ -6,8 +6,7 @@ from typing import Any
 import numpy as np
 
 from streamsketch.inputs.arrays import Floats
-from streamsketch.kernels import screening
-from streamsketch.multipass.blocks import Block, read_only
+from streamsketch.multipass.blocks import Block
 from streamsketch.multipass.conditioning import Conditioning
 from streamsketch.multipass.geometry import Geometry, lewis_geometry
 from streamsketch.multipass.pilot import Pilot, least_rows
@@ -61,24 +60,12 @@ class Draw(Reservoir):
         return np.array([rows.notes[:, 0], np.ones(len(rows)), rows.notes[:, 1]]) * rows.copies
 
     def add(self, block: Block) -> None:
-        score, found = self._score, np.empty(len(block), np.int64)
+        score = self._score
         limit, floor = self.limits[:2].clip(max=1e100)
         reach = score.reach(len(block.names)) * (limit * (1 + 1e-9)) ** (1 / score.power)
-        weights = read_only(block.weights)
-        count = screening.large_rows(
-            *block.arrays,
-            weights,
-            self.key,
-            block.start,
-            reach[0],
-            reach[1:],
-            score.power,
-            floor,
-            found,
-        )
-        found, strangeness = found[:count], score.geometry.strangeness(block)
-        if strangeness is not None and strangeness.any():
-            found = np.union1d(found, np.flatnonzero(strangeness))
+        flags = block.drawn(self.key, reach, score.power, floor)
+        strangeness = score.geometry.strangeness(block)
+        found = np.flatnonzero(flags if strangeness is None else flags | (strangeness > 0))
         rows = picked(block, found, np.zeros((len(found), 2)))
         rows.notes[:, 0] = score.of(rows.values)
         if strangeness is not None:

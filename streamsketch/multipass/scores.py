@@ -17,7 +17,6 @@ from streamsketch.multipass.sampling import HIGHEST_POWER, Draw, Score
 from streamsketch.multipass.sources import Source, open_source
 
 _BASIS = 40
-_STEPS = 20
 Columns = Iterable[Column] | Column | None
 
 
@@ -80,5 +79,5 @@ def _score(source: Any, p: Any, columns: Any, conditioner: Any, seed: Any) -> tu
     if not pilot.complete:
         rough = Score(lewis_geometry(rows.columns(False, True), rows.weights, False, p), 2, p)
         rows = opened.run(Draw(stream(seed, _BASIS), SURVEY_ROWS, rough, guarded=True))[0].rows()
-    geometry = lewis_geometry(rows.columns(False, True), rows.weights, False, p, _STEPS)
+    geometry = lewis_geometry(rows.columns(False, True), rows.weights, False, p, slack=1.0001)
     return opened, Score(geometry, 2, p)

@@ -55,7 +55,7 @@ class Descent(Search):
         """Hold the rows of a pass. Say whether they span the very columns that it assumed."""
         self._passes += 1
         self.rows, self._columns = rows, rows.columns(self.geometry.intercept)
-        spanned = np.array_equal(spanning(self._columns)[0], self.geometry.used)
+        spanned = np.array_equal(spanning(self._columns), self.geometry.used)
         if not spanned:
             self._measure()
         return spanned

@@ -5,8 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from streamsketch.inputs.arrays import Floats
-from streamsketch.kernels import screening
-from streamsketch.multipass.blocks import Block, read_only
+from streamsketch.multipass.blocks import Block
 from streamsketch.multipass.reservoir import Reservoir, Rows, picked
 
 
@@ -31,19 +30,9 @@ class Survey(Reservoir):
     def add(self, block: Block) -> None:
         self._widen(block.names)
         # Finite, so that a zero entry of a column whose lane is not full counts for nothing.
-        reach, found = self.limits[1:].clip(max=1e300), np.empty(len(block), np.int64)
-        count = screening.large_rows(
-            *block.arrays,
-            read_only(block.weights),
-            self.key,
-            block.start,
-            0.0,
-            reach,
-            1.0,
-            min(self.limits[0], 1e300),
-            found,
-        )
-        self.offer(picked(block, found[:count]))
+        limits = self.limits.clip(max=1e300)
+        flags = block.drawn(self.key, np.append(0, limits[1:]), 1, limits[0])
+        self.offer(picked(block, np.flatnonzero(flags)))
 
     def merge(self, other: Reservoir) -> None:
         assert isinstance(other, Survey)

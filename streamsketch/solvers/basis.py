@@ -106,6 +106,8 @@ def orthonormal(columns: Floats, scales: Floats) -> tuple[Floats, Floats]:
     basis, transform = columns, np.eye(len(columns))
     for _ in range(4):
         gram = gram_matrix(basis, scales)
+        if not 0 < np.trace(gram) < np.inf:
+            raise np.linalg.LinAlgError("the squares of the rows do not fit in a float")
         easy = _well_conditioned(gram)
         step = _by_cholesky(gram) if easy else _by_householder(basis * scales)
         basis, transform = step @ basis, step @ transform

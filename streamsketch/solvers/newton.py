@@ -44,7 +44,7 @@ def least_squares(columns: Floats, target: Floats, weights: Floats) -> Floats:
     previous = np.inf
     for _ in range(12):  # two or three rounds, unless some rows dwarf the rest
         change = basis @ (roots * residuals)
-        size = float(np.linalg.norm(change))
+        size = np.abs(change).max()
         if not size < previous / 2:
             break
         previous = size

@@ -31,10 +31,11 @@ def fit_quantile(
         target, weights, mass = target[used], weights[used], mass[used]
     rng = np.random.default_rng(0)
     nudges = rng.random(len(mass))
+    least = 1e-40 * np.abs(weights * target).min(where=target != 0, initial=1) * mass
     residuals = weights * (target - (basis @ (weights * target)) @ transform @ columns)
     # Nudges break ties, on which the steps could cycle. Each round starts from true residuals,
     # so the nudges of the rows that matter shrink, and the last round checks the true signs.
-    residuals += _NUDGE * (nudges - 0.5) * np.maximum(np.abs(residuals), 1e-100 * mass)
+    residuals += _NUDGE * (nudges - 0.5) * np.maximum(np.abs(residuals), least)
     corners = _first_vertex(basis, residuals, mass, tau, rng)
     for _ in range(_ROUNDS):
         slopes, optimal = _descend(basis, residuals, corners, tau)
@@ -44,7 +45,7 @@ def fit_quantile(
         noise = weights[wrong] * rounding(coef, columns[:, wrong])
         if optimal and (np.abs(residuals[wrong]) <= 4 * len(coef) * noise).all():
             return coef, True
-        noise = weights * rounding(coef, columns) + 1e-100 * mass
+        noise = weights * rounding(coef, columns) + least
         gap = np.abs(residuals[wrong]).sum()
         proved = optimal and gap <= 4 * noise.sum()
         tied = np.abs(residuals) <= noise

@@ -157,6 +157,17 @@ def test_no_loss_is_beaten_by_another_fit_on_a_coreset():
         assert own.cost <= best * (1 + 1e-7), own.loss
 
 
+@pytest.mark.parametrize("loss", [L1(), Lp(1.5), Lp(2), Lp(3), TopK(9), KSupport(9)], ids=repr)
+@pytest.mark.parametrize("size", [1e-250, 1e-100, 1e100, 1e250])
+def test_extreme_units_give_the_same_fit_or_none(loss, size):
+    design, target, _ = problem(7)
+    plain = minimize(loss, design, target).cost
+    for scaled, back in (((design, target * size), size), ((design * size, target), 1)):
+        solution = minimize(loss, *scaled)
+        assert solution.converged or not 1e-150 < size < 1e150
+        assert solution.cost / back == pytest.approx(plain, rel=1e-7) or not solution.converged
+
+
 def test_longley_matches_nist():
     data = longley.load_pandas()
     certified = [-3482258.63459582, 15.0618722713733, -0.0358191792925910, -2.02022980381683]

@@ -13,7 +13,7 @@ from simulators.report import parser, publish, publish_plot
 from streamsketch.inputs.arrays import Floats
 from streamsketch.solvers import minimize
 
-ROWS = 1024
+ROWS, CLIMBERS = 512, 12
 
 
 @dataclass(frozen=True)
@@ -80,6 +80,10 @@ def spread(top: Floats, q: float, bottom: Floats, p: float, steps: int = 60) -> 
     d = top.shape[1]
     extremes = [m[np.argsort(-np.linalg.norm(m, axis=1))[:d]] for m in (top, bottom)]
     _, sizes, axes = np.linalg.svd(top, full_matrices=False)
+    if len(sizes) < d or sizes[-1] < 1e-13 * sizes[0]:
+        return np.inf
+    if p == q == 2:
+        return float(sizes[0] / sizes[-1])
     weak = axes.T @ (axes @ np.sign(extremes[1]).T.cumsum(axis=1) / sizes[:, np.newaxis] ** 2)
     starts = np.vstack([np.eye(d), np.ones(d), axes, weak.T, *extremes]).T
 
@@ -88,7 +92,8 @@ def spread(top: Floats, q: float, bottom: Floats, p: float, steps: int = 60) -> 
             (a, da), (b, db) = _log_norm(top, points, q), _log_norm(bottom, points, p)
             return direction * (a - b), direction * (da - db)
 
-        points, stride = _unit(starts), np.full(starts.shape[1], 0.3)
+        best = np.argsort(-measure(starts)[0])[:CLIMBERS]
+        points, stride = _unit(starts[:, best]), np.full(len(best), 0.3)
         values, slopes = measure(points)
         for _ in range(steps):
             trial = _unit(points + stride * _unit(slopes))
@@ -123,8 +128,6 @@ def sketch_of(make: Callable[..., Any], data: Floats, seed: int) -> Any:
 def distortion(name: str, case: str, d: int, seed: int, into: float | None = None) -> float:
     construction, data = CONSTRUCTIONS[name], CASES[case](d, np.random.default_rng(seed))
     sketch = sketch_of(construction.make, data, seed)
-    if sketch.basis().shape[1] < d:
-        return np.inf
     return spread(sketch.matrix, into or construction.into, data, sketch.p)
 
 
@@ -218,9 +221,9 @@ def accuracy(rows: int, seeds: int) -> None:
 
 
 def main(quick: bool = False) -> None:
-    against_d((2, 4) if quick else (2, 4, 8, 16, 32), 1 if quick else 7)
+    against_d((2, 4) if quick else (2, 4, 8, 16, 32), 1 if quick else 5)
     tight_case((4, 8) if quick else (4, 8, 16, 32, 64), 3 if quick else 31)
-    accuracy(1000 if quick else 20_000, 1 if quick else 21)
+    accuracy(1000 if quick else 10_000, 1 if quick else 11)
 
 
 if __name__ == "__main__":

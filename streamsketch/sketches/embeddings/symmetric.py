@@ -116,7 +116,8 @@ def _draw(
     total = depths.sum()
     buckets, values = np.empty((1, total), np.uint64), np.empty((1, total))
     sources = np.empty(total + 1, np.uint64)
-    sources[: len(keys)] = np.arange(len(keys))
+    for i in range(len(keys)):  # slice assignment would take seconds to compile
+        sources[i] = i
     start, stop = 0, len(keys)
     for level in range(len(weights)):
         end = stop

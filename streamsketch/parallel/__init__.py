@@ -1,5 +1,6 @@
 """Building one sketch on many processes or machines."""
 
 from streamsketch.parallel.building import build
+from streamsketch.parallel.cluster import from_dask
 
-__all__ = ["build"]
+__all__ = ["build", "from_dask"]

@@ -77,6 +77,10 @@ def recording(origin: tuple[bytes, int], log: list[Notice]) -> Any:
     return contextlib.nullcontext() if origin == this_process() else _RECORDER.recording(log)
 
 
+def distinct(notices: Iterable[Notice]) -> list[Notice]:
+    return list(dict.fromkeys(notices))[:_MOST_WARNINGS]
+
+
 def repeat(notices: Iterable[Notice], seen: set[str]) -> None:
     """Give here each of a worker's warnings that has not been given yet."""
     for notice in notices:

@@ -20,7 +20,7 @@ class Blank:
     def __init__(self, template: Sketch) -> None:
         if not isinstance(template, Sketch):
             raise SketchTypeError(
-                f"the template must be a sketch, such as RegressionSketch(columns), not {template!r}"
+                f"the template must be a sketch, like RegressionSketch(3), not {template!r}"
             )
         self._type, self.columns = type(template), template.columns
         self._options = template._options()

@@ -24,7 +24,7 @@ def peel_level(
     keys: Words,
     kinds: Ints,
     scratch: Words,
-) -> int:
+) -> U:
     """Peel the level of `len(kinds)` cells at `start`, and return its part of the guard.
 
     Each cell is left EMPTY, or with one ROW and its key, or CROWDED with the sum of the rows that

@@ -36,7 +36,7 @@ from streamsketch.kernels.modular import (
 from streamsketch.kernels.placement import cells_of, tags_of
 
 U = np.uint64
-State = tuple[Words, Words, Words]  # counters, check words, guard
+State = tuple[Words, ...]  # counters, check words, guard
 Recipe = tuple[Words, Floats, Words, Words]  # seed, column scales, column constants, level lookup
 
 BATCH = 256
@@ -94,7 +94,7 @@ def add_entries(
         for k in range(count):
             j = min(U(column[k]), last_column)
             whole = np.rint(delta[k] * scales[j]) * sign
-            bad |= (U(column[k]) > last_column) | (not abs(whole) < LIMIT)
+            bad |= bool(U(column[k]) > last_column) | (not abs(whole) < LIMIT)
             tiny |= (whole == 0) & (delta[k] != 0)
             low, high = to_counter(whole)
             amounts[k], amounts[BATCH + k] = low, high

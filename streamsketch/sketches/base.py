@@ -98,7 +98,7 @@ class Sketch(Feedable):
         return self._arrays
 
     def _zeros(self) -> Arrays:
-        arrays = []
+        arrays: list[NDArray[Any]] = []
         for shape, kind in self._layout():
             size = math.prod(shape) * np.dtype(kind).itemsize
             raw = np.zeros(size + 64, np.uint8)

@@ -87,7 +87,7 @@ class Extraction:
         else:
             copies, surplus = np.ones(len(cells)), counts - self._typical @ counter
             # Beyond what chance gives, it is the heavy row itself that moved the counter.
-            surplus[np.abs(surplus) > 4 + 6 * spread] = 0
+            surplus[np.abs(surplus) > min(4 + 6 * spread, 12 * spread)] = 0
         return _Reading(sums, copies, surplus, light, counts[light])
 
     def noise(self, k: int, direction: Floats) -> Floats:
@@ -106,7 +106,8 @@ class Extraction:
         rows = self._peeled.rows[:, :-1] @ direction - offset * self._copies
         cells = [
             np.abs(each.sums @ direction - each.surplus * typical - offset * each.copies)
-            for each in self._readings
+            * crowd.occupied
+            for each, crowd in zip(self._readings, self._peeled.crowds, strict=True)
         ]
         residuals = Importance.of(self._peeled, np.abs(rows), cells)
         selection = self._select(residuals, LARGE_RESIDUALS)

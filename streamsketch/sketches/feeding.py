@@ -52,7 +52,8 @@ class Feedable(ABC):
     def _set_range(self, smallest: Floats, limits: Floats) -> None:
         """Per column, the magnitude below which a delta may vanish and from which it is refused."""
         self._limits = limits
-        self._smallest, self._largest = float(smallest.max()), float(limits.min())
+        # Bounds within which any number is safe in any column, also once it is made a float.
+        self._smallest, self._largest = float(smallest.max()), float(limits.min()) / 2
 
     @property
     def columns(self) -> tuple[str, ...]:
@@ -70,25 +71,18 @@ class Feedable(ABC):
         """Add `delta` to the entry in row `i` and column `j`."""
         pending = self._pending
         try:
-            if type(delta) is not float or not self._smallest < abs(delta) < self._largest:
-                raise TypeError
-            pending += _pack(i, self._indices[j], delta)
-        except (TypeError, KeyError, struct.error):
-            pass
-        else:
-            if len(pending) >= _FULL:
-                self._flush()
-            return
-        self._update_with_care(i, j, delta)
-
-    def _update_with_care(self, i: Key, j: Column, delta: float) -> None:
+            if len(pending) < _FULL and self._smallest < abs(delta) < self._largest:
+                pending += _pack(i, self._indices[j], delta)
+                return
+        except (TypeError, ValueError, ArithmeticError, KeyError, struct.error):
+            pass  # the checks below take what is unusual, and explain what is bad
         key, column, value = self._checked((i, j, delta))
         if 0 < abs(value) <= self._smallest:  # so that its warning comes from this very call
             self.update_many([key], [column], [value])
             return
-        self._pending += _pack(key, column, value)
-        if len(self._pending) >= _FULL:
+        if len(pending) >= _FULL:
             self._flush()
+        pending += _pack(key, column, value)
 
     def extend(self, updates: Iterable[tuple[Key, Column, float]]) -> None:
         """Apply every ``(i, j, delta)`` of an iterable.
@@ -99,7 +93,11 @@ class Feedable(ABC):
         if not isinstance(updates, Iterable):
             raise SketchTypeError(f"updates must be iterable, not a {type(updates).__name__}")
         iterator, applied = iter(updates), 0
-        buffers = np.empty(_BUFFERED, np.uint64), np.empty(_BUFFERED, np.int64), np.empty(_BUFFERED)
+        buffers: tuple[Any, ...] = (
+            np.empty(_BUFFERED, np.uint64),
+            np.empty(_BUFFERED, np.int64),
+            np.empty(_BUFFERED),
+        )
         count = np.array([_BUFFERED])
         refused: list[Any] = []
         try:

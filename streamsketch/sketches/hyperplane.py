@@ -20,7 +20,7 @@ class Hyperplane:
     """The points x, in `columns`, with ``x @ normal == offset``.
 
     The largest entry of `normal` is 1, so ``abs(x @ normal - offset)`` is a point's l1 distance
-    from the plane. `cost` is the sum of those distances over all the data, estimated unless `exact`.
+    from the plane. `cost` is their sum over all the data, estimated unless `exact`.
     """
 
     normal: Floats
@@ -33,7 +33,7 @@ class Hyperplane:
 def best_hyperplane(
     peeled: Peeled, names: Sequence[str], columns: list[int], intercept: bool
 ) -> Hyperplane:
-    """All points move along one axis (Brooks and Dulá, 2009), so regress each column on the rest."""
+    """All points move along one axis, so try each (Sohler and Woodruff, 2011, Section 6)."""
     shared: dict[float, Extraction] = {}
     candidates = []
     for axis in reversed(range(len(columns))):

@@ -95,7 +95,7 @@ def l1_importance(peeled: Peeled, transform: Floats) -> Importance:
 
 def _has_centre(crowd: Crowd) -> bool:
     """Where most cells are empty, the others hold too few rows to have a typical sum."""
-    return 2 * np.count_nonzero(crowd.occupied) > len(crowd.occupied)
+    return 2 * int(np.count_nonzero(crowd.occupied)) > len(crowd.occupied)
 
 
 def _light_mean(cells: Floats, norms: Floats) -> Floats:

@@ -78,7 +78,7 @@ class Levels:
 
     @functools.cached_property
     def lookup(self) -> Words:
-        """``start << 32 | width / 2``, by a hash's leading zeros times 32 plus its next five bits."""
+        """``start << 32 | width / 2``, at 32 times a hash's leading zeros plus its next 5 bits."""
         index = np.arange(64 * 32, dtype=np.uint64)
         least = ((index % 32 + 32) << 58) >> (index // 32)
         level = np.searchsorted(~np.array(self.floors, dtype=np.uint64), ~least)

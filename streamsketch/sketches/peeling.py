@@ -1,7 +1,8 @@
 """The first step of extraction: exact rows out of the state, and the cells that are left."""
 
+import functools
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -11,6 +12,7 @@ from streamsketch.kernels.modular import PRIME
 from streamsketch.kernels.peel import CROWDED, EMPTY, ROW, peel_level
 from streamsketch.kernels.scatter import Recipe, State
 from streamsketch.sketches.levels import Levels
+from streamsketch.sketches.residue import is_residue, warn_of_coarse_columns
 
 
 @dataclass(frozen=True)
@@ -47,59 +49,65 @@ class Peeled:
     @property
     def counted(self) -> bool:
         """Whether the data is mostly observations, as against rows made of entry updates."""
-        return 2 * np.count_nonzero(self.rows[:, -1]) > len(self.rows)
+        return 2 * int(np.count_nonzero(self.rows[:, -1])) > len(self.rows)
+
+    @property
+    def count(self) -> float | None:
+        """The total weight of the data, if every row seems to carry a count."""
+        return float(self.totals[-1]) if self.counted and self.rows[:, -1].all() else None
 
 
 def peel(
     state: State, recipe: Recipe, levels: Levels, names: Sequence[str], max_rows: int
 ) -> Peeled:
-    rows, ids, crowds, sizes, guard = [], [], [], [], 0
+    """Peel every level. Raise if counters have wrapped or the sketch is overfull."""
+    found, ids, crowds, sizes, guard = [], [], [], [], 0
     scratch = np.empty(max(levels.widths) * state[0][0].size, np.uint64)
     for level, (start, width) in enumerate(zip(levels.starts, levels.widths, strict=False)):
         values, keys = np.zeros((width, len(names) + 1)), np.zeros(width, np.uint64)
         kinds = np.zeros(width, np.int64)
         guard += peel_level(state, recipe, start, values, keys, kinds, scratch)
-        found = kinds == ROW
-        rows.append(values[found])
-        ids.append(keys[found])
+        peeled = np.flatnonzero(kinds == ROW)
+        found.append(values[peeled])
+        ids.append(keys[peeled])
         if (kinds == CROWDED).any():
-            values[found] = 0
+            values[peeled] = 0
             crowds.append(Crowd(level, values, kinds == CROWDED, keys))
         sizes.append(_rows_in_level(kinds, state[1][start : start + width]))
-    exact = np.concatenate(rows)
-    if guard % int(PRIME) != state[2][0]:
-        raise _overflow([exact, *(crowd.cells for crowd in crowds)], recipe[1], names)
+    rows, resolution = np.concatenate(found), 1 / recipe[1]
 
-    counts, shares = np.array(sizes), levels.shares
-    known = ~np.isnan(counts)
-    if not known[-1]:
-        raise SketchValueError(
-            f"the sketch is overfull: it holds far more rows than its max_rows of {max_rows:,}; "
-            "delete some, or build it with a larger max_rows"
-        )
-    population = counts[known].sum() / shares[known].sum()
+    @functools.cache
+    def largest() -> Floats:
+        parts = [rows, *(crowd.cells for crowd in crowds)]
+        return np.max([np.abs(part).max(axis=0, initial=0) for part in parts], axis=0)
+
+    if guard % int(PRIME) != state[2][0]:
+        raise _overflow(int(np.argmax(largest() / resolution)), names)
     stuck = [crowd.level for crowd in crowds]
-    if stuck and stuck[-1] == len(counts) - 1 and population > 1.25 * max_rows:
-        warn(
-            f"the sketch is overfull: it holds about {population:,.0f} rows, more than its "
-            f"max_rows of {max_rows:,}, so it is less accurate than it could be"
-        )
-    peeled = np.array([len(found) for found in rows])
-    left = np.where(known, counts, population * shares)[stuck] - peeled[stuck]
-    left = np.maximum(left, 1)
-    reach = (
-        np.cumsum([len(exact), *left[::-1]])[::-1] / (len(exact) + left.sum()) if stuck else [1.0]
-    )
+    left = (_level_sizes(np.array(sizes), levels, max_rows, stuck) - list(map(len, found)))[stuck]
+    reach = np.cumsum([len(rows), *np.maximum(left[::-1], 1)])[::-1]
     # A row lies once in each half of its level.
-    totals = exact.sum(axis=0) + sum(np.ones(len(c.cells)) @ c.cells / 2 for c in crowds)
-    real = ~_is_residue(exact, crowds, 1 / recipe[1][:-1])
+    totals = rows.sum(axis=0) + sum(np.ones(len(c.cells)) @ c.cells / 2 for c in crowds)
+
+    residue = is_residue(rows, resolution, largest)
+    if residue.any():
+        crowds = [
+            replace(c, occupied=c.occupied & ~is_residue(c.cells, resolution, largest))
+            for c in crowds
+        ]
+    if stuck and 2 * residue.sum() > len(rows):
+        warn(
+            "most rows hold only what floats leave of sums like 0.1 + 0.2 - 0.3; they are ignored "
+            "but crowd out the others, which a coarser resolution would avoid"
+        )
+    warn_of_coarse_columns(rows[~residue], resolution, largest, names)
     return Peeled(
-        exact[real],
-        np.concatenate(ids)[real],
+        rows[~residue],
+        np.concatenate(ids)[~residue],
         crowds,
-        shares[stuck],
-        np.array(reach),
-        int((~real).sum()),
+        levels.shares[stuck],
+        reach / reach[0] if stuck else np.ones(1),
+        int(residue.sum()),
         totals,
         2 ** (int(recipe[2][-1]) / int(PRIME)),
     )
@@ -114,26 +122,24 @@ def _rows_in_level(kinds: Ints, checks: Words) -> float:
     return float(np.log(vacant / cells) / np.log1p(-2 / cells)) if vacant > 0.1 * cells else np.nan
 
 
-def _is_residue(rows: Floats, crowds: list[Crowd], resolution: Floats) -> Flags:
-    """Rows without a count that hold only what floats leave of sums like 0.1 + 0.2 - 0.3.
+def _level_sizes(counts: Floats, levels: Levels, max_rows: int, stuck: list[int]) -> Floats:
+    """Fill in the NaN among the levels' row counts, in proportion to the others."""
+    known, shares = ~np.isnan(counts), levels.shares
+    if not known[-1]:
+        raise SketchValueError(
+            f"the sketch is overfull: it holds far more rows than its max_rows of {max_rows:,}; "
+            "delete some, or build it with a larger max_rows"
+        )
+    population = counts[known].sum() / shares[known].sum()
+    if len(counts) - 1 in stuck and population > 1.25 * max_rows:
+        warn(
+            f"the sketch is overfull: it holds about {population:,.0f} rows, more than its "
+            f"max_rows of {max_rows:,}, so it is less accurate than it could be"
+        )
+    return np.where(known, counts, population * shares)
 
-    Such an entry is a fraction with few significant bits, and negligible for its column.
-    """
-    size = np.abs(rows[:, :-1])
-    suspects = (rows[:, -1] == 0) & (size.max(axis=1, initial=0) < 1)
-    if suspects.any():
-        scale = size.max(axis=0)
-        for crowd in crowds:
-            scale = np.maximum(scale, np.abs(crowd.cells[:, :-1]).max(axis=0))
-        finest = np.where(resolution < 2.0**-50, 16 * resolution, 0)
-        small = size[suspects] <= np.maximum(2.0**-40 * scale, finest)
-        short = np.frexp(size[suspects])[0] * 2**14 % 1 == 0
-        suspects[suspects] = (small & short).all(axis=1)
-    return suspects
 
-
-def _overflow(parts: list[Floats], scales: Floats, names: Sequence[str]) -> SketchValueError:
-    fullest = np.argmax(np.max([np.abs(p).max(axis=0, initial=0) for p in parts], axis=0) * scales)
+def _overflow(fullest: int, names: Sequence[str]) -> SketchValueError:
     return SketchValueError(
         "sums have outgrown the counters' range, most likely in "
         + (f"column {names[fullest]!r}" if fullest < len(names) else "the weights")

@@ -33,7 +33,7 @@ class Query:
         self._extractions = {} if extractions is None else extractions
 
     def fit(self, loss: Loss) -> Fit:
-        features, baselines = self._features, []
+        features, baselines = self._features, list[int]()
         if self._intercept:
             totals, rows = self._peeled.totals, self._peeled.rows
             if not self._peeled.counted:  # then the exact rows show whether levels add up to one
@@ -51,7 +51,7 @@ class Query:
             target=self._names[self._target],
             exact=self._peeled.whole,
             baselines=[self._names[j] for j in baselines],
-            rows=self._peeled.totals[-1] if self._peeled.rows[:, -1].all() else None,
+            rows=self._peeled.count,
         )
 
     def cost(self, features: list[int], coef: Floats, intercept: float, loss: Loss) -> float:
@@ -83,9 +83,7 @@ class Query:
         found = self._extraction(loss).sample()
         sample = self._as_sample(found, features)
         common = found.probability == self._peeled.reach[-1]
-        step = max(1, np.count_nonzero(common) // max(_ROUGH_ROWS, 50 * len(features)))
-        if self._peeled.whole:
-            step = 1
+        step = max(1, int(common.sum()) // max(_ROUGH_ROWS, 50 * len(features)))
         keep = ~common | (np.arange(len(common)) % step == 0)
         weights = np.where(common, step, 1) * sample.weights
         rough = loss if isinstance(loss, PinballLoss) else L1()

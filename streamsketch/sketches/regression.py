@@ -1,11 +1,12 @@
 """The sketch that answers regressions."""
 
 from collections.abc import Iterable
-from typing import Any
+from types import SimpleNamespace
+from typing import Any, overload
 
 import numpy as np
 
-from streamsketch.errors import SketchValueError
+from streamsketch.errors import SketchValueError, warn
 from streamsketch.inputs.arrays import (
     as_weights,
     finite_floats,
@@ -23,6 +24,7 @@ from streamsketch.solvers import L1, Fit, Loss, checked_loss
 
 Columns = Iterable[Column] | Column | None
 _L1 = L1()
+_PLAIN_MODEL = SimpleNamespace(loss=_L1, target=-1, features=None, intercept=0.0)
 
 
 class RegressionSketch(LeveledSketch, kind="RegressionSketch"):
@@ -68,6 +70,20 @@ class RegressionSketch(LeveledSketch, kind="RegressionSketch"):
         with self._lock:
             self._add_rows(keys, block, weights, True, sign, threads)
 
+    @overload
+    def solve(
+        self, loss: Loss = ..., target: Column = ..., features: Columns = ..., intercept: bool = ...
+    ) -> Fit: ...
+
+    @overload
+    def solve(
+        self,
+        loss: Loss | Iterable[Loss] = ...,
+        target: Column | Iterable[Column] = ...,
+        features: Columns = ...,
+        intercept: bool = ...,
+    ) -> Any: ...
+
     def solve(
         self,
         loss: Loss | Iterable[Loss] = _L1,
@@ -108,15 +124,18 @@ class RegressionSketch(LeveledSketch, kind="RegressionSketch"):
         `coef` has one number per feature and `intercept` is the model's constant term. The
         defaults are those of `solve`, and an intercept of 0; or, if `coef` is a `Fit`, its own.
         """
-        defaults: tuple[Any, ...] = (_L1, -1, None, 0.0)
-        if isinstance(coef, Fit):
-            coef, defaults = coef.coef, (coef.loss, coef.target, coef.features, coef.intercept)
-        given = zip((loss, target, features, intercept), defaults, strict=True)
-        loss, target, features, intercept = (old if new is None else new for new, old in given)
+        usual: Any = coef if isinstance(coef, Fit) else _PLAIN_MODEL
+        coef = coef.coef if isinstance(coef, Fit) else coef
+        loss = checked_loss(usual.loss if loss is None else loss)
+        intercept = usual.intercept if intercept is None else intercept
         if isinstance(intercept, bool) and intercept:
             raise SketchValueError("here intercept is the model's constant term, not True or False")
         constant = float(finite_floats(real_number(intercept, "intercept"), "intercept"))
-        response, chosen = choose_columns(self._columns, target, features)
+        response, chosen = choose_columns(
+            self._columns,
+            usual.target if target is None else target,
+            usual.features if features is None else features,
+        )
         coef = finite_floats(coef, "coef", 1)
         if len(coef) != len(chosen):
             raise SketchValueError(f"there are {len(coef)} coefficients for {len(chosen)} features")
@@ -124,7 +143,9 @@ class RegressionSketch(LeveledSketch, kind="RegressionSketch"):
         if peeled.whole and not len(peeled.rows):
             return 0.0
         query = Query(peeled, self._columns, response, chosen, True)
-        return query.cost(chosen, coef, constant, checked_loss(loss))
+        if not peeled.whole and (caveat := loss.caveat(len(peeled.rows) / peeled.reach[-1])):
+            warn(f"{caveat}; a second pass over the data gives the true cost")
+        return query.cost(chosen, coef, constant, loss)
 
     def best_fit_hyperplane(self, columns: Columns = None, intercept: bool = False) -> Hyperplane:
         """Return the hyperplane nearest the rows in l1. It meets the origin unless `intercept`."""

@@ -22,7 +22,7 @@ class Selection:
 
     @classmethod
     def of(cls, peeled: Peeled, importance: Importance, power: float, size: float) -> "Selection":
-        """Aim at a probability of `size` times a row's share of ``norm ** power``, noise allowing."""
+        """Aim at `size` times a row's share of ``norm ** power``, as far as noise allows."""
         norms = [importance.rows, *importance.cells]
         visible = cls(peeled, [_above(CLEARANCE * importance.noise, each) for each in norms])
         found = visible.gather(norms)

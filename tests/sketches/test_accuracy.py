@@ -109,3 +109,25 @@ def test_the_sampler_draws_rows_as_often_as_promised():
     assert total / 100 < 200
     with pytest.raises(ValueError, match="must have 1 rows"):
         sampler.extract(np.eye(2))
+
+
+@pytest.mark.parametrize("real", [150, 30_000])
+def test_rows_show_through_a_mass_of_float_residue(real):
+    problem = problems.gaussian(real, features=2)
+    problem.table[:, -1] += 50
+    sketch = sketch_of(problem, 0, counted=False)
+    for delta in (0.1, 0.2, -0.3):
+        sketch.add_rows(range(-300_000, 0), np.full((300_000, 3), delta))
+    with pytest.warns(ss.SketchWarning, match="crowd out the others"):
+        fit = sketch.solve()
+    assert fit.rows == pytest.approx(real, rel=0.15)
+    assert ss.L1()(problem.residuals(fit.coef, fit.intercept)) < 1.05 * least_cost(problem, ss.L1())
+
+
+def test_a_difference_too_large_to_come_back_whole_keeps_its_signs():
+    table = np.random.default_rng(0).normal(size=(60_000, 2))
+    a, b = ss.RegressionSketch(2), ss.RegressionSketch(2)
+    a.insert(table[:30_000] + 5)
+    b.insert(table[30_000:] - 5)
+    found = (a - b).coreset()
+    assert found.weights @ found.rows == pytest.approx([300_000] * 2, rel=0.1)

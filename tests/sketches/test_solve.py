@@ -240,3 +240,10 @@ def test_sums_that_outgrow_the_counters_are_reported_until_taken_back(signs):
 def test_bad_questions(arguments, cause):
     with pytest.raises(ss.SketchError, match=cause):
         sketch_of([[1, 2]], ["x", "y"]).solve(**arguments)
+
+
+def test_a_column_that_kept_few_digits_draws_a_warning():
+    table = np.array([[1e-15, 1], [2e-15, 2], [3e-15, 3]])
+    with pytest.warns(ss.SketchWarning, match="'x0' are too small.*few digits"):
+        sketch_of(table).solve()
+    assert sketch_of(table, resolution=[1e-30, 1]).solve().coef == pytest.approx([1e15])

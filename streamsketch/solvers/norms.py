@@ -159,6 +159,20 @@ class _Box(_KinkedNorm):
             )
         if not a * total < c < b * total:
             return np.full(len(sizes), b if c >= b * total else a)
+        # With no lower bound, capping the rows that overshoot settles in a few passes, unsorted.
+        masses, free = weights * sizes, np.ones(len(sizes))
+        for _ in range(0 if a else 12):
+            left, mass = c - b * (weights @ (1 - free)), masses @ free
+            if left <= 0 or mass <= 0:
+                break
+            rate = left / mass
+            before, free = free, (sizes < b / rate).astype(float)
+            if np.array_equal(before, free):
+                return np.minimum(rate * sizes, b)
+        return self._thetas_by_sorting(sizes, weights)
+
+    def _thetas_by_sorting(self, sizes: Floats, weights: Floats) -> Floats:
+        a, b, c = self._bounds
         order = np.argsort(sizes)
         rising, ordered = sizes[order], weights[order]
         below, mass = np.zeros((2, len(sizes) + 1))

@@ -73,8 +73,6 @@ def sketch_shards(
                     return
                 task, outcome = workers.next_finished()
                 if outcome.sketch is None:
-                    if outcome.from_executor:
-                        failures.raise_if_unpicklable(task, outcome.error)
                     failures.raise_unless_retried(task, outcome)
                     task.attempt += 1
                     _submit(workers, task)

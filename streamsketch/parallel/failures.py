@@ -46,11 +46,16 @@ def raise_unless_retried(task: Task, outcome: Outcome) -> None:
         )
     if isinstance(error, Warning) and outcome.shared_shard:  # the caller's filters made it an error
         raise error
-    if outcome.shared_shard and not _can_be_read_again(task.shard):
+    # An executor's own error does not say whether, or where, the feed ran.
+    if (outcome.shared_shard or outcome.from_executor) and not _can_be_read_again(task.shard):
         what = f"{name} failed, and was not tried again because it may be partly consumed"
-        raise named(what, error) from error
-    if task.attempt >= ATTEMPTS:
-        raise named(f"{name} failed {ATTEMPTS} times", error) from error
+    elif task.attempt >= ATTEMPTS:
+        what = f"{name} failed {ATTEMPTS} times"
+    else:
+        return
+    if outcome.from_executor:
+        raise_if_unpicklable(task, error)
+    raise named(what, error) from error
 
 
 def raise_if_unpicklable(task: Task, error: BaseException | None) -> None:

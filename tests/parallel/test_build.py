@@ -223,6 +223,32 @@ def test_a_half_consumed_shard_is_not_tried_again(wrap, unwrap, threads):
         build(template(), [wrap(item for item in range(3))], stumbling, threads)
 
 
+class Forgetful(ThreadPoolExecutor):
+    """Loses its first result, as Dask may when a worker dies just after it has answered."""
+
+    lost = False
+
+    def submit(self, function, *args):
+        def call():
+            result = function(*args)
+            if not self.lost:
+                self.lost = True
+                raise TypeError("the result is lost")
+            return result
+
+        return super().submit(call)
+
+
+def test_a_lost_result_is_computed_again_only_if_its_shard_is_intact():
+    def feed_all(sketch, shard):
+        serial(shard, sketch)
+
+    with Forgetful(1) as pool:
+        assert build(template(), [[0, 1]], feed_all, pool) == serial([0, 1])
+    with Forgetful(1) as pool, pytest.raises(ss.SketchError):
+        build(template(), [iter([0, 1])], feed_all, pool)
+
+
 def test_an_error_of_the_shards_themselves_is_raised(executor):
     with pytest.raises(ZeroDivisionError):
         build(template(), (6 // k for k in (3, 2, 1, 1, 1, 0)), feed, executor)

@@ -28,6 +28,9 @@ def main() -> None:
     for seed in range(first, first + runs):
         try:
             result = run(seed, args.buckets)
+        except KeyboardInterrupt:
+            print(f"stopped before seed {seed}")
+            break
         except Exception:
             failures += 1
             traceback.print_exc()
@@ -36,9 +39,9 @@ def main() -> None:
         if (worst := max(verdict.ratio for verdict in result.verdicts)) > WITHIN:
             repeat = command(seed, args.buckets)
             print(f"cost ratio {worst:.3f} on {result.scenario}: {repeat}", flush=True)
-    if failures:
-        sys.exit(f"{failures} of {runs} runs failed")
     _report(results)
+    if failures:
+        sys.exit(f"{failures} of {failures + len(results)} runs failed")
     ratios = np.array([verdict.ratio for result in results for verdict in result.verdicts])
     if np.count_nonzero(ratios > WITHIN) > np.ceil((1 - SHARE) * len(ratios)):
         sys.exit(f"fewer than {SHARE:.0%} of the fits are within {WITHIN} of the optimum")

@@ -42,9 +42,12 @@ def signed_buckets(keys: Words, seed: U, size: int, buckets: Words, values: Floa
 def scatter_entries(
     state: Floats, buckets: Words, values: Floats, sources: Words, columns: Ints, deltas: Floats
 ) -> None:
+    count, width, cells = buckets.shape[1], U(state.shape[1]), pointer_to(state)
     for part in range(len(buckets)):
-        for i in range(buckets.shape[1]):
-            source = sources[i] if len(sources) else U(i)
+        for i in range(count):
+            source, soon = sources[i] if len(sources) else U(i), U(i + 16)
+            if soon < U(len(columns)):  # a wrong guess, under `sources`, does no harm
+                prefetch(cells, buckets[part, soon] * width + U(columns[soon]))
             state[buckets[part, i], U(columns[source])] += values[part, i] * deltas[source]
 
 

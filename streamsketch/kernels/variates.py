@@ -59,7 +59,7 @@ def exponential(word: U) -> float:
 @inline
 def reciprocal_exponential(word: U, p: float) -> float:
     """An exponential variate to the power -1/p."""
-    return 1 / exponential(word) if p == 1 else exp(log(exponential(word)) * (-1 / p))
+    return exp(log(exponential(word)) * (-1 / p))
 
 
 @inline

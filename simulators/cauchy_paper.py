@@ -16,18 +16,16 @@ import streamsketch as ss
 from simulators.report import parser, publish
 from streamsketch.inputs.arrays import Floats
 from streamsketch.multipass.blocks import Block, Request
-from streamsketch.multipass.conditioning import Embedded
 from streamsketch.multipass.pilot import surveyed
 from streamsketch.multipass.quantiles import QuantileSearch
 from streamsketch.multipass.sampling import SampleSearch
-from streamsketch.multipass.search import advance_all
 from streamsketch.multipass.sources import open_source
 
 GROUPS = 15
 CYCLE = 2**GROUPS - 1  # rows, of which the last group has one
 FULL_CYCLES = 160_000
 SAMPLE = 100_000
-BAND = 1_000_000
+_MISSED = ".*empty in the sampled rows"  # the lot of the poorer methods
 _BLOCK_CYCLES = 2
 
 PUBLISHED = {
@@ -108,7 +106,7 @@ def relative_errors(coef: Floats, reference: Floats) -> list[float]:
 
 def sampled(problem: Measurements, conditioner: object, seed: int = 0) -> ss.Fit:
     with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", ".*empty in the sampled rows")  # the poor variants' lot
+        warnings.filterwarnings("ignore", _MISSED)
         return ss.fit(
             problem,
             intercept=False,
@@ -119,14 +117,14 @@ def sampled(problem: Measurements, conditioner: object, seed: int = 0) -> ss.Fit
         )
 
 
-class Inserter:
+class Feeder:
     """Feeds a pass to a sketch."""
 
     def __init__(self, sketch: ss.RegressionSketch) -> None:
         self.sketch = sketch
 
     def add(self, block: Block) -> None:
-        self.sketch.insert(block.values, ids=np.arange(block.start, block.start + len(block)))
+        self.sketch.add_rows(np.arange(block.start, block.start + len(block)), block.values)
 
 
 def table_one(cycles: int, repeats: int) -> None:
@@ -153,26 +151,23 @@ def large_run(cycles: int) -> None:
         print(*rows[-1], f"after {time.process_time() / 60:.1f} CPU minutes", sep=" | ", flush=True)
 
     report(f"the optimum of the {problem.rows:,} rows", "", optimum)
-    source, sketch = open_source(problem, Request(-1)), ss.RegressionSketch(GROUPS + 1)
-    cauchy = Embedded(ss.SparseCauchySketch, False, 1, 0)
-    pilot, _ = surveyed(source, False, SAMPLE, 0, cauchy, Inserter(sketch))
-    report(
-        f"`RegressionSketch` of {sketch.nbytes / 2**20:.0f} MB",
-        1,
-        sketch.solve(intercept=False).coef,
-    )
-    report(
-        '`method="sample", passes=1`', 1, SampleSearch(loss, pilot, 0, SAMPLE, 0).solution().coef
-    )
-    searches = {
-        '`method="sample"`': SampleSearch(loss, pilot, 0, SAMPLE, 1),
-        '`method="sample", conditioner=SparseCauchySketch`': SampleSearch(
-            loss, pilot, 0, SAMPLE, 1, ss.SparseCauchySketch, (cauchy, source.chosen)
-        ),
-        f'`method="exact", passes=2, size={BAND:_}`': QuantileSearch(loss, pilot, 0, cheap=False),
+    source = open_source(problem, Request(-1))
+    sketch = ss.RegressionSketch(GROUPS + 1, buckets=2**14, expected_rows=problem.rows)
+    pilot, _ = surveyed(source, False, SAMPLE, 0, Feeder(sketch))
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", _MISSED)
+        coef = sketch.solve(intercept=False).coef
+    report(f"`RegressionSketch` of {sketch.nbytes / 2**20:.0f} MB", 1, coef)
+    label = f'`method="sample", size={SAMPLE:_}'
+    report(f"{label}, passes=1`", 1, SampleSearch(loss, pilot, 0, SAMPLE, 0).solution().coef)
+    searches = {f"{label}`": (SampleSearch(loss, pilot, 0, SAMPLE, 1), SAMPLE)} | {
+        f'`method="exact", size={size:_}, passes=2`': (QuantileSearch(loss, pilot, 0, False), size)
+        for size in (SAMPLE, 10 * SAMPLE)
     }
-    advance_all(source, list(searches.values()), BAND)
-    for label, search in searches.items():
+    collected = source.run(*(search.collector(size) for search, size in searches.values()))
+    for (label, (search, _)), found in zip(searches.items(), collected, strict=True):
+        with np.errstate(all="ignore"):
+            search.advance(found)
         report(label, source.passes, search.solution().coef)
     publish(
         "cauchy-full",

@@ -44,6 +44,8 @@ class Plan:
         pilot, found = surveyed(self.source, self.intercept, max(size, 4000), self.seed, *shared)
         if pilot.complete and len(pilot.rows) <= size:
             return self._whole(pilot)
+        if size <= len(self._names):
+            raise SketchValueError(f"size={size} is too few rows for {len(self._names)} columns")
         conditioned = (found[0], self._names) if found else None
         searches = [
             SampleSearch(loss, pilot, self.seed, size, rounds, conditioner, conditioned)

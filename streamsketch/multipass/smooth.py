@@ -124,7 +124,8 @@ class NewtonSearch(Descent):
         else:
             rows = found.rows()
             self._damping /= 30
-        if not self._take(rows) or not np.isfinite(found.hessian).all():
+        if not (self._take(rows) and self._well_measured() and np.isfinite(found.hessian).all()):
+            self._measure()
             self._restart()
             return
         self._last, self._cost = (found, rows, cost), cost
@@ -132,6 +133,14 @@ class NewtonSearch(Descent):
         if self._normed and cost:
             self.done = self.exact = self.exact and abs(np.log(cost / found.curve.unit)) < _SETTLED
             self._curve = replace(found.curve, unit=cost)
+
+    def _well_measured(self) -> bool:
+        """Whether the basis suits the rows. In one that does not, a gradient can look too small."""
+        basis = self.geometry.transform.T @ self._columns
+        norms = column_norms(basis)
+        scales = self.rows.weights * np.where(norms > 0, norms, 1) ** (self._p - 2)
+        values = np.linalg.eigvalsh((basis * scales) @ basis.T)
+        return not len(values) or bool(values[-1] < 100 * values[0])
 
     def _overshot(self, found: Expansion, cost: float) -> bool:
         """Whether the last step went uphill. The slopes decide where outliers swamp the cost."""

@@ -1,6 +1,6 @@
 """A regression asked of a peeled sketch: its sample, its fit, and the cost of a given model."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -70,12 +70,14 @@ class Query:
         direction = self._direction(features, coef)
         found = extraction.sample_near(direction, intercept)
         sample = self._as_sample(found, features)
-        ordinary = found.rows[~found.noisy] @ direction - intercept
-        for k, (rows, copies) in enumerate(found.origins):
-            if len(copies):
-                sample.target[rows] -= (
-                    _bias(extraction.noise(k, direction), ordinary, loss) / copies
-                )
+        if found.noisy.any():
+            residuals = found.rows @ direction - intercept
+            balance, ordinary = _balance(loss, residuals, sample.weights), residuals[~found.noisy]
+            for k, (rows, copies) in enumerate(found.origins):
+                # Shifted back by as much as this noise moves ordinary residuals.
+                noise = extraction.noise(k, direction)
+                some = np.resize(ordinary, len(noise))
+                sample.target[rows] -= (balance(some + noise) - balance(some)) / copies
         return sample
 
     def rough_fit(self, loss: Loss, features: list[int]) -> tuple[Floats, float, float]:
@@ -145,13 +147,17 @@ def _negative(detail: str) -> SketchValueError:
     )
 
 
-def _bias(noise: Floats, residuals: Floats, loss: Loss) -> float:
-    """How far `noise` moves the point where ordinary `residuals` balance under `loss`."""
-    residuals = np.resize(residuals, len(noise))
-    both = np.stack([residuals + noise, residuals])
+def _balance(loss: Loss, residuals: Floats, weights: Floats) -> Callable[[Floats], float]:
+    """A quick stand-in for the constant that fits some values best under `loss`.
+
+    It goes from the median, if the loss grows like |r| just beyond most of `residuals`, to the
+    mean, if it grows like a square there.
+    """
     if isinstance(loss, PinballLoss):
-        balance = np.quantile(both, loss.tau, axis=1)
-    else:  # from the median, for a loss that grows like |r|, to the mean, for one like r^2
-        part = min(max(loss.growth - 1, 0), 1)
-        balance = (1 - part) * np.median(both, axis=1) + part * both.mean(axis=1)
-    return float(balance[0] - balance[1])
+        return lambda values: float(np.quantile(values, loss.tau))
+    loss, weights = loss.resolved(residuals, weights), np.append(weights, np.median(weights))
+    probe = 4 * np.median(np.abs(residuals))
+    low, middle, high = (loss(np.append(residuals, k * probe), weights) for k in (1, 2, 4))
+    power = np.log2((high - middle) / (middle - low)) if high > middle > low else loss.growth
+    part = min(max(power - 1, 0), 1)
+    return lambda values: float((1 - part) * np.median(values) + part * values.mean())

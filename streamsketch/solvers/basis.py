@@ -63,7 +63,7 @@ def reduced(design: Floats) -> tuple[Floats, Floats, Ints]:
     transform = np.diag(1 / units)
     close: dict[int, Floats] = {}
     if not _well_conditioned(gram[np.ix_(kept, kept)]):
-        independent, close = _independent((columns[kept] * scales).T)
+        independent, close = independent_columns((columns[kept] * scales).T)
         kept = kept[independent]
     if len(kept) < len(columns):
         columns, transform = columns[kept], transform[kept]
@@ -75,7 +75,7 @@ def reduced(design: Floats) -> tuple[Floats, Floats, Ints]:
     return columns, transform, kept
 
 
-def _independent(design: Floats) -> tuple[list[int], dict[int, Floats]]:
+def independent_columns(design: Floats) -> tuple[list[int], dict[int, Floats]]:
     """The columns that earlier ones do not span, and how those make up the ones they nearly do."""
     triangle = np.asarray(np.linalg.qr(design, mode="r"))
     lengths = np.linalg.norm(triangle, axis=0)

@@ -4,7 +4,7 @@ import numpy as np
 
 from streamsketch.errors import warn
 from streamsketch.inputs.arrays import Floats, Ints
-from streamsketch.solvers.basis import _independent, orthonormal
+from streamsketch.solvers.basis import independent_columns, orthonormal
 
 _SLACK = 1.1
 _ROUNDS = 500
@@ -39,7 +39,7 @@ def orthonormal_part(matrix: Floats) -> tuple[Ints, Floats, Floats]:
     scaled = matrix / units
     # Unlike the solvers, this does not judge each row on its own scale: a tiny row of a sketch may
     # be nothing but the rounding errors that deleted data left behind.
-    kept = kept[_independent(scaled[:, kept])[0]]
+    kept = kept[independent_columns(scaled[:, kept])[0]]
     basis, transform = orthonormal(scaled[:, kept].T.copy(), np.ones(len(matrix)))
     return kept, basis, transform / units[kept]
 

@@ -191,7 +191,7 @@ def main() -> None:
     if options.full:
         large_run(FULL_CYCLES // (500 if options.quick else 1))
     else:
-        table_one(*((8, 1) if options.quick else (160, 15)))
+        table_one(*((8, 1) if options.quick else (160, 9)))
 
 
 if __name__ == "__main__":

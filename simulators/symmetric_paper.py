@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
@@ -45,8 +46,9 @@ class Study:
             ss.fit(self.table, size=size, conditioner=conditioner(seed), seed=seed, **options).coef
         )
 
-    def sketch(self, loss: Loss, size: int | None, seed: int) -> ss.SymSketch:
-        return ss.SymSketch(self.d + 1, norm=loss, max_rows=self.rows, size=size, seed=seed)
+    def sketch(self, loss: Loss, size: int | None, seed: int, last: int = 1) -> ss.SymSketch:
+        """A sketch whose deepest level has about `last` rows."""
+        return ss.SymSketch(self.d + 1, norm=loss, max_rows=self.rows // last, size=size, seed=seed)
 
     def orlicz(self, loss: Loss) -> list[list[str]]:
         conditioners = {
@@ -57,17 +59,18 @@ class Study:
         return self.ratios(loss, {k: self.sampling(loss, make) for k, make in conditioners.items()})
 
     def symmetric(self, loss: Loss) -> list[list[str]]:
-        def solved(size: int, seed: int) -> Floats:
-            sketch = self.sketch(loss, size, seed)
+        def solved(last: int, size: int, seed: int) -> Floats:
+            sketch = self.sketch(loss, size, seed, last)
             sketch.add_rows(np.arange(self.rows), self.table)
             return sketch.solve().coef
 
-        return self.ratios(loss, {"`SymSketch`": solved})
+        levels = {"`SymSketch`": 1, "the same, `max_rows` = n/50d": 50 * self.d}
+        return self.ratios(loss, {name: partial(solved, last) for name, last in levels.items()})
 
 
 def main() -> None:
     flags = parser(__doc__)
-    flags.add_argument("--repeats", type=int, default=25, help="seeds for each figure")
+    flags.add_argument("--repeats", type=int, default=8, help="seeds for each figure")
     options = flags.parse_args()
     study = Study(5000, 1) if options.quick else Study(problems.ROWS, options.repeats)
     header = ["norm", "method", *(f"{m}d" for m in MULTIPLES)]

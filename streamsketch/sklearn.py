@@ -103,8 +103,7 @@ class SketchRegressor(RegressorMixin, BaseEstimator):
         try:
             method(*arguments)
         except BaseException:
-            vars(self).clear()
-            vars(self).update(before)
+            self.__dict__ = before
             raise
         return self
 

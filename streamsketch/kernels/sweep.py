@@ -14,8 +14,16 @@ from streamsketch.kernels.intrinsics import pointer_to, prefetch, use_widest_vec
 from streamsketch.kernels.jit import inline, kernel
 from streamsketch.kernels.screening import column, draw, span, weight_of
 
-_TILE = 128
+_TILE = 64
 PADDING = 3  # zeros after each map, so that its terms can be taken four at a time
+
+
+@inline
+def _aligned(height: int) -> Floats:
+    """Rows of zeros that start on cache lines, so that no vector straddles two."""
+    space = np.zeros(height * _TILE + 8)
+    skip = (8 - np.int64(space.ctypes.data) // 8 % 8) % 8
+    return space[skip : skip + height * _TILE].reshape(height, _TILE)
 
 
 @inline
@@ -74,10 +82,16 @@ def sweep(
     use_widest_vectors()
     radius, tail, rate = limits
     rank, listed = len(maps) - 1, 0
-    residuals, norms, slopes = np.zeros(_TILE), np.zeros(_TILE), np.zeros(_TILE)
-    image, costs, flags = np.zeros(_TILE), np.zeros(_TILE), np.zeros(_TILE, np.bool_)
-    tile = np.zeros((width + 1 + PADDING if starts is None else 1, _TILE))
-    lanes, totals = np.zeros(tile.shape), np.zeros(width + 1)
+    height = width + 1 + PADDING if starts is None else 1
+    tile, lanes, scratch = _aligned(height), _aligned(height), _aligned(5)
+    residuals, norms, slopes, image, costs = (
+        scratch[0],
+        scratch[1],
+        scratch[2],
+        scratch[3],
+        scratch[4],
+    )
+    flags, totals = np.zeros(_TILE, np.bool_), np.zeros(width + 1)
     for t in range(_TILE):
         tile[0, t] = 1.0
     for top in range(0, len(found), _TILE):
@@ -118,11 +132,12 @@ def sweep(
             )
         for t in range(count if len(wanted) else 0):
             flags[t] |= wanted[U(top + t)]
-        for t in range(count):
-            if flags[t] and weight_of(weights, top + t) > 0:
-                found[listed] = top + t
-                measures[listed, 0], measures[listed, 1] = residuals[t], norms[t]
-                listed += 1
+        before = listed
+        for t in range(count):  # without a branch, which would be mispredicted
+            found[U(listed)] = top + t
+            listed += flags[t] & (weight_of(weights, top + t) > 0)
+        for i in range(before, listed):
+            measures[i, 0], measures[i, 1] = residuals[found[i] - top], norms[found[i] - top]
 
         for j in range(width if starts is None else 1):
             for t in range(count):

@@ -9,9 +9,11 @@ Ties, which are rows on the hyperplane, may be too many to keep. They are ranked
 small jitter of the target, against a hyperplane moved by an infinitely small `shift`.
 """
 
+from typing import Any
+
 import numpy as np
 
-from streamsketch.inputs.arrays import Floats, is_sparse
+from streamsketch.inputs.arrays import Floats, Ints, is_sparse
 from streamsketch.kernels import sweep
 from streamsketch.multipass.blocks import Block, read_only
 from streamsketch.multipass.geometry import Geometry, column_norms
@@ -54,8 +56,8 @@ class Band(Reservoir):
         self._maps = np.ascontiguousarray(np.pad(maps, [(0, 0), (0, sweep.PADDING)]))
         self._reach = column_norms(self._transform.T)
         # No tie is further than this: its target is no larger than the terms of its prediction.
-        inverse = np.linalg.inv(geometry.transform[geometry.used])
-        self._tie_distance = 3 * TIE * np.abs(coef[geometry.used]) @ column_norms(inverse)
+        inverse: Any = np.linalg.inv(geometry.transform[geometry.used])
+        self._tie_distance = 3 * TIE * (np.abs(coef[geometry.used]) * column_norms(inverse)).sum()
 
     @property
     def cost(self) -> float:
@@ -118,21 +120,27 @@ class Band(Reservoir):
         super().merge(other)
 
     def scores(self, rows: Rows) -> Floats:
-        tails = self._tail * rows.copies / self._distances(rows)
-        return np.vstack([tails, rows.notes[:, [NORM, STRANGENESS]].T * rows.copies])
+        residuals, norms, tied, strangeness = rows.notes.T
+        scores = np.empty((4, len(rows)))
+        scores[EVERYWHERE], scores[STRANGERS] = norms * rows.copies, strangeness * rows.copies
+        scores[NEAR] = scores[EVERYWHERE] * self._tail / np.abs(residuals)
+        scores[TIES] = 0
+        ties = np.flatnonzero(tied)
+        scores[TIES, ties], scores[NEAR, ties] = scores[NEAR, ties], 0
+        return scores
 
     def keys(self, rows: Rows) -> Floats:
-        keys = super().keys(rows)
-        np.minimum(keys[:EVERYWHERE], self._distances(rows), out=keys[:EVERYWHERE])
+        keys, (lanes, distances) = super().keys(rows), self._distances(rows)
+        for lane in NEAR, TIES:
+            np.minimum(keys[lane], distances, out=keys[lane], where=lanes == lane)
         return keys
 
     def chances(self, rows: Rows) -> Floats:
-        inside = (self._distances(rows) < self.limits[:EVERYWHERE, None]).any(axis=0)
-        return np.where(inside, 1, super().chances(rows))
+        lanes, distances = self._distances(rows)
+        return np.where(distances < self.limits[lanes], 1, super().chances(rows))
 
     @staticmethod
-    def _distances(rows: Rows) -> Floats:
-        """Each row's distance in the first two lanes; infinite in the one that it is not in."""
-        distances = np.abs(rows.notes[:, RESIDUAL]) / rows.notes[:, NORM]
-        tied = rows.notes[:, TIED] > 0
-        return np.where([~tied, tied], distances, np.inf)
+    def _distances(rows: Rows) -> tuple[Ints, Floats]:
+        """Which of the first two lanes each row is in, and its distance there."""
+        residuals, norms, tied, _ = rows.notes.T
+        return tied.astype(np.int64), np.abs(residuals) / norms

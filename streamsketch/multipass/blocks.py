@@ -159,7 +159,7 @@ class Layout:
     weights: str | None
 
     def names_in(self, table: Any, known: tuple[str, ...]) -> tuple[str, ...]:
-        """The names of the values that are read: those `known`, and the levels that `table` adds."""
+        """The names of the values that are read: those `known`, and the levels `table` adds."""
         if not self.named:
             return self.columns
         if frame_columns(table) is None:
@@ -212,7 +212,7 @@ def as_table(block: Any) -> Any:
         )
     if frame_columns(block) is not None:
         return block
-    table = block if is_sparse(block) else as_array(block, "the source")
+    table: Any = block if is_sparse(block) else as_array(block, "the source")
     if table.ndim != 2:
         raise SketchValueError(
             f"the source's blocks must be two-dimensional, with a row for each observation; "

@@ -25,18 +25,18 @@ class DaskSource(Source):
 
     def __init__(self, collection: Any, request: Request) -> None:
         super().__init__()
-        self._lengths: list[int] | None = None
+        lengths = None
         if hasattr(collection, "chunks"):
             if collection.ndim != 2 or np.isnan(collection.shape[1]):
                 raise SketchValueError(
-                    f"the source must have rows and a known number of columns, not {collection.shape}"
+                    f"a Dask array must be a matrix of known width, not of shape {collection.shape}"
                 )
             if collection.numblocks[1] > 1:
                 collection = collection.rechunk({1: -1})
             self.layout = request.layout_of(np.empty((0, collection.shape[1])))
             self._parts = list(collection.to_delayed().ravel())
             if not np.isnan(collection.shape[0]):
-                self._lengths, self.names = list(collection.chunks[0]), self.layout.columns
+                lengths, self.names = list(collection.chunks[0]), self.layout.columns
         elif hasattr(collection, "columns") and hasattr(collection, "map_partitions"):
             self.layout = request.layout_of(as_table(collection._meta))
             if self.layout.named:  # so that a columnar file is read no further than need be
@@ -46,10 +46,10 @@ class DaskSource(Source):
         else:
             kind = type(collection).__name__
             raise SketchTypeError(f"a Dask source must be an array or a data frame, not a {kind}")
+        self._lengths = self._census() if lengths is None else lengths
+        self.count = sum(self._lengths)
 
     def _read(self, reading: Reading) -> Reading:
-        if self._lengths is None:
-            self._lengths = self._census()
         reading.names = self.names
         task = dask.delayed(_Task(self.layout, reading), traverse=False)
         starts = itertools.accumulate(self._lengths, initial=0)
@@ -61,9 +61,9 @@ class DaskSource(Source):
             groups = (level[k : k + _FAN_IN] for k in range(0, len(level), _FAN_IN))
             level = [dask.delayed(_merged)(*group) for group in groups]
         result: Reading = level[0].compute()
-        if result.rows != sum(self._lengths):
+        if result.rows != self.count:
             raise SketchValueError(
-                f"the source changed between passes: it had {sum(self._lengths):,} rows, "
+                f"the source changed between passes: it had {self.count:,} rows, "
                 f"and then {result.rows:,}"
             )
         return result

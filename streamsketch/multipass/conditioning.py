@@ -130,7 +130,8 @@ class Rounded(Conditioning):
 
     def _absorb(self, run: int, rows: Floats) -> None:
         held = self._runs.get(run)
-        self._runs[run] = np.linalg.qr(rows if held is None else np.vstack([held, rows]), "r")
+        triangle: Any = np.linalg.qr(rows if held is None else np.vstack([held, rows]), "r")
+        self._runs[run] = triangle
 
     def _reduced(self) -> tuple[Floats, float, int]:
         width = len(self.names)

@@ -36,7 +36,7 @@ class Geometry:
 
     def coordinates(self, coef: Floats) -> Floats:
         """The same model, as coefficients of the basis."""
-        return np.linalg.solve(self.transform[self.used], coef[self.used])
+        return np.linalg.solve(self.transform[self.used], coef[self.used]).astype(float)
 
     def padded(self, array: Floats, width: int) -> Floats:
         """One row for the intercept and one for each of a block's columns, with zeros for gaps."""

@@ -30,8 +30,9 @@ class Model:
 
     def gradient_at(self, residuals: Floats) -> Floats:
         """The gradient where the rows have these residuals."""
-        crossings = (self.residuals < 0).astype(float) - (residuals < 0)
-        return self.gradient + self.columns @ (self.weights * crossings)
+        crossed = np.flatnonzero((self.residuals < 0) != (residuals < 0))
+        changes = np.where(residuals[crossed] < 0, -1, 1) * self.weights[crossed]
+        return self.gradient + self.columns.take(crossed, axis=1) @ changes
 
     def change(self, step: Floats) -> float:
         """The change of the cost, without the cancellation that a huge residual would bring."""
@@ -45,20 +46,13 @@ class Model:
         Many rows are first thinned to find a rough step, and then only those near it are solved.
         """
         count, rank = len(self.residuals), len(self.geometry.used)
-        few = max(int(FEW * np.sqrt(count * rank)), least_rows(rank))
+        few = max(int(5 * np.sqrt(count * rank)), least_rows(rank))
         zero = np.zeros(len(self.columns))
         if not rank:
             return zero, True
         if 2 * few > count or 4 * np.count_nonzero(self.residuals == 0) > few:
             return self._solve(zero, self.residuals, np.ones(count))
-        # A row's chance is in inverse proportion to its distance, with a floor.
-        draws = np.random.default_rng(0).random(count)
-        scores = self.norms * self.weights / np.abs(self.residuals)
-        scores = np.fmax(scores, np.nanmedian(scores) / 4)
-        limit = np.partition(draws / scores, few)[few]
-        rough, _ = self._solve(
-            zero, self.residuals, (draws < limit * scores) / (limit * scores).clip(max=1)
-        )
+        rough, _ = self._solve(zero, self.residuals, self._thinned(few))
         step, tries = zero if rough is None else rough, 0
         residuals = self.residuals - step @ self.columns
         near = np.zeros(count, bool)
@@ -77,11 +71,18 @@ class Model:
             few *= 2
         return self._solve(zero, self.residuals, np.ones(count))
 
+    def _thinned(self, few: int) -> Floats:
+        """Factors for the weights that leave `few` rows, drawn by one over their distance."""
+        draws = np.random.default_rng(0).random(len(self.residuals))
+        scores = self.norms * self.weights / np.abs(self.residuals)
+        scores = np.fmax(scores, np.nanmedian(scores[::16]) / 4)
+        chances = (np.partition(draws / scores, few)[few] * scores).clip(max=1)
+        return (draws < chances) / chances
+
     def _solve(
         self, start: Floats, residuals: Floats, factors: Floats
     ) -> tuple[Floats | None, bool]:
         """Solve with the weights times `factors`, given the `residuals` of the step `start`."""
-        STATS.append(np.count_nonzero(factors))
         used, tau, rows = self.geometry.used, self.tau, np.flatnonzero(factors > 0)
         columns, weights = self.columns.take(rows, axis=1)[used], (self.weights * factors)[rows]
         pull = self.gradient_at(residuals)[used] - columns @ (
@@ -103,7 +104,3 @@ class Model:
         step = np.zeros(len(start))
         step[used] = found.coef
         return step, found.converged and not found.redundant
-
-
-FEW = 4
-STATS = []

@@ -47,7 +47,11 @@ def surveyed(
 ) -> tuple[Pilot, list[Any]]:
     """Draw a pilot in one pass, which `others` share, and settle the source's columns."""
     source.chosen = None
-    survey, *collected = source.run(Survey(stream(seed, _SURVEY), size), *others)
+    survey, ample = Survey(stream(seed, _SURVEY), size), size + 8 * np.sqrt(size)
+    if source.count and source.count > ample and not source.weighted:
+        # The limit is all but sure to end below this, and workers need not send the rows above.
+        survey.limits[0] = ample / source.count
+    survey, *collected = source.run(survey, *others)
     source.chosen, baselines = source.model(intercept)
     rows = survey.only(source.chosen)
     return Pilot(rows, intercept, baselines, survey.key, survey.complete), collected

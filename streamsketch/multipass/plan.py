@@ -13,11 +13,10 @@ from streamsketch.multipass.sampling import HIGHEST_POWER, SampleSearch
 from streamsketch.multipass.search import Search, advance_all
 from streamsketch.multipass.smooth import NewtonSearch, row_loss
 from streamsketch.multipass.sources import Source
-from streamsketch.solvers import Fit, Loss, Solution, fit_solution, minimize
-from streamsketch.solvers.sample import Sample
+from streamsketch.solvers import Fit, Loss, Sample, Solution, fit_solution, minimize
 
 SAMPLE_ROWS = 10_000
-_LAST_RESORT_ROWS = 100_000  # for a loss with no exact route
+_LARGE_SAMPLE = 100_000  # the largest pilot, and the sample for a loss with no exact route
 _ENTRIES = 2**22  # kept by a pass, unless the caller gives a size
 _MOST_PASSES = 40
 
@@ -63,7 +62,9 @@ class Plan:
             return self._whole(pilot)
         with np.errstate(all="ignore"):
             searches = [self._search(loss, pilot) for loss in self.losses]
-        while source.passes < most and (busy := [each for each in searches if not each.done]):
+        while (source.passes < most or not pilot.trusted) and (
+            busy := [each for each in searches if not each.done]
+        ):
             advance_all(source, busy, self._band_rows(pilot))
             if not pilot.trusted:
                 chosen, baselines = source.model(self.intercept)
@@ -82,19 +83,17 @@ class Plan:
     def _pilot(self) -> Pilot:
         source, size = self.source, self.size or SURVEY_ROWS
         least = 2 * least_rows(len(source.names))
-        if all(map(quantile_of, self.losses)):
-            if source.count is not None:
-                few = max(min(int(PILOT * np.sqrt(source.count * len(source.names))), size), least)
-                if 4 * few < source.count and (
-                    pilot := glanced(source, self.intercept, few, self.seed)
-                ):
-                    return pilot
-        elif self.routed:  # an unset threshold comes from the pilot, whatever the size
-            size = max(size, SURVEY_ROWS)
-        else:
-            size = self.size or _LAST_RESORT_ROWS
-        if self.passes != 1:
-            size = min(size, _LAST_RESORT_ROWS) if self.routed else size
+        if not self.routed:
+            size = self.size or _LARGE_SAMPLE
+        elif not all(map(quantile_of, self.losses)):
+            size = SURVEY_ROWS  # an unset threshold comes from it, and must not depend on the size
+        elif source.count is not None and source.count > max(size, least):
+            few = max(min(int(1.5 * np.sqrt(source.count * len(source.names))), size), least)
+            if 2 * few < source.count and (
+                pilot := glanced(source, self.intercept, few, self.seed)
+            ):
+                return pilot
+        size = min(size, _LARGE_SAMPLE) if self.routed else size
         return surveyed(source, self.intercept, max(size, least), self.seed)[0]
 
     def _search(self, loss: Loss, pilot: Pilot) -> Search:
@@ -102,15 +101,14 @@ class Plan:
             return QuantileSearch(loss, pilot, self.seed, self.source.cheap)
         if row_loss(loss):
             return NewtonSearch(loss, pilot, self.seed)
-        return SampleSearch(loss, pilot, self.seed, self.size or _LAST_RESORT_ROWS, 1)
+        return SampleSearch(loss, pilot, self.seed, self.size or _LARGE_SAMPLE, 1)
 
     def _band_rows(self, pilot: Pilot) -> int:
         """Where passes are cheap, a band for two of them to do; elsewhere one, if it fits."""
         source, width = self.source, len(self._names)
-        count = source.first.rows if source.passes else source.count
-        count = count or pilot.rows.weights.sum()
+        count = source.count or pilot.rows.weights.sum()
         if source.cheap:
-            wanted = BAND * np.sqrt(count * width)
+            wanted = 15 * np.sqrt(count * width)
         else:
             wanted = max(8 * count * np.sqrt(width / len(pilot.rows)), SURVEY_ROWS)
         return max(self.size or int(min(wanted, _ENTRIES / width)), 2 * least_rows(width))
@@ -140,7 +138,3 @@ class Plan:
             passes=self.source.passes,
             rows=self.source.first.weight,
         )
-
-
-PILOT = 1.5
-BAND = 15

@@ -11,7 +11,17 @@ import numpy as np
 
 from streamsketch.inputs.arrays import Floats
 from streamsketch.kernels import simplex
-from streamsketch.multipass.band import EVERYWHERE, NEAR, NORM, RESIDUAL, TIE, TIED, TIES, Band
+from streamsketch.multipass.band import (
+    EVERYWHERE,
+    NEAR,
+    NORM,
+    RESIDUAL,
+    STRANGENESS,
+    TIE,
+    TIED,
+    TIES,
+    Band,
+)
 from streamsketch.multipass.geometry import column_norms
 from streamsketch.multipass.model import Model
 from streamsketch.multipass.pilot import Pilot, least_rows
@@ -30,6 +40,8 @@ def quantile_of(loss: Loss) -> float | None:
 
 
 class QuantileSearch(Descent):
+    """Where passes are `cheap`, one that cannot be the last keeps few rows."""
+
     def __init__(self, loss: Loss, pilot: Pilot, seed: int, cheap: bool) -> None:
         self._thrift = 6 if cheap else 1
         self._tau, self._trusted = quantile_of(loss) or 0.5, pilot.trusted
@@ -41,7 +53,7 @@ class QuantileSearch(Descent):
         state = self.geometry, self._tau, self._coef, self._shift
         if not self._trusted:
             return Band(keys, size, *state, _TAIL)
-        rows, norms = self.rows, column_norms(self.geometry.transform.T @ self._columns)
+        rows, norms = self.rows, self._norms()
         residuals = np.abs(rows.values[:, -1] - self._coef @ self._columns)
         free = np.flatnonzero((residuals > 8 * self._rounding()) & (norms > 0))
         distances, chances = residuals[free] / norms[free], rows.chances[free]
@@ -52,7 +64,7 @@ class QuantileSearch(Descent):
             band.expect(NEAR, rows.copies[free] / rows.mean_copies / distances, chances)
         else:
             band, order = Band(keys, size, *state, _TAIL / rows.mean_copies), np.argsort(distances)
-            place = max(np.searchsorted(np.cumsum(1 / chances[order]), 0.75 * size), 30)
+            place = max(int(np.searchsorted(np.cumsum(1 / chances[order]), 0.75 * size)), 30)
             if place < len(order):  # starting at the radius that should fill the band saves work
                 band.limits[NEAR] = distances[order[place]]
         band.expect(EVERYWHERE, norms * rows.copies, rows.chances)
@@ -74,7 +86,9 @@ class QuantileSearch(Descent):
             self.done = self.exact = not len(self.geometry.used)
             self._cost = self._multiple * band.cost
             return
-        spanned = self._take(rows)
+        spanned = self._take(rows, rows.notes[:, STRANGENESS])
+        if not spanned:
+            rows.notes[:, NORM] = self._norms()
         if not self._adrift:
             self.done = self.exact = self._step(band) and spanned
             if not self.done and spanned and self._misjudged(band):
@@ -137,6 +151,9 @@ class QuantileSearch(Descent):
             return False
         self._shift = self._shift + step
         return stays and proved and self._length(step) < band.limits[TIES]
+
+    def _norms(self) -> Floats:
+        return column_norms(self.geometry.transform.T @ self._columns)
 
     def _rounding(self) -> Floats:
         return TIE * (np.abs(self._coef) @ np.abs(self._columns) + np.abs(self.rows.values[:, -1]))

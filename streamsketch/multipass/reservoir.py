@@ -104,7 +104,7 @@ class Reservoir:
             slope = (scores / chances) @ open_
             if not slope > 0:
                 return
-            limit = max((capacity - (1 / chances) @ ~open_) / slope, limit)
+            limit = max(float((capacity - (1 / chances) @ ~open_) / slope), limit)
         self.limits[lane] = limit or np.inf
 
     def offer(self, rows: Rows) -> None:

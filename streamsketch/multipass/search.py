@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from streamsketch.inputs.arrays import Floats
 from streamsketch.multipass.geometry import lewis_geometry, spanning
 from streamsketch.multipass.pilot import Pilot
 from streamsketch.multipass.reading import Collector
@@ -37,7 +38,7 @@ class Descent(Search):
     def __init__(self, loss: Loss, pilot: Pilot, seed: int, p: float = 1.0) -> None:
         self.loss, self.rows, self._seed, self._p, self._passes = loss, pilot.rows, seed, p, 0
         self._columns = self.rows.columns(pilot.intercept)
-        self.geometry = pilot.geometry(p)
+        self.geometry, self._from_data = pilot.geometry(p), pilot.trusted
         self._restart()
 
     def solution(self) -> Solution:
@@ -51,11 +52,14 @@ class Descent(Search):
         self._coef = np.zeros(len(self._columns))
         self._coef[used], self._cost, self.loss = found.coef, found.cost, found.loss
 
-    def _take(self, rows: Rows) -> bool:
+    def _take(self, rows: Rows, strangeness: Floats) -> bool:
         """Hold the rows of a pass. Say whether they span the very columns that it assumed."""
         self._passes += 1
         self.rows, self._columns = rows, rows.columns(self.geometry.intercept)
+        if self._from_data and not strangeness.any():
+            return True
         spanned = np.array_equal(spanning(self._columns), self.geometry.used)
+        self._from_data = True
         if not spanned:
             self._measure()
         return spanned

@@ -30,7 +30,7 @@ def row_loss(loss: Loss) -> SmoothLoss | None:
 
 @dataclass(frozen=True)
 class Curve:
-    """``value(residual / unit)`` of a smooth loss. Curvature is never taken nearer 0 than `blur`."""
+    """``value(residual / unit)`` of a smooth loss. Curvature is taken no nearer 0 than `blur`."""
 
     loss: SmoothLoss
     unit: float
@@ -115,7 +115,7 @@ class NewtonSearch(Descent):
 
     def advance(self, found: Expansion) -> None:
         total, growth, _ = found.sums
-        cost = total
+        cost = float(total)
         if self._normed:
             cost = found.curve.unit * total ** (total / growth) if total else 0.0
         if self._last is not None and self._overshot(found, cost):
@@ -124,14 +124,17 @@ class NewtonSearch(Descent):
         else:
             rows = found.rows()
             self._damping /= 30
-        if not (self._take(rows) and self._well_measured() and np.isfinite(found.hessian).all()):
+        spanned = self._take(rows, rows.notes[:, -1])
+        if not (spanned and self._well_measured() and np.isfinite(found.hessian).all()):
             self._measure()
             self._restart()
             return
         self._last, self._cost = (found, rows, cost), cost
         self.done = self.exact = self._step(found)
         if self._normed and cost:
-            self.done = self.exact = self.exact and abs(np.log(cost / found.curve.unit)) < _SETTLED
+            # The best fit under a power does not depend on the unit.
+            steady = isinstance(found.curve.loss, Lp) or abs(cost / found.curve.unit - 1) < _SETTLED
+            self.done = self.exact = self.exact and bool(steady)
             self._curve = replace(found.curve, unit=cost)
 
     def _well_measured(self) -> bool:
@@ -189,7 +192,7 @@ class NewtonSearch(Descent):
 def _minimum(
     loss: SmoothLoss, basis: Floats, residuals: Floats, weights: Floats, more: Floats, aims: Floats
 ) -> tuple[Floats, bool]:
-    """Minimise the rows' loss plus half the squared residuals of `more` rows with targets `aims`."""
+    """Minimise the rows' loss plus half the squared residuals of `more` rows, aimed at `aims`."""
     count = len(residuals)
 
     def derivatives(sizes: Floats, _weights: Floats, _blur: float) -> Derivatives:

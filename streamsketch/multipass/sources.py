@@ -26,7 +26,7 @@ class Source(ABC):
     Attributes:
         chosen: once set, the only columns that collectors get: the features, then the target.
         first: the account of the first pass.
-        count: the number of rows, if it is known without a pass.
+        count: the number of rows, once it is known.
         cheap: whether a pass costs little more than the arithmetic.
     """
 
@@ -53,11 +53,15 @@ class Source(ABC):
         if first:
             if not reading.weight:
                 raise SketchValueError(self._no_rows(reading))
-            self.first, self.names = reading, reading.names
+            self.first, self.names, self.count = reading, reading.names, reading.rows
         elif (reading.rows, reading.digest) != (self.first.rows, self.first.digest):
             raise SketchValueError(self._changed(reading))
         collectors, reading.collectors = tuple(reading.collectors), ()
         return collectors
+
+    @property
+    def weighted(self) -> bool:
+        return self.layout.weights is not None
 
     def glance(self, stream: np.uint64, count: int) -> Block | None:
         """`count` rows drawn evenly without a pass, if that is possible."""
@@ -116,10 +120,13 @@ class MemorySource(Source):
             reading.add(block)
         return reading
 
+    @property
+    def weighted(self) -> bool:
+        return self._weights is not None or super().weighted
+
     def glance(self, stream: np.uint64, count: int) -> Block | None:
         rows, table = self._table.shape[0], self._table
-        weighted = self._weights is not None or self.layout.weights is not None
-        if weighted or not self.cheap or frame_columns(table) or level_groups(self.names):
+        if self.weighted or not self.cheap or frame_columns(table) or level_groups(self.names):
             return None
         places = np.random.default_rng(stream).integers(rows, size=count)
         places.sort()
@@ -200,7 +207,8 @@ def _labels(table: Any, request: Request) -> list[str]:
 def open_source(source: Any, request: Request, weights: Any = None) -> Source:
     """Return the `Source` for what a user gave. `weights` is a column, an array or None."""
     if isinstance(weights, str | int | np.integer):
-        request, weights = replace(request, weights=weights), None
+        column: Any = weights
+        request, weights = replace(request, weights=column), None
     home = type(source).__module__
     is_table = home.startswith("streamsketch.readers")
     is_dask = hasattr(type(source), "__dask_graph__")

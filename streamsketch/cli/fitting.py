@@ -83,8 +83,8 @@ def _from_memory(blocks: list[Block], table: Table, args: Namespace) -> list[Fit
         raise SketchValueError(f"{table}: every row has a weight of zero")
     features, baselines = list(range(len(names) - 1)), list[int]()
     if args.intercept:
-        totals = (weights @ values).tolist()
-        features, baselines = baseline_levels(names, features, totals, weights.sum())
+        totals = weights @ values
+        features, baselines = baseline_levels(names, features, values, totals, weights.sum())
     constant = np.ones(len(values)) if args.intercept else None
     sample = Sample(values[:, features], values[:, -1].copy(), weights, constant=constant)
     model: dict[str, Any] = {

@@ -12,7 +12,6 @@ from streamsketch.errors import SketchWarning
 # The library's advice, in the words of the command line.
 _REWORDED = {
     "see ss.fit and sketch.refine": "see fit --exact",
-    "; coreset() lists those that can be recovered": "",
     ", which with_columns() can add to the other": "",
     "; a larger size may help": "; another --seed may help",
     "a coarser resolution": "a coarser --resolution",

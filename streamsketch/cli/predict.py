@@ -16,7 +16,7 @@ from streamsketch.cli.messages import listed, printable, say
 from streamsketch.cli.progress import progress
 from streamsketch.cli.tables import Selection, columns_behind, open_table
 from streamsketch.errors import SketchValueError
-from streamsketch.readers import Block, Table
+from streamsketch.readers import Block
 
 _LARGEST_FIT_BYTES = 1 << 27
 
@@ -41,19 +41,19 @@ def predict(args: Namespace) -> None:
     # A model without features still needs some column, to count the rows by.
     columns = columns_behind(table, names) or list(table.numeric_columns[:1])
     blocks = Selection(columns, [], args.id).blocks(table, names, keep_missing=True)
-    parts = _predictions(blocks, table, models, args.id)
+    parts = _predictions(blocks, models, args.id)
     bar = progress("reading", lambda: table.bytes_done, table.bytes_total)
     with contextlib.nullcontext() if sys.stdout.isatty() else bar:
         (_write_json if args.json else _write_csv)(header, parts)
 
 
 def _predictions(
-    blocks: Iterable[Block], table: Table, models: list[Model], id: str | None
+    blocks: Iterable[Block], models: list[Model], id: str | None
 ) -> Iterator[list[list[Any]]]:
     """For each block, the columns of the output. None stands for no value."""
     known = {name for model in models for name in model.coef}
     unseen: set[str] = set()
-    missing = strange = nameless = 0
+    missing = strange = 0
     for block in blocks:
         values = block.values if known else np.zeros((len(block.values), 0))
         names = block.names if known else ()
@@ -68,11 +68,7 @@ def _predictions(
         cells[gaps | novel | ~np.isfinite(fitted)] = None
         columns = cells.tolist()
         if id is not None:
-            ids = np.array(block.ids, object)
-            if table.skipped.columns[id] > nameless:  # the reader gives 0 for a missing key
-                nameless = table.skipped.columns[id]
-                ids[np.isnan(block.values[:, 0]) & (ids == 0)] = None
-            columns.insert(0, ids.tolist())
+            columns.insert(0, np.array(block.ids, object).tolist())
         yield columns
     if missing:
         say(f"no prediction for {missing:,} row{'s' * int(missing > 1)} with a missing value")

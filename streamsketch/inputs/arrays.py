@@ -28,7 +28,9 @@ def whole_number(value: Any, what: str, low: int, high: int = 2**63 - 1) -> int:
 
 def real_number(value: Any, what: str) -> float:
     """Return `value` as a float. Text is refused, even where it spells a number."""
-    if not isinstance(value, numbers.Real | Decimal | np.bool_):
+    if not isinstance(value, numbers.Real | Decimal | np.bool_) or isinstance(
+        value, np.timedelta64
+    ):
         raise SketchTypeError(f"{what} must be a real number, not {value!r}")
     try:
         return float(value)

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from streamsketch.errors import SketchTypeError, SketchValueError
-from streamsketch.inputs.arrays import whole_number
+from streamsketch.inputs.arrays import Floats, whole_number
 
 Column = int | str
 MAX_COLUMNS = 2**16
@@ -126,16 +126,25 @@ def column_indices(names: Sequence[str], columns: Iterable[Column] | Column) -> 
     return chosen
 
 
+def one_hot_groups(names: Sequence[str], rows: Floats) -> list[list[int]]:
+    """The text columns, as positions, that have exactly one level in each of `rows`."""
+    return [
+        group
+        for group in level_groups(names).values()
+        if np.allclose(np.sort(rows[:, group]), np.arange(len(group)) == len(group) - 1, 0, 1e-9)
+    ]
+
+
 def baseline_levels(
-    names: Sequence[str], features: Sequence[int], totals: Sequence[float], count: float
+    names: Sequence[str], features: Sequence[int], rows: Floats, totals: Any, count: float
 ) -> tuple[list[int], list[int]]:
     """Split `features` into those to fit beside an intercept, and the levels to leave out.
 
-    `totals` are the column sums of `count` observations. Indicators that add up to `count` span
-    the intercept, so the first of them in sorted order that occurs at all is left out.
+    `totals` are the column sums of `count` observations, and `rows` some of them. Indicators that
+    add up to 1 span the intercept, so the first of them in sorted order that occurs is left out.
     """
     left_out = []
-    for group in level_groups(names).values():
+    for group in one_hot_groups(names, rows):
         used = [j for j in group if j in features and totals[j] > 0]
         if used and abs(sum(totals[j] for j in used) - count) <= 1e-12 * count:
             left_out.append(min(used, key=names.__getitem__))

@@ -1,6 +1,6 @@
 """Data frames (pandas, Polars, Arrow) as matrices, with their columns matched by name."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -18,12 +18,35 @@ from streamsketch.inputs.columns import (
 
 def frame_columns(block: Any) -> list[str] | None:
     """Return a frame's column names, or None for anything that is matched by position."""
+    if hasattr(type(block), "collect"):
+        raise SketchTypeError(f"a {type(block).__name__} is lazy; collect it first")
     labels = getattr(
         block, "column_names" if hasattr(type(block), "column_names") else "columns", None
     )
     if labels is None or not any(isinstance(label, str) for label in labels):
         return None
     return list(labels)
+
+
+def _labelled(values: Any) -> dict[Any, Any] | None:
+    """A dict, or a pandas Series indexed by names, as a dict."""
+    is_series = hasattr(values, "index") and hasattr(values, "items")
+    if isinstance(values, Mapping) or (
+        is_series and len(values) and isinstance(values.index[0], str)
+    ):
+        return dict(values.items())
+    return None
+
+
+def in_order(values: Any, names: Sequence[str]) -> Any:
+    """One value per name from a dict or a Series indexed by names; anything else as it is."""
+    labelled = _labelled(values)
+    if labelled is None:
+        return values
+    for name in names:
+        if name not in labelled:
+            raise unknown_column(list(map(str, labelled)), name)
+    return [labelled[name] for name in names]
 
 
 def expanded_columns(frame: Any, columns: Sequence[str]) -> list[str]:
@@ -34,7 +57,7 @@ def expanded_columns(frame: Any, columns: Sequence[str]) -> list[str]:
         if not _is_text(column):
             names.append(name)
             continue
-        levels = sorted(column.drop_null().unique().to_pylist())
+        levels = sorted(_as_text(column, name).drop_null().unique().to_pylist())
         if len(levels) > MAX_LEVELS:
             raise SketchValueError(f"column {name!r} has more than {MAX_LEVELS:,} levels")
         names += [level_name(name, level) for level in levels]
@@ -48,6 +71,11 @@ def as_matrix(block: Any, names: Sequence[str], baselines: Sequence[str] = ()) -
     indicators among `names`. `baselines` are known levels that have no indicator. One-dimensional
     input is one row, or one column where there is one name.
     """
+    if (row := _labelled(block)) and not {*names, *level_groups(names)}.isdisjoint(row):
+        import pyarrow as pa
+
+        wanted = {*names, *level_groups([*names, *baselines])}
+        block = pa.table({name: np.atleast_1d(row[name]) for name in row if name in wanted})
     labels = frame_columns(block)
     numbered = not names or tuple(names) == column_names(len(names))
     if labels is not None and not (numbered and names and set(labels).isdisjoint(names)):
@@ -80,7 +108,7 @@ def _by_name(
 
 def _level_places(frame: Any, name: str, places: dict[str, int]) -> Any:
     """For each row, the position of the indicator of its level."""
-    coded = _arrow_column(frame, name).cast("large_string").dictionary_encode()
+    coded = _as_text(_arrow_column(frame, name), name).dictionary_encode()
     if coded.null_count:
         row = np.argmax(coded.is_null().to_numpy(zero_copy_only=False))
         raise SketchValueError(f"column {name!r} has a missing value in row {row}")
@@ -96,15 +124,26 @@ def _level_places(frame: Any, name: str, places: dict[str, int]) -> Any:
 def _numbers(frame: Any, name: str) -> Any:
     import pyarrow as pa
 
-    column = _arrow_column(frame, name)
+    column = _decoded(_arrow_column(frame, name))
     if _is_text(column):
         raise SketchTypeError(
             f"column {name!r} holds text, not numbers; "
             f"a sketch takes text as indicator columns named {level_name(name, 'LEVEL')!r}"
         )
-    if pa.types.is_temporal(column.type) or pa.types.is_nested(column.type):
+    if pa.types.is_decimal(column.type):  # the direct cast is not rounded as float() rounds
+        column = column.cast(pa.string())
+    elif not str(column.type).startswith(
+        ("int", "uint", "float", "double", "half", "bool", "null")
+    ):
         raise SketchTypeError(f"column {name!r} holds {column.type}; convert it to numbers")
     return column.cast(pa.float64(), safe=False).to_numpy(zero_copy_only=False)
+
+
+def _as_text(column: Any, name: str) -> Any:
+    try:
+        return _decoded(column).cast("large_string")
+    except (NotImplementedError, ValueError):
+        raise SketchTypeError(f"column {name!r} holds {column.type}; convert it to text") from None
 
 
 def _arrow_column(frame: Any, name: str) -> Any:
@@ -119,13 +158,20 @@ def _arrow_column(frame: Any, name: str) -> Any:
     try:
         column = column.to_arrow() if hasattr(type(column), "to_arrow") else column
         column = column if isinstance(column, pa.Array | pa.ChunkedArray) else pa.array(column)
-    except (pa.ArrowException, OverflowError) as error:
-        raise SketchTypeError(f"column {name!r} is not all numbers or all text: {error}") from None
-    column = column.combine_chunks() if isinstance(column, pa.ChunkedArray) else column
-    if pa.types.is_dictionary(column.type):
-        return column.dictionary.cast("large_string").take(column.indices)
-    return column
+    except (pa.ArrowException, OverflowError, TypeError):  # such as sparse, or of mixed objects
+        return pa.array(as_floats(np.asarray(column), f"column {name!r}"))
+    return column.combine_chunks() if isinstance(column, pa.ChunkedArray) else column
+
+
+def _decoded(column: Any) -> Any:
+    if not hasattr(column, "dictionary"):
+        return column
+    levels = column.dictionary
+    return (levels.cast("large_string") if _is_text(levels) else levels).take(column.indices)
 
 
 def _is_text(column: Any) -> bool:
-    return "string" in str(column.type) and not column.type.num_fields
+    """A categorical column is text even if its levels are numbers."""
+    return hasattr(column, "dictionary") or (
+        "string" in str(column.type) and not column.type.num_fields
+    )

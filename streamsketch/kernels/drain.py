@@ -36,7 +36,7 @@ def _drain(
     indices: int,
     key_of: int,
     refused: int,
-    limits: Any,
+    ranges: Any,
     keys: Any,
     columns: Any,
     deltas: Any,
@@ -59,7 +59,8 @@ def _drain(
             index = 0 if key == -1 and _error() else _look_up(indices, _borrow(update, 1))
             if index:
                 column, delta = _to_int(index), _to_float(_borrow(update, 2))
-                good = abs(delta) < limits[column] and not (delta == -1 and _error())
+                good = delta == 0 or ranges[2 * column] < abs(delta) < ranges[2 * column + 1]
+                good = good and not (delta == -1 and _error())
                 keys[count[0]], columns[count[0]], deltas[count[0]] = key, column, delta
         if not good:
             _append(refused, update if update else item)
@@ -79,13 +80,14 @@ def _compiled() -> tuple[Any, Callable[..., None]]:
 
 
 def drain(
-    iterator: Any, indices: Any, key_of: Any, refused: list[Any], limits: Any, *buffers: Any
+    iterator: Any, indices: Any, key_of: Any, refused: list[Any], ranges: Any, *buffers: Any
 ) -> None:
     """Fill `buffers` (keys, columns, deltas, and a count of one element) from `iterator`.
 
-    `indices` is a dict from columns to positions, and `key_of` turns any key into a signed
-    64-bit integer. The loop stops when the buffers are full, the iterator ends or raises, or an
-    update is bad, which it then appends to `refused`. The count is right in every case.
+    `indices` is a dict from columns to positions, `key_of` turns any key into a signed 64-bit
+    integer, and `ranges` has for each column the two bounds on a non-zero delta's magnitude. The
+    loop stops when the buffers are full, the iterator ends or raises, or it cannot take an update,
+    which it then appends to `refused`. The count is right at every moment.
     """
-    pointers = (array.ctypes.data for array in (limits, *buffers))
+    pointers = (array.ctypes.data for array in (ranges, *buffers))
     _compiled()[1](iterator, indices, key_of, refused, *pointers, len(buffers[0]))

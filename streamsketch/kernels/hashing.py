@@ -36,6 +36,15 @@ def stream_word(hashed: U, index: int) -> U:
 
 
 @inline
+def hash_value(value: float, constant: U) -> U:
+    """An entry's part in the key of its row. Zero has none, so columns can be added later."""
+    bits = np.float64(value + 0.0).view(U)  # adding zero turns -0.0 into 0.0
+    state = (bits ^ (bits >> U(32))) * (U(2) * constant + U(1))
+    state = (state ^ (state >> U(29))) * _MIX_1
+    return state ^ (state >> U(32))
+
+
+@inline
 def below(word: U, bound: U) -> U:
     """Map the low 32 bits of a word evenly to 0 .. bound - 1, for a bound below 2^32."""
     return ((word & U(0xFFFFFFFF)) * (bound & U(0xFFFFFFFF))) >> U(32)

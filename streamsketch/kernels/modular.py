@@ -24,11 +24,6 @@ def reduce(word: U) -> U:
 
 
 @inline
-def negate(residue: U) -> U:
-    return reduce(PRIME - residue)
-
-
-@inline
 def multiply(a: U, b: U) -> U:
     """The reduced product of two folded numbers."""
     low, high = multiply_wide(a, b)

@@ -12,7 +12,7 @@ import numpy as np
 
 from streamsketch.inputs.arrays import Floats, Ints, Words
 from streamsketch.kernels.fixed import LIMIT, negated, to_counter, weighted_counter
-from streamsketch.kernels.hashing import hash_key
+from streamsketch.kernels.hashing import hash_key, hash_value
 from streamsketch.kernels.intrinsics import (
     add_counter,
     add_four_counters,
@@ -30,7 +30,6 @@ from streamsketch.kernels.modular import (
     fold,
     multiply,
     multiply_in_halves,
-    negate,
     reduce,
 )
 from streamsketch.kernels.placement import cells_of, tags_of
@@ -120,13 +119,14 @@ def add_entries(
 
 
 @inline
-def _row_sums(count: int, width: int, terms: Any, sums: Any) -> None:
+def _row_sums(count: int, width: int, starts: Any, terms: Any, sums: Any, modular: bool) -> None:
+    """Column by column, since the loop over a row would be too short to vectorise."""
     for k in range(count):
-        low = high = U(0)
-        for j in range(k * width, (k + 1) * width):
-            low += terms[j] & HALF
-            high += terms[j] >> U(32)
-        sums[k] = reduce(low + multiply(high, U(2**32)))
+        sums[k] = 0
+    for j in range(width):
+        for k in range(count):
+            total = sums[k] + terms[starts[k] + U(j)]
+            sums[k] = fold(total) if modular else total
 
 
 @kernel
@@ -152,7 +152,9 @@ def add_rows(
         for j in range(width):
             scales[k * width + j], constants[k * width + j] = recipe[1][j], recipe[2][j]
             values[k * width + j] = counted
-    key, prints = stack_words(BATCH), stack_words(BATCH)
+    key, prints, starts = stack_words(BATCH), stack_words(BATCH), stack_words(BATCH)
+    for k in range(rows):
+        starts[k] = k * width
     cells, words = stack_words(_PAIRS), stack_words(_PAIRS)
     for start in range(0, len(block), rows):
         count = min(rows, len(block) - start)
@@ -160,28 +162,33 @@ def add_rows(
         for k in range(count):
             for j in range(width - 1):
                 padded[k * width + j] = source[k * (width - 1) + j]
+        if len(keys):
+            for k in range(count):
+                key[k] = keys[U(start + k)]
+        else:
+            for e in range(count * width):
+                terms[e] = hash_value(np.rint(values[e] * scales[e]), constants[e])
+            _row_sums(count, width, starts, pointer_to(terms), key, False)
         bad = tiny = False
-        for e in range(count * width):
-            whole = np.rint(values[e] * scales[e]) * sign
-            bad |= not abs(whole) < LIMIT
-            tiny |= (whole == 0) & (values[e] != 0)
-            low, high = to_counter(whole)
-            amounts[U(2 * e)], amounts[U(2 * e + 1)] = low, high
-            terms[e] = multiply_in_halves(counter_residue(low, high), constants[e])
-        _row_sums(count, width, pointer_to(terms), prints)
-        for k in range(count):
-            key[k] = keys[start + k] if len(keys) else prints[k] if sign > 0 else negate(prints[k])
         if len(weights):
             for k in range(count):
                 weight = weights[start + k]
                 for e in range(k * width, (k + 1) * width):
                     scaled = values[e] * scales[e] * sign
-                    bad |= not max(abs(scaled), abs(np.rint(scaled))) * weight < LIMIT
+                    bad |= not max(abs(scaled), abs(np.rint(scaled))) * max(weight, 1) < LIMIT
                     low, high = weighted_counter(scaled, weight)
                     tiny |= ((low | high) == U(0)) & (values[e] != 0) & (weight != 0)
-                    amounts[2 * e], amounts[2 * e + 1] = low, high
+                    amounts[U(2 * e)], amounts[U(2 * e + 1)] = low, high
                     terms[e] = multiply(counter_residue(low, high), constants[e])
-            _row_sums(count, width, pointer_to(terms), prints)
+        else:
+            for e in range(count * width):
+                whole = np.rint(values[e] * scales[e]) * sign
+                bad |= not abs(whole) < LIMIT
+                tiny |= (whole == 0) & (values[e] != 0)
+                low, high = to_counter(whole)
+                amounts[U(2 * e)], amounts[U(2 * e + 1)] = low, high
+                terms[e] = multiply_in_halves(counter_residue(low, high), constants[e])
+        _row_sums(count, width, starts, pointer_to(terms), prints, True)
         if bad:
             return
         if tiny and progress[FIRST_TINY] < 0:

@@ -145,7 +145,7 @@ def _sketched_pilot(sketch: Any, plan: Plan, response: int, chosen: list[int]) -
         return None
     if plan.intercept:
         exact = coreset.rows[coreset.exact]
-        chosen, _ = baseline_levels(names, chosen, exact.sum(axis=0).tolist(), len(exact))
+        chosen, _ = baseline_levels(names, chosen, exact, exact.sum(axis=0), len(exact))
     columns, count = [*chosen, response], len(values)
     plan.source.chosen = tuple(names[j] for j in columns)
     rows = Rows(values[:, columns], weights, np.arange(count), np.ones(count), np.empty((count, 0)))

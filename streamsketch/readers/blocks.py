@@ -26,7 +26,8 @@ class Block:
     Attributes:
         names: a name for each column of `values`. Later blocks may have more levels.
         values: C-ordered float64, finite unless missing rows are kept.
-        ids: an int64 array, or a list of int and str; None if not asked for.
+        ids: an int64 array, or a list of int and str; None if not asked for. Where missing rows
+            are kept, the list has None for a missing id.
         weights: finite and not negative; None if not asked for.
         locate: turns a row number in this block into "FILE, line N".
         position: JSON-able; ``blocks(..., start=position)`` goes on after this block.
@@ -116,7 +117,7 @@ class Cells:
         if words := arrays.word_keys(column, style):
             return np.array(words, object)
         labels, codes = self.labels(name, as_keys=True)
-        return np.array([0 if label is None else label for label in labels], object)[codes]
+        return np.array(labels, object)[codes]
 
 
 def as_keys(keys: Any) -> arrays.Keys:

@@ -4,6 +4,14 @@ import contextlib
 import os
 import shutil
 
+from streamsketch.errors import SketchTypeError
+
+
+def checked_path(path: object) -> str:
+    if not isinstance(path, str | bytes | os.PathLike):
+        raise SketchTypeError(f"expected a path, not {path!r}; to_bytes and from_bytes need none")
+    return os.fsdecode(path)
+
 
 def write_atomically(path: str | os.PathLike[str], data: bytes) -> None:
     """Leave at `path` either all of `data` or what was there, whatever happens on the way."""

@@ -14,7 +14,7 @@ from streamsketch.errors import SketchError, SketchTypeError, SketchValueError
 from streamsketch.inputs.arrays import Ints, whole_number
 from streamsketch.inputs.columns import column_names, with_levels
 from streamsketch.sketches import fileformat
-from streamsketch.sketches.atomic import write_atomically
+from streamsketch.sketches.atomic import checked_path, write_atomically
 from streamsketch.sketches.feeding import Feedable
 from streamsketch.sketches.position import checked_position
 
@@ -138,9 +138,9 @@ class Sketch(Feedable):
         If `columns` includes all the present ones, it gives the new order. Otherwise a new level
         of a text column (``"carrier=UA"``) joins its fellows, and other names go to the end.
         """
-        names = column_names(
-            [columns] if isinstance(columns, str) else list(columns) or self._columns
-        )
+        if not isinstance(columns, Iterable):
+            raise SketchTypeError(f"with_columns takes names, not {columns!r}")
+        names = column_names([columns] if isinstance(columns, str) else [*columns] or self._columns)
         if not set(names) >= set(self._columns):
             names = tuple(dict.fromkeys([*with_levels(self._columns, names), *names]))
         sketch = self._empty(names)
@@ -225,7 +225,7 @@ class Sketch(Feedable):
         """Write the sketch, and with it its `position`, replacing any file there in one step."""
         with self._lock:
             position = self._position if position is _UNCHANGED else position
-            write_atomically(path, self._encode(position))
+            write_atomically(checked_path(path), self._encode(position))
             self.position = position
 
     def _encode(self, position: Any) -> bytes:

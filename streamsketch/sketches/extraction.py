@@ -1,13 +1,13 @@
 """EXTRACT for regression: the selected rows and cells as observations with weights."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from streamsketch.inputs.arrays import Flags, Floats
-from streamsketch.inputs.columns import level_groups
-from streamsketch.sketches.importance import Importance, lewis_importance
+from streamsketch.inputs.columns import one_hot_groups
+from streamsketch.sketches.importance import CLEARANCE, Importance, lewis_importance, ordinary_size
 from streamsketch.sketches.peeling import Peeled
 from streamsketch.sketches.selection import Selection
 
@@ -53,48 +53,52 @@ class Extraction:
         count_from: list[int],
     ) -> None:
         self._peeled, self._power = peeled, min(max(growth, 1.0), 3.0)
-        self._copies = np.where(peeled.rows[:, -1] == 0, 1, peeled.rows[:, -1])
+        self._copies = peeled.copies
         self._readings: list[_Reading] = []
-        self._typical = np.zeros(len(names))
         self._leverage = Selection(peeled, [np.zeros(len(peeled.rows), np.int64)])
         if peeled.whole:
             return
-        watched = [*columns, len(names)] if peeled.counted else columns
-        importance = lewis_importance(peeled, watched, self._power)
-        self._leverage = self._select(importance, ROWS_PER_COLUMN * len(watched))
-
-        ordinary = importance.rows <= np.quantile(
-            np.append(importance.rows, 0), 0.99, method="higher"
+        self._importance = importance = lewis_importance(
+            peeled, [*columns, len(names)], self._power
         )
-        sums, copies = peeled.rows[ordinary, :-1], self._copies[ordinary]
-        self._typical = np.sign(copies) @ sums / (np.abs(copies).sum() or 1)
-        counter = None if peeled.counted else _counter(sums, names, count_from)
-        usual = float(np.median(np.abs(copies))) if peeled.counted else 1.0
-        for k in range(len(peeled.crowds)):
-            cells, light = importance.centred(peeled, k), importance.light(k)
-            self._readings.append(self._read(cells, light, counter, usual))
+        self._size = ROWS_PER_COLUMN * (len(columns) + 1)
+        self._leverage = self._select(importance, self._size)
+
+        bound = np.quantile(np.append(importance.rows, 0), 0.99, method="higher")
+        ordinary = importance.rows <= bound
+        rows, copies = peeled.rows[ordinary], self._copies[ordinary]
+        mass = np.abs(copies).sum() or 1.0
+        self._typical = np.sign(copies) @ rows / mass
+        self._counter = _counter(rows, copies, names, count_from)
+        # The copies of the usual row, and of the row that the usual copy belongs to.
+        usual = float(np.median(np.abs(copies))) if len(copies) else 1.0
+        likely = self._copies @ self._copies / (np.abs(self._copies).sum() or 1.0)
+        self._readings = [
+            self._read(k, usual, max(likely, usual)) for k in range(len(peeled.crowds))
+        ]
 
     def _select(self, importance: Importance, size: float) -> Selection:
         return Selection.of(self._peeled, importance, self._power, size * self._peeled.dither)
 
-    def _read(self, cells: Floats, light: Flags, counter: Floats | None, usual: float) -> _Reading:
-        sums = cells[:, :-1]
-        counts = cells[:, -1] if counter is None else sums @ counter
-        spread = counts[light].std()
-        if counter is None:
-            copies = np.where(np.abs(counts) > usual + 4 * spread, counts, usual)
-            surplus = counts - copies
-        else:
-            copies, surplus = np.ones(len(cells)), counts - self._typical @ counter
-            # Beyond what chance gives, it is the heavy row itself that moved the counter.
-            surplus[np.abs(surplus) > min(4 + 6 * spread, 12 * spread)] = 0
-        return _Reading(sums, copies, surplus, light, counts[light])
+    def _read(self, k: int, usual: float, likely: float) -> _Reading:
+        importance = self._importance
+        cells, light = importance.centred(self._peeled, k), importance.light(k)
+        own, blur = cells[:, -1], cells[light, -1].std()
+        # A cell that barely stands out more often holds many copies than one large row.
+        barely = importance.cells[k] < 10 * CLEARANCE * importance.noise[k]
+        guess = np.where(barely, np.clip(np.maximum(own, blur), usual, likely), usual)
+        copies = np.where(np.abs(own) > usual + 4 * blur, own, guess)
+        counts = cells @ self._counter
+        surplus, spread = counts - copies * (self._typical @ self._counter), counts[light].std()
+        # Beyond what chance gives, it is the heavy row itself that moved the counter.
+        surplus[np.abs(surplus) > min(4 * likely + 6 * spread, 12 * spread)] = 0
+        return _Reading(cells[:, :-1], copies, surplus, light, counts[light])
 
     def noise(self, k: int, direction: Floats) -> Floats:
         """Draws of what crowd `k` adds to a sum's product with `direction`."""
         reading = self._readings[k]
         products = (reading.sums @ direction)[reading.light]
-        return products - reading.light_surplus * (self._typical @ direction)
+        return products - reading.light_surplus * (self._typical[:-1] @ direction)
 
     def sample(self) -> Observations:
         """The rows that matter to some model."""
@@ -102,22 +106,37 @@ class Extraction:
 
     def sample_near(self, direction: Floats, offset: float, only: bool = False) -> Observations:
         """The rows where ``row @ direction - offset`` is large, and unless `only`, `sample` too."""
-        typical = self._typical @ direction
-        rows = self._peeled.rows[:, :-1] @ direction - offset * self._copies
+        peeled = self._peeled
+        if peeled.whole:
+            return self.sample()
+        typical, products = self._typical[:-1] @ direction, peeled.rows[:, :-1] @ direction
+        rows = np.abs(products - offset * self._copies)
         cells = [
             np.abs(each.sums @ direction - each.surplus * typical - offset * each.copies)
             * crowd.occupied
-            for each, crowd in zip(self._readings, self._peeled.crowds, strict=True)
+            for each, crowd in zip(self._readings, peeled.crowds, strict=True)
         ]
-        residuals = Importance.of(self._peeled, np.abs(rows), cells)
+        # What one more row adds to a cell: a residual, and an intercept if nothing counts the row.
+        added = ordinary_size(peeled, np.abs(products - peeled.rows @ self._counter * typical))
+        residuals = Importance.of(peeled, rows, cells)
+        residuals = replace(residuals, noise=residuals.noise + 2 * added)  # counts have long tails
         selection = self._select(residuals, LARGE_RESIDUALS)
-        return self._observe(selection if only else selection | self._leverage)
+        if only:
+            return self._observe(selection)
+        # A loss that grows fast suffers from that noise, so a row must stand out the more for it.
+        excess = np.clip(added / (2 * ordinary_size(peeled, rows) or np.inf), 1, 1e3) ** min(
+            self._power - 1, 1
+        )
+        if excess == 1:
+            return self._observe(selection | self._leverage)
+        wary = replace(self._importance, noise=self._importance.noise * excess)
+        return self._observe(selection | self._select(wary, self._size))
 
     def _observe(self, selection: Selection) -> Observations:
         sums, copies, origins = [self._peeled.rows[:, :-1]], [self._copies], []
         done = exact = len(self._copies)
         for reading, picks in zip(self._readings, selection.picks, strict=True):
-            sums.append(reading.sums[picks] - np.outer(reading.surplus[picks], self._typical))
+            sums.append(reading.sums[picks] - np.outer(reading.surplus[picks], self._typical[:-1]))
             copies.append(reading.copies[picks])
             origins.append((slice(done, done + len(picks)), copies[-1]))
             done += len(picks)
@@ -129,14 +148,18 @@ class Extraction:
         )
 
 
-def _counter(rows: Floats, names: Sequence[str], columns: list[int]) -> Floats:
-    """The combination of columns that best counts the rows in a sum: it predicts 1 on each."""
-    counter = np.zeros(len(names))
-    for group in level_groups(names).values():  # this also counts levels that no exact row has
-        if (rows[:, group].sum(axis=1) == 1).all():
-            counter[group] = 1
-            return counter
-    scale = np.abs(rows[:, columns]).max(axis=0, initial=0)
-    scale[scale == 0] = 1
-    counter[columns] = np.linalg.lstsq(rows[:, columns] / scale, np.ones(len(rows)))[0] / scale
+def _counter(rows: Floats, copies: Floats, names: Sequence[str], columns: list[int]) -> Floats:
+    """The combination of columns and count that best tells how many copies a sum holds."""
+    counter = np.zeros(len(names) + 1)
+    if not len(rows):
+        return counter
+    if rows[:, -1].all():
+        counter[-1] = 1
+    elif groups := one_hot_groups(names, rows / copies[:, np.newaxis]):
+        counter[groups[0]] = 1  # this also counts levels that no exact row has
+    else:
+        used = [*columns, len(names)]
+        scale = np.abs(rows[:, used]).max(axis=0)
+        scale[scale == 0] = 1
+        counter[used] = np.linalg.lstsq(rows[:, used] / scale, copies)[0] / scale
     return counter

@@ -3,7 +3,7 @@
 import struct
 import threading
 from abc import ABC, abstractmethod
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import numpy as np
@@ -32,6 +32,17 @@ _RECORD = struct.Struct("=qqd")
 _pack, _FULL = _RECORD.pack, _BUFFERED * _RECORD.size
 
 
+class _Stream:
+    """Checked updates that a call of `extend` has taken in. Those before `done` are applied."""
+
+    def __init__(self) -> None:
+        self.buffers: list[Any] = [
+            np.empty(_BUFFERED, kind) for kind in (np.uint64, np.int64, np.float64)
+        ]
+        self.count = np.zeros(1, np.int64)
+        self.done = self.applied = 0
+
+
 class Feedable(ABC):
     """A matrix with named columns and keyed rows that starts at zero and takes updates.
 
@@ -47,13 +58,14 @@ class Feedable(ABC):
         self._indices |= {name: j for j, name in enumerate(self._columns)}
         self._lock = threading.RLock()
         self._pending = bytearray()  # single updates, already checked
+        self._streams: set[_Stream] = set()
         self._set_range(np.zeros(len(self._columns)), np.full(len(self._columns), np.inf))
 
     def _set_range(self, smallest: Floats, limits: Floats) -> None:
-        """Per column, the magnitude below which a delta may vanish and from which it is refused."""
-        self._limits = limits
+        """Per column, the magnitude up to which a delta vanishes and from which it is refused."""
+        self._limits, self._ranges = limits, np.column_stack([smallest, limits])
         # Bounds within which any number is safe in any column, also once it is made a float.
-        self._smallest, self._largest = float(smallest.max()), float(limits.min()) / 2
+        self._smallest, self._largest = 2 * float(smallest.max()), float(limits.min()) / 2
 
     @property
     def columns(self) -> tuple[str, ...]:
@@ -89,52 +101,59 @@ class Feedable(ABC):
 
         At a bad update, or if the iterable raises, the updates before it are kept and no later
         one is consumed. The error says how many were kept, also in its attribute `applied`.
+        Meanwhile the sketch can be solved or saved, with every update yielded so far.
         """
         if not isinstance(updates, Iterable):
             raise SketchTypeError(f"updates must be iterable, not a {type(updates).__name__}")
-        iterator, applied = iter(updates), 0
-        buffers: tuple[Any, ...] = (
-            np.empty(_BUFFERED, np.uint64),
-            np.empty(_BUFFERED, np.int64),
-            np.empty(_BUFFERED),
-        )
-        count = np.array([_BUFFERED])
+        stream = _Stream()
         refused: list[Any] = []
         try:
-            while count[0] == _BUFFERED and not refused:
-                count[0] = 0
-                try:
-                    drain(
-                        iterator,
-                        self._indices,
-                        self._key_of,
-                        refused,
-                        self._limits,
-                        *buffers,
-                        count,
-                    )
-                except Exception:
-                    if not refused:
-                        raise
-                finally:
-                    keys, columns, deltas = (buffer[: count[0]] for buffer in buffers)
-                    with self._lock:
-                        self._add_entries(keys, columns, deltas, 1)
-                        applied += len(keys)
-            for update in refused:
-                self._checked(update)
-                raise SketchValueError(f"cannot read {update!r}")
+            with self._lock:
+                self._streams.add(stream)
+            self._consume(iter(updates), stream, refused)
         except BaseException as error:
-            kept = f"the {applied} updates before it were kept"
+            kept = f"the {stream.applied} updates before it were kept"
+            error.applied = stream.applied  # type: ignore[attr-defined]
             if isinstance(error, Warning) or not isinstance(error, Exception):
                 error.add_note(f"streamsketch: {kept}")
                 raise
             if refused and isinstance(error, SketchError):
-                failure, cause = type(error)(f"update {applied} is bad: {error}; {kept}"), None
-            else:
-                failure, cause = SketchError(f"the stream raised {error!r}; {kept}"), error
-            failure.applied = applied  # type: ignore[attr-defined]
-            raise failure from cause
+                error.args = (f"update {stream.applied} is bad: {error}; {kept}",)
+                raise
+            failure = SketchError(f"the stream raised {error!r}; {kept}")
+            failure.applied = stream.applied  # type: ignore[attr-defined]
+            raise failure from error
+        finally:
+            with self._lock:
+                self._streams.discard(stream)
+
+    def _consume(self, iterator: Iterator[Any], stream: _Stream, refused: list[Any]) -> None:
+        ranges = self._ranges
+        while True:
+            try:
+                drain(
+                    iterator,
+                    self._indices,
+                    self._key_of,
+                    refused,
+                    ranges,
+                    *stream.buffers,
+                    stream.count,
+                )
+            except Exception:
+                if not refused:
+                    raise
+            finally:
+                with self._lock:
+                    self._flush_stream(stream)
+                    full, stream.done, stream.count[0] = stream.done == _BUFFERED, 0, 0
+            if refused:  # it is bad, or so small that it draws a warning, which may be an error
+                self.update_many(*zip(self._checked(refused[0])))
+                refused.clear()
+                stream.applied += 1
+                ranges = ranges * [0, 1]
+            elif not full:
+                return
 
     def update_many(self, rows: Any, cols: Any, deltas: Any, *, threads: int = 1) -> None:
         """Apply the updates ``(rows[k], cols[k], deltas[k])``: all of them, or on an error none."""
@@ -176,6 +195,14 @@ class Feedable(ABC):
                 keys, columns, deltas = np.frombuffer(records, np.int64).reshape(-1, 3).T.copy()
                 self._add_entries(keys.view(np.uint64), columns, deltas.view(np.float64), 1)
                 del self._pending[: len(records)]
+            for stream in self._streams:
+                self._flush_stream(stream)
+
+    def _flush_stream(self, stream: _Stream) -> None:
+        start, stop = stream.done, int(stream.count[0])
+        keys, columns, deltas = (buffer[start:stop] for buffer in stream.buffers)
+        self._add_entries(keys, columns, deltas, 1)
+        stream.done, stream.applied = stop, stream.applied + stop - start
 
     def _as_block(self, block: Any) -> Any:
         """Return a dense matrix, or a sparse one whose values have been checked."""
@@ -248,11 +275,9 @@ class Feedable(ABC):
     def _check_block(self, block: Floats, first: int = 0) -> None:
         """Raise for the first bad value, whose row is counted from `first`."""
         for row, column in np.argwhere(~(np.abs(block) < self._limits))[:1]:
-            self._check_value(
-                block[row, column], column, f"block[{first + row}, {column}]", first + row
-            )
+            self._check_value(block[row, column], column, f"block[{first + row}, {column}]")
 
-    def _check_value(self, value: float, column: int, where: str, row: int | None = None) -> None:
+    def _check_value(self, value: float, column: int, where: str) -> None:
         if abs(value) < self._limits[column]:
             return
         cause = not_finite(value)
@@ -261,6 +286,4 @@ class Feedable(ABC):
                 f"{value:g}, beyond the counters' range of {self._limits[column]:.3g}; "
                 "a coarser resolution has a wider range"
             )
-        error = SketchValueError(f"{where}, in column {self._columns[column]!r}, is {cause}")
-        error.row = row  # type: ignore[attr-defined]
-        raise error
+        raise SketchValueError(f"{where}, in column {self._columns[column]!r}, is {cause}")

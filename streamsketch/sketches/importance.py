@@ -25,8 +25,8 @@ class Importance:
     @classmethod
     def of(cls, peeled: Peeled, rows: Floats, cells: list[Floats]) -> "Importance":
         # One ordinary row is the least noise that a cell can have, and deeper levels have no more.
-        ordinary = _upper(np.append(rows, np.zeros(peeled.residues)))
-        noise = np.maximum.accumulate([ordinary, *map(_upper, cells[::-1])])[:0:-1]
+        least = ordinary_size(peeled, rows)
+        noise = np.maximum.accumulate([least, *map(_upper, cells[::-1])])[:0:-1]
         return cls(rows, cells, noise)
 
     def light(self, k: int) -> Flags:
@@ -37,6 +37,11 @@ class Importance:
         """The cells of crowd `k`, less what their light rows add up to on average."""
         crowd, light = peeled.crowds[k], self.light(k).astype(float)
         return crowd.cells - light @ crowd.cells / light.sum() * _has_centre(crowd)
+
+
+def ordinary_size(peeled: Peeled, norms: Floats) -> float:
+    """The upper end of the norms of the exact rows, with the rows of residue as zeros."""
+    return _upper(np.append(norms, np.zeros(peeled.residues)))
 
 
 def lewis_importance(peeled: Peeled, columns: list[int], power: float) -> Importance:

@@ -9,6 +9,7 @@ from xxhash import xxh64_intdigest
 
 from streamsketch.errors import SketchValueError, warn
 from streamsketch.inputs.arrays import Floats, Ints, Words, finite_floats, is_sparse, whole_number
+from streamsketch.inputs.frames import in_order
 from streamsketch.kernels import scatter
 from streamsketch.kernels.fixed import LIMIT
 from streamsketch.kernels.modular import PRIME
@@ -49,9 +50,9 @@ class LeveledSketch(Sketch):
         if expected_rows is not None:
             self._expected_rows = whole_number(expected_rows, "expected_rows", 1, self._max_rows)
         self._levels = Levels.plan(self._buckets, self._max_rows, self._expected_rows)
-        self._resolution = _resolutions(resolution, len(self._columns))
+        self._resolution = _resolutions(resolution, self._columns)
         self._scales = 1 / np.append(self._resolution, RESOLUTION)
-        self._set_range(self._resolution, _limits(self._scales[:-1]))
+        self._set_range(self._resolution / 2, _limits(self._scales[:-1]))
         names = [*(name.encode() for name in self._columns), _COUNT_NAME]
         constants = [xxh64_intdigest(name, self._seed) % (int(PRIME) - 1) + 1 for name in names]
         self._constants = np.array(constants, dtype=np.uint64)
@@ -234,13 +235,13 @@ def _frozen(array: Any) -> Any:
     return view
 
 
-def _resolutions(resolution: Any, columns: int) -> Floats:
-    steps = finite_floats(resolution, "resolution")
-    if steps.shape not in ((), (columns,)):
-        raise SketchValueError(f"resolution must be one number or {columns}, not {steps.size}")
+def _resolutions(resolution: Any, columns: tuple[str, ...]) -> Floats:
+    steps = finite_floats(in_order(resolution, columns), "resolution")
+    if steps.shape not in ((), (len(columns),)):
+        raise SketchValueError(f"resolution must be one number or {len(columns)}, not {steps.size}")
     if not ((steps >= 1e-100) & (steps <= 1e100)).all():
         raise SketchValueError(f"resolution must be from 1e-100 to 1e100, not {resolution!r}")
-    return np.full(columns, steps)
+    return np.full(len(columns), steps)
 
 
 def _limits(scales: Floats) -> Floats:

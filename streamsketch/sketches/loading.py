@@ -6,6 +6,7 @@ from typing import Any
 
 from streamsketch.errors import SketchValueError
 from streamsketch.sketches import fileformat
+from streamsketch.sketches.atomic import checked_path
 from streamsketch.sketches.base import Sketch
 
 
@@ -25,10 +26,11 @@ def from_bytes(data: bytes) -> Any:
 
 def load(path: str | os.PathLike[str]) -> Any:
     """Return the sketch that `save` wrote. A truncated, altered or newer file is refused."""
+    path = checked_path(path)
     try:
-        with open(os.fspath(path), "rb") as file:
+        with open(path, "rb") as file:
             start = file.read(fileformat.HEADER.size)
             fileformat.declared_length(start)  # a large file of another sort is not read at all
             return from_bytes(start + file.read())
     except SketchValueError as error:
-        raise SketchValueError(f"{os.fspath(path)}: {error}") from None
+        raise SketchValueError(f"{path}: {error}") from None

@@ -12,7 +12,7 @@ from streamsketch.kernels.modular import PRIME
 from streamsketch.kernels.peel import CROWDED, EMPTY, ROW, peel_level
 from streamsketch.kernels.scatter import Recipe, State
 from streamsketch.sketches.levels import Levels
-from streamsketch.sketches.residue import is_residue, warn_of_coarse_columns
+from streamsketch.sketches.residue import is_residue, negligible_sizes, warn_of_coarse_columns
 
 
 @dataclass(frozen=True)
@@ -52,6 +52,11 @@ class Peeled:
         return 2 * int(np.count_nonzero(self.rows[:, -1])) > len(self.rows)
 
     @property
+    def copies(self) -> Floats:
+        """Each row's count, or 1 if it has none."""
+        return np.where(self.rows[:, -1] == 0, 1, self.rows[:, -1])
+
+    @property
     def count(self) -> float | None:
         """The total weight of the data, if every row seems to carry a count."""
         return float(self.totals[-1]) if self.counted and self.rows[:, -1].all() else None
@@ -89,11 +94,11 @@ def peel(
     # A row lies once in each half of its level.
     totals = rows.sum(axis=0) + sum(np.ones(len(c.cells)) @ c.cells / 2 for c in crowds)
 
-    residue = is_residue(rows, resolution, largest)
+    negligible = negligible_sizes(rows, resolution, largest)
+    residue = is_residue(rows, negligible)
     if residue.any():
         crowds = [
-            replace(c, occupied=c.occupied & ~is_residue(c.cells, resolution, largest))
-            for c in crowds
+            replace(c, occupied=c.occupied & ~is_residue(c.cells, negligible)) for c in crowds
         ]
     if stuck and 2 * residue.sum() > len(rows):
         warn(

@@ -35,10 +35,11 @@ class Query:
     def fit(self, loss: Loss) -> Fit:
         features, baselines = self._features, list[int]()
         if self._intercept:
-            totals, rows = self._peeled.totals, self._peeled.rows
-            if not self._peeled.counted:  # then the exact rows show whether levels add up to one
-                totals = np.append(rows[:, :-1].sum(axis=0), len(rows))
-            features, baselines = baseline_levels(self._names, features, list(totals), totals[-1])
+            rows = self._peeled.rows[:, :-1] / self._peeled.copies[:, np.newaxis]
+            totals, count = self._peeled.totals, self._peeled.count
+            if count is None:  # then only the exact rows show whether levels add up to one
+                totals, count = rows.sum(axis=0), len(rows)
+            features, baselines = baseline_levels(self._names, features, rows, totals, count)
         sample = self.sample(loss, features)
         solution = minimize(loss, sample.design, sample.target, sample.weights)
         if not self._peeled.whole:
@@ -129,7 +130,7 @@ def _check_solvable(peeled: Peeled) -> None:
         *sums, count = peeled.rows[k].tolist()
         row, key = [value / count + 0.0 for value in sums[:12]], peeled.ids.view(np.int64)[k]
         raise _negative(f"the row {row}, with key {key}, has a count of {count:g}")
-    if peeled.totals[-1] < 0:
+    if peeled.totals[-1] < -1e-9:
         raise _negative(f"the total count is {peeled.totals[-1]:g}")
 
 

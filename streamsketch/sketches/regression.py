@@ -8,6 +8,7 @@ import numpy as np
 
 from streamsketch.errors import SketchValueError, warn
 from streamsketch.inputs.arrays import (
+    Floats,
     as_weights,
     finite_floats,
     is_sparse,
@@ -15,10 +16,11 @@ from streamsketch.inputs.arrays import (
     whole_number,
 )
 from streamsketch.inputs.columns import Column, choose_columns, column_indices
+from streamsketch.inputs.frames import in_order
 from streamsketch.sketches.coreset import Coreset
 from streamsketch.sketches.extraction import Extraction
 from streamsketch.sketches.hyperplane import Hyperplane, best_hyperplane
-from streamsketch.sketches.leveled import LeveledSketch
+from streamsketch.sketches.leveled import RESOLUTION, LeveledSketch
 from streamsketch.sketches.query import Query
 from streamsketch.solvers import L1, Fit, Loss, checked_loss
 
@@ -65,7 +67,7 @@ class RegressionSketch(LeveledSketch, kind="RegressionSketch"):
         threads = whole_number(threads, "threads", 1, 1024)
         block = self._as_block(block)
         keys = np.empty(0, np.uint64) if ids is None else self._as_ids(ids, block)
-        weights = np.empty(0) if weights is None else as_weights(weights, block.shape[0])
+        weights = np.empty(0) if weights is None else _countable(weights, block.shape[0])
         block = block.tocsr() if is_sparse(block) else block
         with self._lock:
             self._add_rows(keys, block, weights, True, sign, threads)
@@ -136,7 +138,7 @@ class RegressionSketch(LeveledSketch, kind="RegressionSketch"):
             usual.target if target is None else target,
             usual.features if features is None else features,
         )
-        coef = finite_floats(coef, "coef", 1)
+        coef = finite_floats(in_order(coef, [self._columns[j] for j in chosen]), "coef", 1)
         if len(coef) != len(chosen):
             raise SketchValueError(f"there are {len(coef)} coefficients for {len(chosen)} features")
         peeled = self._peel()
@@ -181,6 +183,17 @@ class RegressionSketch(LeveledSketch, kind="RegressionSketch"):
         return refine(
             self, source, loss, target=target, features=features, intercept=intercept, **options
         )
+
+
+def _countable(weights: Any, rows: int) -> Floats:
+    """Weights rounded as the count will be, so that a row's sums and its count agree."""
+    given = as_weights(weights, rows)
+    rounded = np.where(given < 1, np.rint(np.minimum(given, 1) / RESOLUTION) * RESOLUTION, given)
+    if np.count_nonzero(rounded) < np.count_nonzero(given):
+        warn(
+            f"weights below {RESOLUTION / 2:.1g} are too small to count, so their rows are ignored"
+        )
+    return rounded
 
 
 def _is_list(value: Any) -> bool:

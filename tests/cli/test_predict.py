@@ -66,3 +66,10 @@ def test_a_model_without_features(cli):
     Path("a.csv").write_text("x,y\n,1\n2,5\n3,9\n")
     Path("fit.json").write_text(cli("fit a.csv --target y --json --features", "").out)
     assert cli("predict fit.json a.csv").out.split() == ["prediction", "5.0", "5.0", "5.0"]
+
+
+def test_an_id_of_zero_is_not_taken_for_a_missing_one(cli, tmp_path):
+    (tmp_path / "line.csv").write_text("x,y\n1,2\n2,4\n3,6\n")
+    (tmp_path / "line.json").write_text(cli("fit line.csv --target y --json").out)
+    (tmp_path / "gaps.csv").write_text("id,x\n0,\n,5\n7,1\n")
+    assert cli("predict line.json gaps.csv --id id").out == "id,prediction\n0,\n,\n7,2.0\n"

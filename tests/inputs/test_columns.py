@@ -1,3 +1,4 @@
+import numpy as np
 import pytest
 
 import streamsketch as ss
@@ -29,4 +30,4 @@ def test_a_text_column_stands_for_its_levels_as_a_feature_only():
     ],
 )
 def test_a_level_is_left_out_only_if_the_levels_span_the_intercept(features, totals, left_out):
-    assert baseline_levels(NAMES, features, totals, 10)[1] == left_out
+    assert baseline_levels(NAMES, features, np.array([[5, 0, 1, 7]]), totals, 10)[1] == left_out

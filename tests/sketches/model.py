@@ -36,6 +36,13 @@ def split_mix(seed):
     return word ^ word >> 31
 
 
+def value_hash(scaled, constant):
+    word = int.from_bytes(struct.pack("<d", round(scaled)), "little")
+    word = (word ^ word >> 32) * (2 * constant + 1) % WORD
+    word = (word ^ word >> 29) * 0xBF58476D1CE4E5B9 % WORD
+    return word ^ word >> 32
+
+
 class Model:
     def __init__(self, description):
         self.description = description
@@ -79,7 +86,8 @@ class Model:
 
     def insert(self, row, i=None, weight=1.0, sign=1):
         scaled = [value * scale for value, scale in zip([*row, 1.0], self.scales, strict=True)]
-        content = sum(round(x) * k for x, k in zip(scaled, self.constants, strict=True)) % PRIME
+        content = sum(map(value_hash, scaled, self.constants)) % WORD
+        weight = round(weight * 2**56) / 2**56
         copies = math.floor(weight)
         for column, x in enumerate(scaled):
             units = copies * round(x) + round(x * (weight - copies))

@@ -131,3 +131,46 @@ def test_a_difference_too_large_to_come_back_whole_keeps_its_signs():
     b.insert(table[30_000:] - 5)
     found = (a - b).coreset()
     assert found.weights @ found.rows == pytest.approx([300_000] * 2, rel=0.1)
+
+
+def assert_near(sketch, table, weights, loss, ratio):
+    design = np.column_stack([np.ones(len(table)), table[:, :-1]])
+    fit = sketch.solve(loss)
+    cost = loss(table[:, -1] - fit.predict(table[:, :-1]), weights)
+    assert cost < ratio * minimize(loss, design, table[:, -1], weights).cost
+    assert fit.cost == pytest.approx(cost, rel=0.2)
+
+
+@pytest.mark.parametrize("loss", [ss.Quantile(0.9), ss.Lp(2)])
+@pytest.mark.parametrize("rows", [6000, 20_000, 100_000])
+@pytest.mark.parametrize(("shift", "inserted"), [([0, 0, 0, 1000], 0), (1e9, 0.6)])
+def test_sums_of_uncounted_rows_are_not_taken_for_heavy_rows(loss, rows, shift, inserted):
+    table, cut = problems.gaussian(rows, features=3).table + shift, int(inserted * rows)
+    sketch = ss.RegressionSketch(4)
+    sketch.insert(table[:cut])
+    sketch.add_rows(range(cut, rows), table[cut:])
+    assert_near(sketch, table, None, loss, 1.01)
+
+
+def test_a_few_heavy_weights_among_uncounted_rows():
+    table = problems.gaussian(100_000, features=3).table
+    table[:20, -1] += 3
+    weights = np.where(np.arange(len(table)) < 20, 10_000, 1)
+    sketch = ss.RegressionSketch(4)
+    sketch.add_rows(range(20, len(table)), table[20:])
+    sketch.insert(table[:20], weights=10_000)
+    assert_near(sketch, table, weights, ss.L1(), 1.01)
+
+
+@pytest.mark.parametrize("loss", [ss.L1(), ss.Lp(1.5), ss.Lp(2)])
+@pytest.mark.parametrize("kind", ["two values", "log-normal", "decay"])
+def test_skewed_weights(loss, kind):
+    table, rng = problems.gaussian(50_000, features=3).table, np.random.default_rng(0)
+    weights = {
+        "two values": np.where(rng.random(50_000) < 0.03, 1000, 1),
+        "log-normal": rng.lognormal(0, 2, 50_000),
+        "decay": np.exp(-np.linspace(0, 20, 50_000)),
+    }[kind]
+    sketch = ss.RegressionSketch(4)
+    sketch.insert(table, weights=weights)
+    assert_near(sketch, table, weights, loss, 1.03)

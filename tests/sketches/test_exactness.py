@@ -28,7 +28,7 @@ settings = st.fixed_dictionaries(
         "resolution": st.sampled_from([2.0**-56, 0.01, [1, 0.01, 3, 2.0**-56, 1e-9]]),
     }
 ) | st.just({"buckets": 64, "max_rows": 10**6, "expected_rows": 3000})
-quiet = pytest.mark.filterwarnings("ignore:values in column")
+quiet = pytest.mark.filterwarnings("ignore:.*are too small")
 
 
 def assert_same(sketch, model):

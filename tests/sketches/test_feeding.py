@@ -183,7 +183,7 @@ def test_every_way_in_has_the_same_range(resolution):
     "call",
     [
         lambda s: s.update(1, 1, 1e-20),
-        lambda s: s.extend([(1, 0, 1.0), (1, 1, 1e-20)]),
+        lambda s: s.extend([(1, 1, 1e-20), (1, 0, 1.0)]),
         lambda s: s.update_many([1, 1], [0, 1], [1.0, 1e-20]),
         lambda s: s.insert([[1, 1]] * 999 + [[1, 1e-20]]),
         lambda s: s.insert([[0, 1e-10]], weights=1e-10),
@@ -247,3 +247,64 @@ def test_memory_does_not_grow_with_the_stream():
         peaks.append(tracemalloc.get_traced_memory()[1])
         tracemalloc.stop()
     assert peaks[1] < 1.2 * peaks[0]
+
+
+def test_a_checkpoint_from_inside_a_stream_has_every_update_so_far(tmp_path):
+    sketch, expected = empty(), empty()
+
+    def stream():
+        for i in range(20_000):
+            if i in (500, 9000):
+                sketch.save(tmp_path / "point", position=i)
+            yield i, 0, 1.0
+
+    sketch.extend(stream())
+    resumed = ss.load(tmp_path / "point")
+    resumed.extend((i, 0, 1.0) for i in range(resumed.position, 20_000))
+    expected.add_rows(range(20_000), [[1, 0]] * 20_000)
+    assert sketch == resumed == expected
+
+
+def test_a_warning_made_an_error_stops_a_stream_like_a_bad_update():
+    updates = [(1, 0, 2.0), (2, 0, 1e-30), (3, 0, 4.0), (4, 0, 1e-30), (5, 0, 6.0)]
+    sketch, stream = empty(), iter(updates)
+    with warnings.catch_warnings(action="error"), pytest.raises(ss.SketchWarning) as caught:
+        sketch.extend(stream)
+    assert caught.value.applied == 1
+    with pytest.warns(ss.SketchWarning):
+        sketch.extend(stream)
+    assert sorted(sketch.coreset().ids) == [1, 3, 5]
+
+
+@pytest.mark.parametrize(
+    "block",
+    [
+        pd.Series({"y": 1.15, "note": "a", "x": 3}),
+        {"y": 1.15, "x": 3},
+        pd.DataFrame({"y": [Decimal("1.15")], "x": pd.Categorical([3])}),
+        pd.DataFrame({"y": pd.arrays.SparseArray([1.15]), "x": np.array([3], np.longdouble)}),
+    ],
+)
+def test_labelled_and_typed_rows_are_read_as_the_numbers_they_hold(block):
+    sketch = empty()
+    sketch.insert(block)
+    sketch.delete([[3, Decimal("1.15")]])
+    assert sketch == empty()
+
+
+@pytest.mark.parametrize(
+    "column", [pd.cut([1], [0, 2]), [b"1"], pd.period_range("2024", periods=1), [[1]], [{1}]]
+)
+def test_columns_that_hold_no_numbers_are_named(sketch, column):
+    with pytest.raises(ss.SketchError, match="column 'y'"):
+        sketch.insert(pd.DataFrame({"x": [1], "y": column}))
+
+
+def test_settings_and_coefficients_may_come_by_name():
+    sketch = empty(resolution={"y": 0.01, "x": 1})
+    assert sketch.resolution.tolist() == [1, 0.01]
+    wide = ss.RegressionSketch(["a", "b", "y"])
+    wide.insert([1, 10, 0])
+    assert wide.cost(pd.Series({"b": 2, "a": 3})) == 23
+    with pytest.raises(ss.SketchError, match="lazy"):
+        sketch.insert(pl.LazyFrame({"x": [1], "y": [2]}))

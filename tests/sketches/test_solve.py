@@ -247,3 +247,50 @@ def test_a_column_that_kept_few_digits_draws_a_warning():
     with pytest.warns(ss.SketchWarning, match="'x0' are too small.*few digits"):
         sketch_of(table).solve()
     assert sketch_of(table, resolution=[1e-30, 1]).solve().coef == pytest.approx([1e15])
+
+
+@pytest.mark.parametrize("counted", [True, False])
+def test_corrected_and_deleted_rows_leave_no_observation(counted):
+    x, y, old = np.random.default_rng(6).uniform([[10], [0], [0]], [[20], [10], [1e6]], (3, 300))
+    sketch = ss.RegressionSketch(2)
+    if counted:
+        sketch.insert(np.column_stack([x, old]), range(300))
+    else:
+        sketch.add_rows(range(300), np.column_stack([x, old]))
+    sketch.update_many(range(300), [1] * 300, y - old)
+    gone = np.column_stack([x, y])[:270]
+    sketch.delete(gone, range(270)) if counted else sketch.add_rows(range(270), -gone)
+    assert sorted(sketch.coreset().ids) == list(range(270, 300))
+
+
+def test_plain_fractions_beside_an_outlier_are_no_residue():
+    sketch = ss.RegressionSketch(2)
+    sketch.add_rows(range(12), [[0, 0.5]] * 10 + [[1, 4], [0, 1e13]])
+    assert sketch.solve().rows == 12
+
+
+def test_a_weight_deleted_in_parts_leaves_no_negative_count():
+    sketch = sketch_of([[1, 2], [2, 4]])
+    sketch.insert([3, 7], weights=0.3)
+    sketch.delete([[3, 7], [3, 7]], weights=[0.1, 0.2])
+    assert sketch.solve().rows == 2
+
+
+def test_rows_whose_weight_is_too_small_to_count_are_ignored_aloud():
+    sketch = ss.RegressionSketch(2)
+    with pytest.warns(ss.SketchWarning, match="too small to count"):
+        sketch.insert([[1e6, 1e6], [2e6, 3e6]], weights=[1e-18, 1])
+    assert sketch == sketch_of([[2e6, 3e6]])
+
+
+def test_numbers_with_an_equals_sign_in_their_name_are_no_levels():
+    fit = sketch_of([[0, 0, 1], [1, 0, 2], [1, 1, 4]], ["age>=18", "age>=65", "y"]).solve()
+    assert (fit.baselines, fit.cost) == ([], 0)
+    table = [[0.5, 1.5], [1.5, 4.5]]
+    assert sketch_of(table, ["price (mean=1)", "y"]).solve().coef == pytest.approx([3])
+    assert ss.fit(pd.DataFrame(table, columns=["price (mean=1)", "y"])).coef == pytest.approx([3])
+
+
+def test_rows_that_agree_modulo_the_prime_get_different_keys():
+    rows = [[2.0**-54, 1], [128, 1], [1 + 2.0**-52, 1], [513, 1], [-1, -1], [1, 1], [0, 1], [1, 0]]
+    assert sorted(sketch_of(rows).coreset().rows.tolist()) == sorted(rows)

@@ -90,15 +90,13 @@ class FloatSketch(Sketch):
         if not all_within(self._state[0].ravel(), _STATE_LIMIT):
             raise fileformat.damaged("a value in its state is out of range")
 
-    def _check_value(self, value: float, column: int, where: str, row: int | None = None) -> None:
+    def _check_value(self, value: float, column: int, where: str) -> None:
         if VALUE_LIMIT <= abs(value) < np.inf:
-            error = SketchValueError(
+            raise SketchValueError(
                 f"{where}, in column {self._columns[column]!r}, is {value:g}; "
                 f"values from {VALUE_LIMIT:g} are refused, since they could overflow the sketch"
             )
-            error.row = row  # type: ignore[attr-defined]
-            raise error
-        super()._check_value(value, column, where, row)
+        super()._check_value(value, column, where)
 
     def _absorb(self, arrays: Arrays, places: Ints, sign: int) -> None:
         (state,) = self._state

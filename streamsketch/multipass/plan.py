@@ -87,6 +87,8 @@ class Plan:
             size = self.size or _LARGE_SAMPLE
         elif not all(map(quantile_of, self.losses)):
             size = SURVEY_ROWS  # an unset threshold comes from it, and must not depend on the size
+        elif self.size is None and source.count is not None and source.count <= 4 * least:
+            size = source.count  # a pilot and a band would each hold most of the rows
         elif source.count is not None and source.count > max(size, least):
             few = max(min(int(1.5 * np.sqrt(source.count * len(source.names))), size), least)
             if 2 * few < source.count and (

@@ -72,7 +72,7 @@ class Extraction:
         self._counter = _counter(rows, copies, names, count_from)
         # The copies of the usual row, and of the row that the usual copy belongs to.
         usual = float(np.median(np.abs(copies))) if len(copies) else 1.0
-        likely = self._copies @ self._copies / (np.abs(self._copies).sum() or 1.0)
+        likely = float(self._copies @ self._copies / (np.abs(self._copies).sum() or 1.0))
         self._readings = [
             self._read(k, usual, max(likely, usual)) for k in range(len(peeled.crowds))
         ]

@@ -155,7 +155,8 @@ def _balance(loss: Loss, residuals: Floats, weights: Floats) -> Callable[[Floats
     mean, if it grows like a square there.
     """
     if isinstance(loss, PinballLoss):
-        return lambda values: float(np.quantile(values, loss.tau))
+        tau = loss.tau
+        return lambda values: float(np.quantile(values, tau))
     loss, weights = loss.resolved(residuals, weights), np.append(weights, np.median(weights))
     probe = 4 * np.median(np.abs(residuals))
     low, middle, high = (loss(np.append(residuals, k * probe), weights) for k in (1, 2, 4))

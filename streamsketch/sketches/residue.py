@@ -33,7 +33,7 @@ def negligible_sizes(rows: Floats, resolution: Floats, largest: Callable[[], Flo
 
 def is_residue(rows: Floats, negligible: Floats) -> Flags:
     size = np.abs(rows)
-    small = (size <= negligible).all(axis=1)
+    small = np.asarray((size <= negligible).all(axis=1))
     if not negligible[-1]:  # no row has a count
         small[small] = _are_short(size[small])
     return small

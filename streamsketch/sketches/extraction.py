@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from streamsketch.inputs.arrays import Flags, Floats
-from streamsketch.inputs.columns import one_hot_groups
+from streamsketch.sketches.counting import rounding_gain, row_counter
 from streamsketch.sketches.importance import CLEARANCE, Importance, lewis_importance, ordinary_size
 from streamsketch.sketches.peeling import Peeled
 from streamsketch.sketches.selection import Selection
@@ -69,7 +69,7 @@ class Extraction:
         rows, copies = peeled.rows[ordinary], self._copies[ordinary]
         mass = np.abs(copies).sum() or 1.0
         self._typical = np.sign(copies) @ rows / mass
-        self._counter = _counter(rows, copies, names, count_from)
+        self._counter = row_counter(rows, copies, names, count_from)
         # The copies of the usual row, and of the row that the usual copy belongs to.
         usual = float(np.median(np.abs(copies))) if len(copies) else 1.0
         likely = float(self._copies @ self._copies / (np.abs(self._copies).sum() or 1.0))
@@ -88,7 +88,11 @@ class Extraction:
         barely = importance.cells[k] < 10 * CLEARANCE * importance.noise[k]
         guess = np.where(barely, np.clip(np.maximum(own, blur), usual, likely), usual)
         copies = np.where(np.abs(own) > usual + 4 * blur, own, guess)
-        counts = cells @ self._counter
+        counts, crowd = cells @ self._counter, self._peeled.crowds[k]
+        if not self._peeled.counted:
+            counts += crowd.occupied * rounding_gain(
+                crowd.cells @ self._counter, light & crowd.occupied
+            )
         surplus, spread = counts - copies * (self._typical @ self._counter), counts[light].std()
         # Beyond what chance gives, it is the heavy row itself that moved the counter.
         surplus[np.abs(surplus) > min(4 * likely + 6 * spread, 12 * spread)] = 0
@@ -146,20 +150,3 @@ class Extraction:
         return Observations(
             rows, weights * selection.factors, selection.probability, noisy, origins
         )
-
-
-def _counter(rows: Floats, copies: Floats, names: Sequence[str], columns: list[int]) -> Floats:
-    """The combination of columns and count that best tells how many copies a sum holds."""
-    counter = np.zeros(len(names) + 1)
-    if not len(rows):
-        return counter
-    if rows[:, -1].all():
-        counter[-1] = 1
-    elif groups := one_hot_groups(names, rows / copies[:, np.newaxis]):
-        counter[groups[0]] = 1  # this also counts levels that no exact row has
-    else:
-        used = [*columns, len(names)]
-        scale = np.abs(rows[:, used]).max(axis=0)
-        scale[scale == 0] = 1
-        counter[used] = np.linalg.lstsq(rows[:, used] / scale, copies)[0] / scale
-    return counter

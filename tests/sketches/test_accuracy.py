@@ -174,3 +174,18 @@ def test_skewed_weights(loss, kind):
     sketch = ss.RegressionSketch(4)
     sketch.insert(table, weights=weights)
     assert_near(sketch, table, weights, loss, 1.03)
+
+
+def test_rare_indicators_are_counted_like_their_fellows():
+    table = problems.imbalanced(50_000, seed=21).table[:, [0, 1, 2, 3, 5, 6, *range(8, 16)]]
+    sketch = ss.RegressionSketch(14)
+    sketch.add_rows(range(len(table)), table)
+    assert_near(sketch, table, None, ss.Quantile(0.25), 1.01)
+
+
+def test_unix_times_count_the_rows_of_a_cell():
+    table = problems.timestamps(50_000, seed=3).table
+    for seed in range(3):
+        sketch = ss.RegressionSketch(4, seed=seed)
+        sketch.add_rows(range(len(table)), table)
+        assert sketch.solve().coef[2] == pytest.approx(5000, abs=20)

@@ -1,5 +1,7 @@
 """The time of an exact L1 or quantile fit in memory, beside its peers'."""
 
+import itertools
+import time
 import warnings
 from collections.abc import Callable
 
@@ -29,33 +31,36 @@ def peers(problem: problems.Problem) -> dict[str, Callable[[], Floats]]:
 
 
 def compare(name: str, problem: problems.Problem, repeats: int) -> list[str]:
-    loss, design, seeds = ss.Quantile(problem.tau), problem.design, iter(range(1, 100))
+    loss, design, seeds = ss.Quantile(problem.tau), problem.design, itertools.count(1)
     fit = ss.fit(problem.table, loss)
     assert fit.exact
-    runs, cells = peers(problem), {}
-    for peer, run in list(runs.items()):
+
+    def seconds(peer: str, run: Callable[[], Floats]) -> float:
+        """Infinite for a run that fails, which with a random subsample some do and some do not."""
+        start = time.perf_counter()
         try:
-            found: list[Floats] = []
-            (once,) = best_seconds(lambda run=run, found=found: found.append(run()), repeats=1)
-            excess = loss(problem.target - design @ found[0]) / fit.cost - 1
+            coef = run()
         except (np.linalg.LinAlgError, ValueError):
-            excess = np.nan
-        assert not excess < -1e-9, f"{peer} found a lower cost"
-        if peer != "lstsq" and not excess < 1e-4:
-            cells[peer] = "fails"
-        elif peer == "statsmodels":  # too slow to repeat, and the only one with its errors
-            cells[peer] = f"{once:.2f}"
-        if peer in cells:
-            del runs[peer]
-    ours, *theirs = best_seconds(
-        lambda: ss.fit(problem.table, loss, seed=next(seeds)), *runs.values(), repeats=repeats
-    )
-    cells |= {peer: f"{seconds:.3f}" for peer, seconds in zip(runs, theirs, strict=True)}
-    rivals = [float(cell) for peer, cell in cells.items() if peer != "lstsq" and cell != "fails"]
-    rows, columns = problem.table.shape
-    times = [cells[peer] for peer in ("pinball-qr", "pyqreg2", "statsmodels", "lstsq")]
-    ratio = f"{min(rivals) / ours:.1f}" if rivals else ""
-    return [name, f"{rows:,} × {columns}", f"{ours:.3f}", *times, ratio]
+            return np.inf
+        taken = time.perf_counter() - start
+        excess = loss(problem.target - design @ coef) / fit.cost - 1
+        assert excess > -1e-9, f"{peer} found a lower cost"
+        return taken if excess < 1e-4 or peer == "lstsq" else np.inf
+
+    runs, ours = peers(problem), np.inf
+    best = dict.fromkeys(runs, np.inf)
+    for turn in range(repeats):
+        ours = min(
+            ours, *best_seconds(lambda: ss.fit(problem.table, loss, seed=next(seeds)), repeats=1)
+        )
+        for peer, run in runs.items():
+            if peer != "statsmodels" or not turn:  # it is too slow to repeat
+                best[peer] = min(best[peer], seconds(peer, run))
+    rival = min(taken for peer, taken in best.items() if peer != "lstsq")
+    times = [f"{taken:.3g}" if taken < np.inf else "fails" for taken in (ours, *best.values())]
+    row = [name, "{:,} × {}".format(*problem.table.shape), *times, f"{rival / ours:.1f}"]
+    print(*row, sep=" | ", flush=True)
+    return row
 
 
 def main() -> None:

@@ -133,15 +133,15 @@ def test_features_that_are_all_zero():
         assert assert_optimal(table, intercept=False).cost == ROWS / 2
 
 
-@pytest.mark.parametrize("scale", [1e-9, 1e9])
-def test_weights(scale):
+def test_weights():
     rng = np.random.default_rng(3)
     weights = rng.pareto(0.8, ROWS) * (rng.random(ROWS) < 0.8)
     table = problems.gaussian(ROWS, features=3).table
     fit = assert_optimal(table, 0.3, weights=weights, oracle=True)
-    scaled = ss.fit(table, fit.loss, weights=weights * scale, size=SMALL)
-    assert scaled.coef == pytest.approx(fit.coef)
-    assert scaled.rows == pytest.approx(weights.sum() * scale)
+    for scale in 1e-9, 1e9:
+        scaled = ss.fit(table, fit.loss, weights=weights * scale, size=SMALL)
+        assert scaled.coef == pytest.approx(fit.coef)
+        assert scaled.rows == pytest.approx(weights.sum() * scale)
 
 
 def test_several_losses_share_their_passes():

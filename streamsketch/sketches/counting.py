@@ -10,6 +10,9 @@ import numpy as np
 from streamsketch.inputs.arrays import Flags, Floats
 from streamsketch.inputs.columns import one_hot_groups
 
+# A heavy row moves an estimate too, so one that explains a smaller share does more harm than good.
+_GOOD = 0.8
+
 
 def row_counter(rows: Floats, copies: Floats, names: Sequence[str], columns: list[int]) -> Floats:
     """The combination of columns and count that best tells how many copies a sum holds."""
@@ -25,6 +28,8 @@ def row_counter(rows: Floats, copies: Floats, names: Sequence[str], columns: lis
         scale = np.abs(rows[:, used]).max(axis=0)
         scale[scale == 0] = 1
         counter[used] = np.linalg.lstsq(rows[:, used] / scale, copies)[0] / scale
+        if (rows @ counter) @ copies < _GOOD * (copies @ copies):
+            return np.eye(len(counter))[-1]
         _count_unseen_indicators(rows / copies[:, np.newaxis], counter, columns)
     return counter
 

@@ -55,16 +55,30 @@ def use_widest_vectors(typer: Any) -> Any:
 
 
 @intrinsic
-def prefetch(typer: Any, pointer: Any, index: Any) -> Any:
-    """Start to load `pointer[index]`, for writing. Any address is safe."""
+def fetch(typer: Any, pointer: Any, index: Any) -> Any:
+    """`pointer[index]`, in a loop that stays scalar: vector gathers are slow on many processors."""
 
     def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        address = _at(builder, args[0], args[1], ir.IntType(8))
-        kind = ir.FunctionType(ir.VoidType(), [address.type, _I32, _I32, _I32])
-        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
-        builder.call(function, [address, _I32(1), _I32(3), _I32(1)])
+        return builder.load_atomic(builder.gep(args[0], [args[1]]), "unordered", 8)
 
-    return types.void(pointer, _WORD), build
+    return pointer.dtype(pointer, _WORD), build
+
+
+def _prefetcher(write: int, nearness: int) -> Any:
+    def prefetch(typer: Any, pointer: Any, index: Any) -> Any:
+        def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+            address = _at(builder, args[0], args[1], ir.IntType(8))
+            kind = ir.FunctionType(ir.VoidType(), [address.type, _I32, _I32, _I32])
+            function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+            builder.call(function, [address, _I32(write), _I32(nearness), _I32(1)])
+
+        return types.void(pointer, _WORD), build
+
+    return intrinsic(prefetch)
+
+
+# Start to load `pointer[index]`, to be written soon or to be read later. Any address is safe.
+prefetch, read_ahead = _prefetcher(1, 3), _prefetcher(0, 2)
 
 
 @intrinsic

@@ -8,7 +8,7 @@ from streamsketch.kernels.hashing import hash_key, stream_word
 from streamsketch.kernels.intrinsics import add_counter, pointer_to
 from streamsketch.kernels.jit import kernel
 from streamsketch.kernels.modular import PRIME, counter_residue, invert_all, multiply, reduce
-from streamsketch.kernels.placement import cells_of, key_in, tags_of
+from streamsketch.kernels.placement import cells_of, key_in, level_index, tags_of
 from streamsketch.kernels.scatter import Recipe, State
 
 U = np.uint64
@@ -69,7 +69,7 @@ def peel_level(
             tags = multiply(checks[cell, 0], inverses[k]), multiply(checks[cell, 1], inverses[k])
             key = key_in(*tags)
             hashed = hash_key(key, seed)
-            homes = cells_of(hashed, lookup)
+            homes = cells_of(hashed, lookup[level_index(hashed)])
             if tags_of(key, hashed) != tags or U(start + cell) not in homes:
                 continue
             other = np.int64(homes[0] + homes[1]) - 2 * start - cell

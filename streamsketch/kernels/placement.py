@@ -1,7 +1,5 @@
 """Where a key goes in the leveled sampler, and the tags by which a cell gives it back."""
 
-from typing import Any
-
 import numpy as np
 
 from streamsketch.kernels.hashing import below, stream_word
@@ -14,10 +12,15 @@ _TAG = U(2**28 - 1)
 
 
 @inline
-def cells_of(hashed: U, lookup: Any) -> tuple[U, U]:
-    """A key's cell in each half of its level. `lookup` is described in `Levels.lookup`."""
+def level_index(hashed: U) -> U:
+    """Where a key's level is in `Levels.lookup`."""
     zeros = leading_zeros(hashed | U(1))
-    entry = lookup[(zeros << U(5)) | (((hashed << zeros) >> U(58)) & U(31))]
+    return (zeros << U(5)) | (((hashed << zeros) >> U(58)) & U(31))
+
+
+@inline
+def cells_of(hashed: U, entry: U) -> tuple[U, U]:
+    """A key's cell in each half of the level with that entry of `Levels.lookup`."""
     start, half = entry >> U(32), entry & HALF
     word = stream_word(hashed, 0)
     return start + below(word, half), start + half + below(word >> U(32), half)

@@ -17,8 +17,10 @@ from streamsketch.kernels.intrinsics import (
     add_counter,
     add_four_counters,
     add_pair_modulo,
+    fetch,
     pointer_to,
     prefetch,
+    read_ahead,
     stack_words,
     use_widest_vectors,
 )
@@ -32,7 +34,7 @@ from streamsketch.kernels.modular import (
     multiply_in_halves,
     reduce,
 )
-from streamsketch.kernels.placement import cells_of, tags_of
+from streamsketch.kernels.placement import cells_of, level_index, tags_of
 
 U = np.uint64
 State = tuple[Words, ...]  # counters, check words, guard
@@ -53,8 +55,11 @@ def _address(
     hashes = stack_words(BATCH)
     for k in range(count):
         hashes[k] = hash_key(keys[k], seed)
+        cells[k] = level_index(hashes[k])
     for k in range(count):
-        cells[k], cells[BATCH + k] = cells_of(hashes[k], lookup)
+        cells[k] = fetch(lookup, cells[k])
+    for k in range(count):
+        cells[k], cells[BATCH + k] = cells_of(hashes[k], cells[k])
     low = high = U(0)
     for k in range(count):
         first, second = tags_of(keys[k], hashes[k])
@@ -80,24 +85,27 @@ def add_entries(
     """Add `sign * deltas[k]` to row `keys[k]` in column `columns[k]`."""
     use_widest_vectors()
     counters, checks = pointer_to(state[0]), pointer_to(state[1])
-    scales, constants = pointer_to(recipe[1]), pointer_to(recipe[2])
+    scales, constants = pointer_to(recipe[1].view(U)), pointer_to(recipe[2])
     width = U(len(recipe[1]))
     last_column = width - U(2)  # the count comes after it
+    scale, constant = stack_words(BATCH), stack_words(BATCH)
     amounts, prints = stack_words(_PAIRS), stack_words(BATCH)
     cells, words, slots = stack_words(_PAIRS), stack_words(_PAIRS), stack_words(_PAIRS)
     for start in range(0, len(keys), BATCH):
         count = min(BATCH, len(keys) - start)
         key, column = pointer_to(keys[start:]), pointer_to(columns[start:])
         delta = pointer_to(deltas[start:])
-        bad = tiny = False
         for k in range(count):
             j = min(U(column[k]), last_column)
-            whole = np.rint(delta[k] * scales[j]) * sign
+            scale[k], constant[k] = fetch(scales, j), fetch(constants, j)
+        bad = tiny = False
+        for k in range(count):
+            whole = np.rint(delta[k] * U(scale[k]).view(np.float64)) * sign
             bad |= bool(U(column[k]) > last_column) | (not abs(whole) < LIMIT)
             tiny |= (whole == 0) & (delta[k] != 0)
             low, high = to_counter(whole)
             amounts[k], amounts[BATCH + k] = low, high
-            prints[k] = multiply_in_halves(counter_residue(low, high), constants[j])
+            prints[k] = multiply_in_halves(counter_residue(low, high), constant[k])
         if bad:
             return
         if tiny and progress[FIRST_TINY] < 0:
@@ -111,6 +119,10 @@ def add_entries(
                 for side in (_AHEAD, BATCH + _AHEAD):
                     prefetch(counters, slots[side + k])
                     prefetch(checks, U(2) * cells[side + k])
+            if k % 8 == 0:
+                read_ahead(key, k + _AHEAD + BATCH)
+                read_ahead(column, k + _AHEAD + BATCH)
+                read_ahead(delta, k + _AHEAD + BATCH)
             if k >= 0:
                 for side in (0, BATCH):
                     add_counter(counters, slots[side + k], amounts[k], amounts[BATCH + k])
@@ -119,14 +131,13 @@ def add_entries(
 
 
 @inline
-def _row_sums(count: int, width: int, starts: Any, terms: Any, sums: Any, modular: bool) -> None:
-    """Column by column, since the loop over a row would be too short to vectorise."""
+def _row_sums(count: int, width: int, terms: Any, sums: Any, modular: bool) -> None:
     for k in range(count):
-        sums[k] = 0
-    for j in range(width):
-        for k in range(count):
-            total = sums[k] + terms[starts[k] + U(j)]
-            sums[k] = fold(total) if modular else total
+        total = U(0)
+        for e in range(k * width, (k + 1) * width):
+            total += fetch(terms, e)
+            total = fold(total) if modular else total
+        sums[k] = total
 
 
 @kernel
@@ -152,9 +163,7 @@ def add_rows(
         for j in range(width):
             scales[k * width + j], constants[k * width + j] = recipe[1][j], recipe[2][j]
             values[k * width + j] = counted
-    key, prints, starts = stack_words(BATCH), stack_words(BATCH), stack_words(BATCH)
-    for k in range(rows):
-        starts[k] = k * width
+    key, prints = stack_words(BATCH), stack_words(BATCH)
     cells, words = stack_words(_PAIRS), stack_words(_PAIRS)
     for start in range(0, len(block), rows):
         count = min(rows, len(block) - start)
@@ -162,13 +171,15 @@ def add_rows(
         for k in range(count):
             for j in range(width - 1):
                 padded[k * width + j] = source[k * (width - 1) + j]
+            for j in range(0, width - 1, 8):
+                read_ahead(source, (k + rows) * (width - 1) + j)
         if len(keys):
             for k in range(count):
                 key[k] = keys[U(start + k)]
         else:
             for e in range(count * width):
                 terms[e] = hash_value(np.rint(values[e] * scales[e]), constants[e])
-            _row_sums(count, width, starts, pointer_to(terms), key, False)
+            _row_sums(count, width, pointer_to(terms), key, False)
         bad = tiny = False
         if len(weights):
             for k in range(count):
@@ -188,7 +199,7 @@ def add_rows(
                 low, high = to_counter(whole)
                 amounts[U(2 * e)], amounts[U(2 * e + 1)] = low, high
                 terms[e] = multiply_in_halves(counter_residue(low, high), constants[e])
-        _row_sums(count, width, starts, pointer_to(terms), prints, True)
+        _row_sums(count, width, pointer_to(terms), prints, True)
         if bad:
             return
         if tiny and progress[FIRST_TINY] < 0:

@@ -57,10 +57,7 @@ class DaskSource(Source):
             dask.delayed(_read_part)(task, part, start)
             for part, start in zip(self._parts, starts, strict=False)
         ]
-        while len(level) > 1:
-            groups = (level[k : k + _FAN_IN] for k in range(0, len(level), _FAN_IN))
-            level = [dask.delayed(_merged)(*group) for group in groups]
-        result: Reading = level[0].compute()
+        result: Reading = tree_reduction(_merged, level).compute()
         if result.rows != self.count:
             raise SketchValueError(
                 f"the source changed between passes: it had {self.count:,} rows, "
@@ -76,6 +73,14 @@ class DaskSource(Source):
             if length:
                 self.names = with_levels(self.names, names) if self.names else names
         return [length for length, _ in found]
+
+
+def tree_reduction(combine: Any, level: list[Any]) -> Any:
+    """The delayed result of combining delayed values, a few at a time."""
+    while len(level) > 1:
+        groups = (level[k : k + _FAN_IN] for k in range(0, len(level), _FAN_IN))
+        level = [dask.delayed(combine)(*group) for group in groups]
+    return level[0]
 
 
 class _Task:

@@ -7,6 +7,7 @@ from typing import Any, Protocol, Self
 
 import numpy as np
 
+from streamsketch.inputs.arrays import is_sparse
 from streamsketch.inputs.columns import level_groups
 from streamsketch.kernels import screening
 from streamsketch.multipass.blocks import Block, Layout, read_only
@@ -28,6 +29,7 @@ class Reading:
         chosen: the columns that the collectors get, or None for all.
         digest: a hash of the rows that ignores their order and blocks; None if not wanted.
         totals: the weight of the rows of each level.
+        examples: a few rows by column, which show whether names like ``a=b`` are levels at all.
     """
 
     def __init__(
@@ -43,6 +45,7 @@ class Reading:
         self.rows, self.weight = 0, 0.0
         self.digest = 0 if hashed else None
         self.totals: Counter[str] = Counter()
+        self.examples: dict[str, Any] = {}
 
     def read(self, layout: Layout, table: Any, start: int) -> None:
         if table.shape[0]:
@@ -62,6 +65,10 @@ class Reading:
             if level_groups(block.names):
                 totals = (np.ones(len(block)) if weights is None else weights) @ block.values
                 self.totals.update(dict(zip(block.names, totals, strict=True)))
+                if not self.examples:
+                    some = block.values[:256]
+                    some = some.toarray() if is_sparse(some) else some.copy()
+                    self.examples = dict(zip(block.names, some.T, strict=True))
         block = block.only(self.chosen or block.names)
         with np.errstate(all="ignore"):
             for collector in self.collectors:
@@ -76,6 +83,7 @@ class Reading:
         self.rows += other.rows
         self.weight += other.weight
         self.totals.update(other.totals)
+        self.examples = self.examples or other.examples
         if self.digest is not None and other.digest is not None:
             self.digest = (self.digest + other.digest) % 2**64
         with np.errstate(all="ignore"):

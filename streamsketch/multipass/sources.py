@@ -73,9 +73,9 @@ class Source(ABC):
         features, left_out = column_indices(names, layout.features), list[int]()
         if intercept and level_groups(names):
             totals = [self.first.totals[name] for name in names]
-            features, left_out = baseline_levels(
-                names, features, np.empty((0, len(names))), totals, self.first.weight
-            )
+            examples = np.broadcast_arrays(*(self.first.examples.get(name, 0.0) for name in names))
+            rows = np.column_stack(examples)
+            features, left_out = baseline_levels(names, features, rows, totals, self.first.weight)
         if not (features or intercept):
             raise SketchValueError("there is nothing to fit: no features and no intercept")
         chosen = [names[j] for j in features] + ([] if layout.target is None else [layout.target])

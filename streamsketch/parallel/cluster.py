@@ -10,8 +10,6 @@ from streamsketch.parallel.task import Blank, Task, sketch_shard
 from streamsketch.sketches.base import Sketch, merge_widening
 from streamsketch.sketches.regression import RegressionSketch
 
-_FAN_IN = 4
-
 
 def from_dask(
     collection: Any,
@@ -46,15 +44,14 @@ def from_dask(
 
     import dask
 
+    from streamsketch.multipass.cluster import tree_reduction
+
     job = dask.delayed(Task(Blank(parts.template), parts.feed, None, 0), traverse=False)
-    level = leaves = [
+    leaves = [
         dask.delayed(_sketch_partition)(job, index, *shard)
         for index, shard in enumerate(parts.shards)
     ]
-    while len(level) > 1:
-        groups = (level[k : k + _FAN_IN] for k in range(0, len(level), _FAN_IN))
-        level = [dask.delayed(_add_sketches)(*group) for group in groups]
-    total = _compute(level[0], leaves)
+    total = _compute(tree_reduction(_add_sketches, leaves), leaves)
     relay.repeat(total.notices, set())
     return parts.template if total.sketch is None else total.sketch
 

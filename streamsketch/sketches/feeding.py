@@ -28,7 +28,7 @@ from streamsketch.kernels.drain import drain
 Key = int | str | bytes
 
 _BUFFERED = 8192
-_RECORD = struct.Struct("=qqd")
+_RECORD = struct.Struct("qqd")
 _pack, _FULL = _RECORD.pack, _BUFFERED * _RECORD.size
 
 

@@ -167,59 +167,23 @@ class Fit:
         return self._uncertainty
 
 
-def fit_sample(
-    sample: Sample,
-    loss: Loss,
-    *,
-    features: Sequence[str],
-    target: str,
-    exact: bool,
-    baselines: Sequence[str] = (),
-    passes: int = 1,
-) -> Fit:
-    """Minimise `loss` over `sample`. `exact` says that the sample is all of the data."""
+def fit_sample(sample: Sample, loss: Loss, **about: Any) -> Fit:
+    """Minimise `loss` over `sample`. `about` holds the keywords of `Fit`."""
     solution = minimize(loss, sample.design, sample.target, sample.weights)
-    return fit_solution(
-        solution,
-        sample,
-        features=features,
-        target=target,
-        exact=exact,
-        baselines=baselines,
-        passes=passes,
-    )
+    return fit_solution(solution, sample, **about)
 
 
-def fit_solution(
-    solution: Solution,
-    sample: Sample,
-    *,
-    features: Sequence[str],
-    target: str,
-    exact: bool,
-    baselines: Sequence[str] = (),
-    passes: int = 1,
-    rows: float | None = None,
-) -> Fit:
+def fit_solution(solution: Solution, sample: Sample, **about: Any) -> Fit:
     """Make a `Fit`, with its warnings, from a solution in the column order of ``sample.design``.
 
     The sample serves for the error bars, and for `rows` unless that is given.
     """
-    fit = Fit(
-        solution,
-        sample,
-        features=features,
-        target=target,
-        exact=exact,
-        baselines=baselines,
-        passes=passes,
-        rows=rows,
-    )
+    fit = Fit(solution, sample, **about)
     if solution.redundant:
         warn(_redundancy(fit))
     if not fit.converged:
         warn(f"the solver for {fit.loss!r} did not converge, so the fit may not be the optimum")
-    if not exact and (caveat := fit.loss.caveat(fit.rows)):
+    if not about["exact"] and (caveat := fit.loss.caveat(fit.rows)):
         warn(f"{caveat}; a second pass over the data does better: see ss.fit and sketch.refine")
     return fit
 

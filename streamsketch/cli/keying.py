@@ -10,7 +10,6 @@ from typing import Any
 import numpy as np
 
 from streamsketch.errors import SketchError, SketchValueError, warn
-from streamsketch.kernels.modular import PRIME
 from streamsketch.sketches.regression import RegressionSketch
 
 _NOTE = "streamsketch"
@@ -19,7 +18,7 @@ _ROWS_TESTED = 1000
 
 @dataclass(frozen=True)
 class Keying:
-    """`by` is "id", "content", or None while a sketch has no rows to tell by."""
+    """`by` is "id", "content", or None if a sketch's rows do not tell."""
 
     by: str | None
     id: str | None = None
@@ -43,21 +42,22 @@ def keying_of(sketch: RegressionSketch) -> Keying:
     sums, ids = _exact_rows(sketch)
     if not len(ids):
         return Keying(None)
-    # Keys from content are spread evenly below the prime. Few ids look like that.
-    if np.mean((ids > 2**48) & (ids < PRIME)) <= 0.5:
+    # Keys from content are spread evenly over 64 bits, and come with counts.
+    counted = sums[sums[:, -1] != 0][:_ROWS_TESTED]
+    if np.mean(np.abs(ids.view(np.int64)) > 2**48) <= 0.5 or not len(counted):
         return Keying("id")
-    # For those that do, insert rows anew without ids, and see whether any gets the key it had.
-    single = sums[sums[:, -1] == 1, :-1][:_ROWS_TESTED]
-    if not len(single):  # weights have been multiplied in, and do not divide out exactly
-        return Keying("content" if sums[:, -1].any() else "id")
+    # So do hashed ids: insert the rows anew without ids, and see whether any gets the key it had.
     probe = RegressionSketch(
         sketch.columns, seed=sketch.seed, resolution=sketch.resolution, max_rows=2 * _ROWS_TESTED
     )
     try:
-        probe.insert(single)
+        probe.insert(counted[:, :-1] / counted[:, -1:])
     except SketchValueError:  # only corrections, which need ids, take a row out of range
         return Keying("id")
-    return Keying("content" if np.isin(_exact_rows(probe)[1], ids).any() else "id")
+    if np.isin(_exact_rows(probe)[1], ids).any():
+        return Keying("content")
+    # Other weights than 1 may not have divided out to the last bit, which leaves the matter open.
+    return Keying("id" if (counted[:, -1] == 1).any() else None)
 
 
 def own_position(sketch: RegressionSketch) -> Any:

@@ -58,6 +58,8 @@ def plot(studies: dict[str, dict[int, list[tuple[float, float]]]]) -> None:
             excess = [runs[k][1] for runs in results.values()]
             axes.loglog(np.array(list(results)) / 1e6, excess, "o-", label=kind.replace("`", ""))
         axes.set(title=name, xlabel="memory (MB)")
+        axes.set_xticks([1, 3, 10, 30, 100], ["1", "3", "10", "30", "100"])
+        axes.minorticks_off()
         axes.grid(alpha=0.3)
     panels[0].set_ylabel("median cost ratio − 1")
     panels[0].legend()

@@ -1,4 +1,9 @@
+import os
+
 from hypothesis import settings
+
+# Tests run side by side on small matrices, where threads of BLAS only get in each other's way.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 # No deadline: the first example may compile a kernel.
 settings.register_profile("quick", max_examples=40, deadline=None, derandomize=True, database=None)

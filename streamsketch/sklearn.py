@@ -78,7 +78,7 @@ class SketchRegressor(RegressorMixin, BaseEstimator):
     def result_(self) -> Fit:
         check_is_fitted(self)
         if self._result is None:
-            self._keep(self._sketch.solve(self._loss(), intercept=self.fit_intercept))
+            self._keep(self._sketch.solve(**self._model))
         assert self._result is not None
         return self._result
 
@@ -124,7 +124,8 @@ class SketchRegressor(RegressorMixin, BaseEstimator):
     def _change(self, X: Any, y: Any, sample_weight: Any, method: Any) -> None:
         first = not self.__sklearn_is_fitted__()
         table, weights = self._rows(X, y, sample_weight, reset=first)
-        self._loss()
+        # The solve comes later, and must not see parameters that are set meanwhile.
+        self._model: dict[str, Any] = {"loss": self._loss(), "intercept": self.fit_intercept}
         if first:
             self._sketch = self._empty_sketch()
         elif self._sketch is None:

@@ -89,3 +89,9 @@ def test_values_beyond_a_sketch_stop_only_the_updates():
     assert model.result_.exact
     with pytest.raises(ss.SketchError, match="do not suit a sketch"):
         model.partial_fit(X[1:], y[1:])
+
+
+def test_parameters_set_after_partial_fit_wait_for_the_next_fit():
+    X, y = np.zeros((5, 1)) + np.arange(5.0)[:, None] % 2, np.array([1.0, 1, 2, 1, 9])
+    model = SketchRegressor().partial_fit(X, y).set_params(loss=ss.Quantile(0.9))
+    assert model.intercept_ == pytest.approx(2)

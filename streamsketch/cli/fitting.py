@@ -146,5 +146,5 @@ def _spelled(names: Sequence[str], name: str) -> str:
 def _check_plot(args: Namespace) -> None:
     if args.plot:
         if not importlib.util.find_spec("matplotlib"):
-            raise SketchError("--plot needs matplotlib: pip install 'streamsketch[plot]'")
+            raise SketchError("--plot needs matplotlib: pip install matplotlib")
         check_writable(args.plot)

@@ -195,7 +195,7 @@ def _connect(address: str) -> Any:
     try:
         from distributed import Client
     except ImportError:
-        raise SketchError("--scheduler needs Dask: pip install 'streamsketch[dask]'") from None
+        raise SketchError("--scheduler needs Dask: pip install 'dask[distributed]'") from None
     try:
         return Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
     except (OSError, ValueError, TypeError, RuntimeError) as error:

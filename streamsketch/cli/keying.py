@@ -1,10 +1,10 @@
 """How a sketch's rows are keyed. A row can be deleted or corrected only under its own key.
 
-`build --id` notes the column in the sketch's position. A sketch without that note may still have
-ids, if it comes from Python, and then its own rows tell.
+`build` notes `--id` and `--weights` in the sketch's position. A sketch without that note may
+still have ids, if it comes from Python, and then its own rows tell.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -31,14 +31,14 @@ class Keying:
 
     def note_in(self, sketch: RegressionSketch) -> None:
         """Keep the names of the columns with a sketch, unless its position is somebody's own."""
-        if self.id is not None and sketch.position is None:
+        if (self.id or self.weights) and sketch.position is None:
             sketch.position = {_NOTE: {"id": self.id, "weights": self.weights}}
 
 
 def keying_of(sketch: RegressionSketch) -> Keying:
     note = sketch.position.get(_NOTE) if isinstance(sketch.position, dict) else None
-    if isinstance(note, dict) and isinstance(note.get("id"), str):
-        return Keying("id", note["id"], note.get("weights"))
+    if isinstance(note, dict):
+        return Keying("id" if note.get("id") else "content", note.get("id"), note.get("weights"))
     sums, ids = _exact_rows(sketch)
     if not len(ids):
         return Keying(None)
@@ -76,7 +76,8 @@ def common_keying(first: Keying, second: Keying, names: str) -> Keying:
         )
     if first.id and second.id and first.id.casefold() != second.id.casefold():
         warn(f"{names} are keyed by {first} and by {second}, which are taken to be the same ids")
-    return first if first.id or not second.by else second
+    kept = first if first.id or not second.by else second
+    return replace(kept, weights=first.weights or second.weights)
 
 
 def check_counts(sketch: RegressionSketch, keying: Keying) -> None:

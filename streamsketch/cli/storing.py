@@ -83,6 +83,11 @@ def update(args: Namespace) -> None:
             f"--updates finds rows by their ids, but {args.sketch} has none; build it with --id, "
             "or --delete the old rows and --insert the new"
         )
+    if args.updates and keying.weights:
+        raise SketchValueError(
+            f"--updates cannot correct the rows of {args.sketch}, whose values are stored times "
+            "their weights; --delete the old rows and --insert the new"
+        )
     if args.updates:
         log = open_table(args.updates, Namespace(**vars(args) | {"categorical": None}))
         with progress("reading", lambda: log.bytes_done, log.bytes_total):

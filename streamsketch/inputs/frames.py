@@ -58,10 +58,28 @@ def expanded_columns(frame: Any, columns: Sequence[str]) -> list[str]:
             names.append(name)
             continue
         levels = sorted(_as_text(column, name).drop_null().unique().to_pylist())
+        if not hasattr(column, "dictionary"):
+            _refuse_numbers_as_text(column, name)
         if len(levels) > MAX_LEVELS:
             raise SketchValueError(f"column {name!r} has more than {MAX_LEVELS:,} levels")
         names += [level_name(name, level) for level in levels]
     return names
+
+
+def _refuse_numbers_as_text(column: Any, name: str) -> None:
+    """A stray word makes a whole column of numbers text. Only codes of plain digits are levels."""
+    import pyarrow.compute as pc
+
+    cells = _as_text(column, name).drop_null()
+    numeric = pc.match_substring_regex(cells, r"^\s*[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?\s*$")
+    odd = cells.filter(pc.invert(numeric))
+    if not len(odd):
+        odd = cells.filter(pc.invert(pc.utf8_is_digit(cells)))
+    if len(odd) and 2 * numeric.true_count > len(cells):
+        raise SketchValueError(
+            f"column {name!r} is text but mostly holds numbers; it has {odd[0].as_py()!r}. "
+            "Convert it to numbers, or to a categorical type if these are levels"
+        )
 
 
 def as_matrix(block: Any, names: Sequence[str], baselines: Sequence[str] = ()) -> Floats:

@@ -60,9 +60,7 @@ def fit(
             ``"rounding"``, ``"none"``, ``"uniform"``, or an embedding or its class.
         seed: decides which rows are sampled.
     """
-    if not isinstance(method, str) or method not in ("exact", "sample"):
-        raise SketchValueError(f"method must be 'exact' or 'sample', not {method!r}")
-    if conditioner is not None and method == "exact":
+    if _checked_method(method) == "exact" and conditioner is not None:
         raise SketchValueError("a conditioner applies only to method='sample'")
     conditioner = checked_conditioner(conditioner)
     plan = _plan(source, loss, Request(target, features), intercept, weights, size, passes, seed)
@@ -79,6 +77,7 @@ def refine(
     features: Iterable[Column] | Column | None = None,
     intercept: bool = True,
     weights: Any = None,
+    method: str = "exact",
     size: int | None = None,
     passes: int | None = None,
     seed: int = 0,
@@ -94,6 +93,9 @@ def refine(
         chosen = [j for j in chosen if names[j] != weights]
     request = Request(names[response], _with_whole_groups(names, chosen), labels=names)
     plan = _plan(source, loss, request, intercept, weights, size, passes, seed)
+    if _checked_method(method) == "sample":  # this needs no pilot
+        fits = plan.sampled(checked_conditioner(None))
+        return fits if isinstance(loss, Iterable) else fits[0]
     pilot = None
     # A threshold that is set from the pilot would carry a stale sketch into the answer.
     if plan.routed and not any(each._needs_scale for each in plan.losses):
@@ -101,6 +103,12 @@ def refine(
             pilot = _sketched_pilot(sketch, plan, response, chosen)
     fits = plan.exact(pilot)
     return fits if isinstance(loss, Iterable) else fits[0]
+
+
+def _checked_method(method: Any) -> str:
+    if not isinstance(method, str) or method not in ("exact", "sample"):
+        raise SketchValueError(f"method must be 'exact' or 'sample', not {method!r}")
+    return method
 
 
 def _plan(

@@ -2,7 +2,7 @@
 
 import contextlib
 import itertools
-from collections.abc import Generator, Iterable
+from collections.abc import Generator, Iterable, Sequence
 from concurrent.futures import BrokenExecutor, Executor
 from typing import Any, TypeVar
 
@@ -11,7 +11,7 @@ from streamsketch.inputs.arrays import whole_number
 from streamsketch.parallel import failures, relay
 from streamsketch.parallel.executors import Borrowed
 from streamsketch.parallel.processes import Processes, usable_cores
-from streamsketch.parallel.task import Blank, Feed, Task
+from streamsketch.parallel.task import Blank, Feed, Task, snapshot
 from streamsketch.sketches.base import Sketch, merge_widening
 
 S = TypeVar("S", bound=Sketch)
@@ -60,6 +60,8 @@ def sketch_shards(
         raise SketchTypeError(f"feed must be a function of (sketch, shard), not {feed!r}")
     if isinstance(shards, str | bytes) or not isinstance(shards, Iterable):
         raise SketchTypeError(f"shards must be a list or other iterable of shards, not {shards!r}")
+    if not isinstance(shards, Sequence):
+        shards = (snapshot(shard, arrays=True) for shard in shards)
     tasks = (Task(blank, feed, shard, index) for index, shard in enumerate(shards))
     running: set[int] = set()
     warned: set[str] = set()

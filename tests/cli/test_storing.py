@@ -19,7 +19,12 @@ def test_build_gives_the_librarys_bytes(cli, sales, monkeypatch):
     frame[::-1].to_csv("a.csv", index=False)
     cli("build a.csv -o s --features x,city --target y --weights w --seed 5")
     sketch = ss.RegressionSketch(["x", *(f"city={c}" for c in "abcdef"), "y"], seed=5)
+    plain = sketch.copy()
+    plain.insert(frame)
+    cli("build a.csv -o plain --features x,city --target y --seed 5")
+    assert Path("plain").read_bytes() == plain.to_bytes()
     sketch.insert(frame, weights=frame.w)
+    sketch.position = {"streamsketch": {"id": None, "weights": "w"}}
     assert Path("s").read_bytes() == sketch.to_bytes()
 
 

@@ -292,3 +292,28 @@ def test_what_cannot_be_pickled_is_explained(executor):
 def test_bad_arguments(arguments, message):
     with pytest.raises(ss.SketchError, match=message):
         build(*arguments)
+
+
+def test_a_generator_may_reuse_its_buffer():
+    table = np.arange(1200.0).reshape(600, 2)
+
+    def shards():
+        buffer = np.empty((100, 2))
+        for start in range(0, 600, 100):
+            buffer[:] = table[start : start + 100]
+            yield buffer
+
+    whole = ss.RegressionSketch(2, buckets=64)
+    whole.insert(table)
+    with ThreadPoolExecutor(1) as pool:
+        assert build(whole, shards(), ss.RegressionSketch.insert, pool) == whole
+
+
+def test_a_feed_that_empties_its_shard_is_retried_on_all_of_it():
+    def feed(sketch, blocks):
+        while blocks:
+            sketch.insert(blocks.pop())
+
+    shard = [np.ones((1, 2)), np.full((1, 2), np.nan), np.zeros((1, 2))]
+    with ThreadPoolExecutor(1) as pool, pytest.raises(ss.SketchError, match="3 times.*NaN"):
+        build(ss.RegressionSketch(2, buckets=64), [shard], feed, pool)

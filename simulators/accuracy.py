@@ -1,7 +1,9 @@
 """How near a one-pass fit comes to the optimum, for each problem and each loss."""
 
+import functools
 import warnings
 from collections.abc import Iterator
+from concurrent.futures import ProcessPoolExecutor
 from typing import Any
 
 import numpy as np
@@ -72,7 +74,9 @@ def losses_for(problem: Problem) -> dict[str, Any]:
     }
 
 
-def loss_column(problem: Problem, seeds: int) -> dict[str, str]:
+def loss_column(name: str, rows: int, seeds: int) -> dict[str, str]:
+    warnings.simplefilter("ignore", ss.SketchWarning)
+    problem = STANDARD[name](rows)
     losses = losses_for(problem)
     sketches = [sketch_of(problem, seed, counted=seed % 2 == 0) for seed in range(seeds)]
     fits = [sketch.solve(losses.values(), intercept=problem.intercept) for sketch in sketches]
@@ -92,8 +96,9 @@ def loss_column(problem: Problem, seeds: int) -> dict[str, str]:
 
 def _least(problem: Problem, loss: Any) -> float:
     """The optimum: by passes where they can prove it, and otherwise by solving all the rows."""
-    fit = ss.fit(problem.table, loss, intercept=problem.intercept)
-    return float(fit.cost if fit.exact else minimize(loss, problem.design, problem.target).cost)
+    if loss.smooth or isinstance(loss, ss.Orlicz):
+        return least_cost(problem, loss)
+    return minimize(loss, problem.design, problem.target).cost
 
 
 def main() -> None:
@@ -115,7 +120,9 @@ def main() -> None:
         names = (
             ["gaussian"] if flags.quick else [name for name in STANDARD if name != "flights_q90"]
         )
-        columns = [loss_column(STANDARD[name](rows), 2 if flags.quick else 8) for name in names]
+        with ProcessPoolExecutor(2) as pool:
+            study = functools.partial(loss_column, rows=rows, seeds=2 if flags.quick else 8)
+            columns = list(pool.map(study, names))
         table = ([f"`{loss}`", *(column[loss] for column in columns)] for loss in columns[0])
         report.publish("loss-ratios", ["loss", *(f"`{name}`" for name in names)], table)
 

@@ -87,7 +87,8 @@ class Extraction:
         # A cell that barely stands out more often holds many copies than one large row.
         barely = importance.cells[k] < 10 * CLEARANCE * importance.noise[k]
         guess = np.where(barely, np.clip(np.maximum(own, blur), usual, likely), usual)
-        copies = np.where(np.abs(own) > usual + 4 * blur, own, guess)
+        # A negative count makes a solve fail, so noise must never pass for one.
+        copies = np.where((own > usual + 4 * blur) | (own < -usual - 10 * blur), own, guess)
         counts, crowd = cells @ self._counter, self._peeled.crowds[k]
         if not self._peeled.counted:
             counts += crowd.occupied * rounding_gain(

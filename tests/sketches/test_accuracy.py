@@ -6,6 +6,7 @@ import pytest
 import streamsketch as ss
 from simulators import problems
 from simulators.accuracy import sketch_of
+from streamsketch.sketches.extraction import Extraction
 from streamsketch.solvers import minimize
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*empty in the sampled rows")
@@ -189,3 +190,15 @@ def test_unix_times_count_the_rows_of_a_cell():
         sketch = ss.RegressionSketch(4, seed=seed)
         sketch.add_rows(range(len(table)), table)
         assert sketch.solve().coef[2] == pytest.approx(5000, abs=20)
+
+
+def test_a_cell_with_few_rows_by_chance_is_no_negative_count():
+    table = problems.outliers(300_000).table
+    for seed in range(6):
+        sketch = ss.RegressionSketch(10, seed=seed)
+        sketch.insert(table)
+        extraction = Extraction(sketch._peel(), sketch.columns, list(range(10)), 1.0, [])
+        assert min(reading.copies.min() for reading in extraction._readings) > 0
+    sketch.delete(table[:1] * 1e3, weights=5000)
+    with pytest.raises(ValueError, match="negative counts"):
+        sketch.solve()

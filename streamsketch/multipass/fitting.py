@@ -95,13 +95,13 @@ def refine(
     plan = _plan(source, loss, request, intercept, weights, size, passes, seed)
     if _checked_method(method) == "sample":  # this needs no pilot
         fits = plan.sampled(checked_conditioner(None))
-        return fits if isinstance(loss, Iterable) else fits[0]
-    pilot = None
-    # A threshold that is set from the pilot would carry a stale sketch into the answer.
-    if plan.routed and not any(each._needs_scale for each in plan.losses):
-        with suppress(SketchError):  # the sketch is empty, or has negative counts
-            pilot = _sketched_pilot(sketch, plan, response, chosen)
-    fits = plan.exact(pilot)
+    else:
+        pilot = None
+        # A threshold that is set from the pilot would carry a stale sketch into the answer.
+        if plan.routed and not any(each._needs_scale for each in plan.losses):
+            with suppress(SketchError):  # the sketch is empty, or has negative counts
+                pilot = _sketched_pilot(sketch, plan, response, chosen)
+        fits = plan.exact(pilot)
     return fits if isinstance(loss, Iterable) else fits[0]
 
 

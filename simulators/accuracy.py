@@ -11,7 +11,7 @@ import numpy as np
 import streamsketch as ss
 from simulators import report
 from simulators.problems import PROBLEMS, ROWS, STANDARD, Problem
-from streamsketch.solvers import minimize
+from streamsketch.models import minimize
 
 
 def sketch_of(problem: Problem, seed: int, counted: bool, **options: Any) -> Any:

@@ -14,12 +14,13 @@ from scipy import sparse
 
 import streamsketch as ss
 from simulators.report import parser, publish
-from streamsketch.inputs.arrays import Floats
-from streamsketch.multipass.blocks import Block, Request
+from streamsketch.kernels.types import Floats
+from streamsketch.multipass.blocks import Request
 from streamsketch.multipass.pilot import surveyed
 from streamsketch.multipass.quantiles import QuantileSearch
 from streamsketch.multipass.sampling import SampleSearch
 from streamsketch.multipass.sources import open_source
+from streamsketch.sampling.batch import Batch
 
 GROUPS = 15
 CYCLE = 2**GROUPS - 1  # rows, of which the last group has one
@@ -123,7 +124,7 @@ class Feeder:
     def __init__(self, sketch: ss.RegressionSketch) -> None:
         self.sketch = sketch
 
-    def add(self, block: Block) -> None:
+    def add(self, block: Batch) -> None:
         self.sketch.add_rows(np.arange(block.start, block.start + len(block)), block.values)
 
 

@@ -10,8 +10,8 @@ import numpy as np
 import streamsketch as ss
 from simulators import problems
 from simulators.report import parser, publish, publish_plot
-from streamsketch.inputs.arrays import Floats
-from streamsketch.solvers import minimize
+from streamsketch.kernels.types import Floats
+from streamsketch.models import minimize
 
 ROWS, CLIMBERS = 512, 12
 

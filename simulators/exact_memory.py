@@ -8,7 +8,7 @@ import numpy as np
 
 import streamsketch as ss
 from simulators.report import parser, publish
-from streamsketch.inputs.arrays import Floats
+from streamsketch.kernels.types import Floats
 
 FEATURES = 10
 BLOCK = 50_000

@@ -10,7 +10,7 @@ import numpy as np
 import streamsketch as ss
 from simulators import problems
 from simulators.report import best_seconds, parser, publish
-from streamsketch.inputs.arrays import Floats
+from streamsketch.kernels.types import Floats
 
 WIDTHS = {3: 1_000_000, 11: 1_000_000, 51: 200_000, 201: 30_000}  # columns: rows
 

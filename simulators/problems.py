@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from streamsketch.inputs.arrays import Floats
+from streamsketch.kernels.types import Floats
 
 ROWS = 1_000_000
 

@@ -6,8 +6,8 @@ import numpy as np
 
 from simulators import report
 from simulators.problems import PROBLEMS, gaussian
-from streamsketch.inputs.arrays import Floats
-from streamsketch.solvers import (
+from streamsketch.kernels.types import Floats
+from streamsketch.models import (
     L1,
     L1L2,
     BoxNorm,

@@ -9,8 +9,8 @@ import numpy as np
 import streamsketch as ss
 from simulators import problems
 from simulators.report import parser, publish
-from streamsketch.inputs.arrays import Floats
-from streamsketch.solvers import Loss, minimize
+from streamsketch.kernels.types import Floats
+from streamsketch.models import Loss, minimize
 
 MULTIPLES = (5, 10, 15, 20)
 

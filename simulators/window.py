@@ -9,7 +9,7 @@ import numpy as np
 
 import streamsketch as ss
 from simulators.report import parser, publish, publish_plot
-from streamsketch.inputs.arrays import Floats, Ints
+from streamsketch.kernels.types import Floats, Ints
 
 FEATURES = 9
 STEPS_PER_WINDOW = 5

@@ -9,28 +9,28 @@ from typing import TYPE_CHECKING, Any
 from streamsketch.errors import SketchError, SketchWarning
 
 if TYPE_CHECKING:  # what __getattr__ gives, for type checkers and editors
+    from streamsketch.models import *  # noqa: F403
     from streamsketch.multipass import *  # noqa: F403
-    from streamsketch.sketches.coreset import Coreset as Coreset
     from streamsketch.sketches.embeddings import *  # noqa: F403
+    from streamsketch.sketches.leveled.coreset import Coreset as Coreset
     from streamsketch.sketches.loading import from_bytes as from_bytes
     from streamsketch.sketches.loading import load as load
     from streamsketch.sketches.regression import RegressionSketch as RegressionSketch
     from streamsketch.sketches.sampler import L1Sampler as L1Sampler
-    from streamsketch.solvers import *  # noqa: F403
 
 __version__ = "0.1.0"
 
 _HOMES = {
     "multipass": "fit leverage_scores well_conditioned_basis",
     "sketches.loading": "from_bytes load",
-    "sketches.coreset": "Coreset",
+    "sketches.leveled.coreset": "Coreset",
     "sketches.embeddings": (
         "CauchySketch CountSketch ExponentialSketch FastCauchySketch GaussianSketch "
         "SparseCauchySketch StableSketch SymSketch"
     ),
     "sketches.regression": "RegressionSketch",
     "sketches.sampler": "L1Sampler",
-    "solvers": (
+    "models": (
         "BoxNorm Fair Fit Huber KSupport L1 L1L2 Lp MaxMix Orlicz Quantile SumMix "
         "SymmetricNorm TopK"
     ),

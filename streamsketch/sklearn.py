@@ -5,10 +5,11 @@ from typing import Any, Self
 import numpy as np
 
 from streamsketch import multipass
+from streamsketch.data.arrays import as_weights, is_sparse
 from streamsketch.errors import SketchValueError
-from streamsketch.inputs.arrays import Floats, as_weights, is_sparse
+from streamsketch.kernels.types import Floats
+from streamsketch.models import L1, Fit, Loss, checked_loss
 from streamsketch.sketches.regression import RegressionSketch
-from streamsketch.solvers import L1, Fit, Loss, checked_loss
 
 try:
     from sklearn.base import BaseEstimator, RegressorMixin

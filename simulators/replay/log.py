@@ -11,7 +11,7 @@ import numpy as np
 from scipy import sparse
 
 import streamsketch as ss
-from streamsketch.inputs.arrays import Floats, Ints
+from streamsketch.kernels.types import Floats, Ints
 
 _ONE_BY_ONE = 3000  # longer messages take only the calls that are fast
 

@@ -13,7 +13,7 @@ from xxhash import xxh3_64_intdigest
 
 import streamsketch as ss
 from simulators.replay.log import Entries, Log, Message
-from streamsketch.inputs.arrays import Floats, Ints
+from streamsketch.kernels.types import Floats, Ints
 
 _TOLERANCE = 1e-6
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from simulators.problems import PROBLEMS
 from simulators.replay.log import Entries, Log, Message, Observations
-from streamsketch.inputs.arrays import Ints
+from streamsketch.kernels.types import Ints
 
 EPOCHS = 3
 Epochs = Iterator[list[Message]]

@@ -14,8 +14,8 @@ from streamsketch import __version__
 from streamsketch.cli.jobs import Job
 from streamsketch.cli.messages import describe, say
 from streamsketch.cli.store import CHECKPOINT_MAGIC, starts_with
+from streamsketch.data.files import Skipped, Table
 from streamsketch.errors import SketchError, warn
-from streamsketch.readers import Skipped, Table
 from streamsketch.sketches.atomic import write_atomically
 from streamsketch.sketches.loading import from_bytes
 

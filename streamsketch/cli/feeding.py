@@ -10,10 +10,10 @@ from typing import Any
 
 import numpy as np
 
+from streamsketch.data.columns import level_groups, with_levels
+from streamsketch.data.files import Block, Table
 from streamsketch.errors import SketchValueError
-from streamsketch.inputs.arrays import Floats
-from streamsketch.inputs.columns import level_groups, with_levels
-from streamsketch.readers import Block, Table
+from streamsketch.kernels.types import Floats
 from streamsketch.sketches.regression import RegressionSketch
 
 _LEAST_ROOM = 8

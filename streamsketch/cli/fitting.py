@@ -15,11 +15,11 @@ from streamsketch.cli.progress import announcing_compilation, progress
 from streamsketch.cli.results import show
 from streamsketch.cli.store import check_writable, read_sketch
 from streamsketch.cli.tables import Selection, chosen_columns, open_table
+from streamsketch.data.columns import baseline_levels, level_groups
+from streamsketch.data.files import Block, Table
+from streamsketch.data.files.source import matches
 from streamsketch.errors import SketchError, SketchValueError
-from streamsketch.inputs.columns import baseline_levels, level_groups
-from streamsketch.readers import Block, Table
-from streamsketch.readers.source import matches
-from streamsketch.solvers import Fit, Sample, fit_sample
+from streamsketch.models import Fit, Sample, fit_sample
 
 # A table within all three limits is solved from memory. A block also keeps its text.
 SMALL_ROWS = 50_000

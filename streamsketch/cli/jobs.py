@@ -15,8 +15,8 @@ from streamsketch.cli.feeding import feed_rows, new_sketch, reserved_columns
 from streamsketch.cli.messages import say, size_text
 from streamsketch.cli.progress import progress
 from streamsketch.cli.tables import Selection
+from streamsketch.data.files import Block, Skipped, Table
 from streamsketch.errors import SketchError, warn
-from streamsketch.readers import Block, Skipped, Table
 from streamsketch.sketches.base import merge_widening
 from streamsketch.sketches.regression import RegressionSketch
 

@@ -13,10 +13,10 @@ from matplotlib.ticker import FuncFormatter, MaxNLocator
 from streamsketch.cli.losses import loss_text
 from streamsketch.cli.messages import printable
 from streamsketch.errors import SketchError, warn
-from streamsketch.inputs.arrays import Floats, Ints
+from streamsketch.kernels.types import Floats, Ints
+from streamsketch.models import Fit, weighted_quantile
+from streamsketch.models.summary import critical_value
 from streamsketch.sketches.atomic import write_atomically
-from streamsketch.solvers import Fit, weighted_quantile
-from streamsketch.solvers.summary import critical_value
 
 _MOST_ROWS, _MOST_PANELS, _MOST_POINTS = 40, 24, 6000
 _INK, _ACCENT, _GREY = "#1f5fa8", "#c8501e", "#777777"

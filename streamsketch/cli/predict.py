@@ -15,8 +15,8 @@ import numpy as np
 from streamsketch.cli.messages import listed, printable, say
 from streamsketch.cli.progress import progress
 from streamsketch.cli.tables import Selection, columns_behind, open_table
+from streamsketch.data.files import Block
 from streamsketch.errors import SketchValueError
-from streamsketch.readers import Block
 
 _LARGEST_FIT_BYTES = 1 << 27
 

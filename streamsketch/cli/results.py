@@ -8,7 +8,7 @@ from typing import Any
 from streamsketch.cli.losses import loss_text
 from streamsketch.cli.messages import print_json
 from streamsketch.errors import SketchError
-from streamsketch.solvers import Fit
+from streamsketch.models import Fit
 
 
 def show(fits: list[Fit], args: Namespace, advice: str | None, **more: Any) -> None:

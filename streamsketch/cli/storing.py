@@ -16,9 +16,9 @@ from streamsketch.cli.messages import print_json, printable, size_text
 from streamsketch.cli.progress import announcing_compilation, progress
 from streamsketch.cli.store import check_output, check_writable, commit, locked, read_sketch
 from streamsketch.cli.tables import Selection, chosen_columns, columns_behind, open_table
+from streamsketch.data.columns import level_groups
+from streamsketch.data.files import Block, Table, table_columns
 from streamsketch.errors import SketchError, SketchValueError, warn
-from streamsketch.inputs.columns import level_groups
-from streamsketch.readers import Block, Table, table_columns
 from streamsketch.sketches.base import merge_widening
 from streamsketch.sketches.regression import RegressionSketch
 

@@ -6,9 +6,9 @@ from dataclasses import dataclass, fields
 from typing import Any
 
 from streamsketch.cli.messages import listed, say
+from streamsketch.data.files import Block, ReadOptions, Table
+from streamsketch.data.files.source import matches
 from streamsketch.errors import SketchValueError
-from streamsketch.readers import Block, ReadOptions, Table
-from streamsketch.readers.source import matches
 
 
 @dataclass(frozen=True)

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from streamsketch.inputs.arrays import Floats, Ints
 from streamsketch.kernels.jit import inline, kernel
+from streamsketch.kernels.types import Floats, Ints
 
 U = np.uint64
 

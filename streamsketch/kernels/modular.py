@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from streamsketch.inputs.arrays import Words
 from streamsketch.kernels.intrinsics import multiply_wide
 from streamsketch.kernels.jit import inline
+from streamsketch.kernels.types import Words
 
 U = np.uint64
 PRIME = U(2**61 - 1)

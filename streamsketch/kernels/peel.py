@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from streamsketch.inputs.arrays import Floats, Ints, Words
 from streamsketch.kernels.fixed import negated, to_float
 from streamsketch.kernels.hashing import hash_key, stream_word
 from streamsketch.kernels.intrinsics import add_counter, pointer_to
@@ -10,6 +9,7 @@ from streamsketch.kernels.jit import kernel
 from streamsketch.kernels.modular import PRIME, counter_residue, invert_all, multiply, reduce
 from streamsketch.kernels.placement import cells_of, key_in, level_index, tags_of
 from streamsketch.kernels.scatter import Recipe, State
+from streamsketch.kernels.types import Floats, Ints, Words
 
 U = np.uint64
 EMPTY, ROW, CROWDED = 0, 1, 2

@@ -6,10 +6,10 @@ per item. Item i is datum `sources[i]`, or datum i if `sources` is empty. Indice
 
 import numpy as np
 
-from streamsketch.inputs.arrays import Floats, Ints, Words
 from streamsketch.kernels.hashing import below, stream_word
 from streamsketch.kernels.intrinsics import pointer_to, prefetch
 from streamsketch.kernels.jit import kernel
+from streamsketch.kernels.types import Floats, Ints, Words
 from streamsketch.kernels.variates import hashes_of_keys, sign
 
 U = np.uint64

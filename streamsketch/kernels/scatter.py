@@ -10,7 +10,6 @@ from typing import Any
 
 import numpy as np
 
-from streamsketch.inputs.arrays import Floats, Ints, Words
 from streamsketch.kernels.fixed import LIMIT, negated, to_counter, weighted_counter
 from streamsketch.kernels.hashing import hash_key, hash_value
 from streamsketch.kernels.intrinsics import (
@@ -35,6 +34,7 @@ from streamsketch.kernels.modular import (
     reduce,
 )
 from streamsketch.kernels.placement import cells_of, level_index, tags_of
+from streamsketch.kernels.types import Floats, Ints, Words
 
 U = np.uint64
 State = tuple[Words, ...]  # counters, check words, guard

@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from streamsketch.inputs.arrays import Flags, Floats, Ints, Words
 from streamsketch.kernels.hashing import U, stream_word
 from streamsketch.kernels.intrinsics import use_widest_vectors
 from streamsketch.kernels.jit import inline, kernel
+from streamsketch.kernels.types import Flags, Floats, Ints, Words
 
 
 @inline

@@ -7,8 +7,8 @@ transposed: ``basis[j, i]`` is column j of row i.
 
 import numpy as np
 
-from streamsketch.inputs.arrays import Floats, Ints
 from streamsketch.kernels.jit import inline, kernel
+from streamsketch.kernels.types import Floats, Ints
 
 OPTIMAL, UNFINISHED, UNBOUNDED = range(3)
 

@@ -8,11 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from streamsketch.inputs.arrays import Flags, Floats, Ints
 from streamsketch.kernels.hashing import U
 from streamsketch.kernels.intrinsics import pointer_to, prefetch, use_widest_vectors
 from streamsketch.kernels.jit import inline, kernel
 from streamsketch.kernels.screening import column, draw, span, weight_of
+from streamsketch.kernels.types import Flags, Floats, Ints
 
 _TILE = 64
 PADDING = 3  # zeros after each map, so that its terms can be taken four at a time

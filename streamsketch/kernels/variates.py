@@ -4,10 +4,10 @@ import math
 
 import numpy as np
 
-from streamsketch.inputs.arrays import Words
 from streamsketch.kernels.elementary import cos_pi, exp, log, sin_pi
 from streamsketch.kernels.hashing import hash_key, stream_word
 from streamsketch.kernels.jit import inline
+from streamsketch.kernels.types import Words
 
 U = np.uint64
 

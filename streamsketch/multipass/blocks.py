@@ -1,22 +1,13 @@
 """Blocks of rows in the one form that passes take, and how a user's blocks get that form."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from streamsketch.errors import SketchTypeError, SketchValueError
-from streamsketch.inputs.arrays import (
-    Flags,
-    Floats,
-    Ints,
-    as_array,
-    as_floats,
-    is_sparse,
-    not_finite,
-)
-from streamsketch.inputs.columns import (
+from streamsketch.data.arrays import as_array, as_floats, is_sparse
+from streamsketch.data.columns import (
     Column,
     column_index,
     column_names,
@@ -24,84 +15,12 @@ from streamsketch.inputs.columns import (
     unknown_column,
     with_levels,
 )
-from streamsketch.inputs.frames import as_matrix, expanded_columns, frame_columns
-from streamsketch.kernels import screening
+from streamsketch.data.frames import as_matrix, expanded_columns, frame_columns
+from streamsketch.errors import SketchTypeError, SketchValueError
+from streamsketch.sampling.batch import Batch
 
 _ENTRIES = 2**19
 _LEAST_ROWS = 2**11
-
-
-@dataclass(frozen=True)
-class Block:
-    """Rows from number `start` on. `values` is a C-ordered array or a CSR matrix, of float64."""
-
-    names: tuple[str, ...]
-    values: Any
-    weights: Floats | None
-    start: int
-
-    def __len__(self) -> int:
-        return int(self.values.shape[0])
-
-    @property
-    def arrays(self) -> tuple[Floats, Any, Any, int]:
-        """The block as the kernels take it."""
-        values = self.values
-        if is_sparse(values):
-            return read_only(values.data), values.indices, values.indptr, len(self.names)
-        return read_only(values.reshape(-1)), None, None, len(self.names)
-
-    def sums(self, signed: Floats, absolute: Floats) -> Floats:
-        """Two rows: ``[1, row] @ signed`` and ``abs([1, row]) @ absolute`` for each of the rows."""
-        out = np.empty((2, len(self)))
-        screening.row_sums(*self.arrays, signed, absolute, out)
-        return out
-
-    def drawn(self, key: np.uint64, reach: Floats, power: float, floor: float) -> Flags:
-        """Flag each row with chance ``weight * max((abs([1, row]) @ reach) ** power, floor)``."""
-        chances, flags = self.sums(reach, reach)[1], np.empty(len(self), bool)
-        chances = chances if power == 1 else chances**power
-        screening.flag_drawn(chances, floor, read_only(self.weights), key, self.start, flags)
-        return flags
-
-    def dense(self, rows: Ints) -> Floats:
-        if not is_sparse(self.values):
-            return self.values.take(rows, axis=0)
-        out = np.zeros((len(rows), len(self.names)))
-        screening.gather(*self.arrays, rows, out)
-        return out
-
-    def weights_of(self, rows: Ints) -> Floats:
-        return np.ones(len(rows)) if self.weights is None else self.weights[rows]
-
-    def only(self, names: tuple[str, ...]) -> "Block":
-        """These columns, in this order. A level that has not come up yet is all zeros."""
-        if names == self.names:
-            return self
-        places = {name: j for j, name in enumerate(self.names)}
-        values = _columns(self.values, [places.get(name, 0) for name in names])
-        if absent := [j for j, name in enumerate(names) if name not in places]:
-            values[:, absent] = 0
-        return replace(self, names=names, values=values)
-
-    def check(self) -> None:
-        """Refuse a value or weight that is NaN or infinite, and a negative weight."""
-        data = self.arrays[0]
-        if not np.isfinite(np.vdot(data, data)) and not np.isfinite(data).all():
-            entry = int(np.argmin(np.isfinite(data)))
-            row, column = divmod(entry, len(self.names))
-            if is_sparse(self.values):
-                row = int(np.searchsorted(self.values.indptr, entry, "right")) - 1
-                column = self.values.indices[entry]
-            where = f"row {self.start + row}, column {self.names[column]!r}"
-            raise SketchValueError(f"{where} is {not_finite(data[entry])}")
-        if self.weights is not None:
-            good = (self.weights >= 0) & (self.weights < np.inf)
-            if not good.all():
-                row = int(np.argmin(good))
-                weight = self.weights[row]
-                fault = f"negative: {weight:g}" if weight < 0 else not_finite(weight)
-                raise SketchValueError(f"the weight of row {self.start + row} is {fault}")
 
 
 @dataclass(frozen=True)
@@ -173,7 +92,7 @@ class Layout:
             )
         return with_levels(known, names) if known else names
 
-    def blocks(self, table: Any, names: tuple[str, ...], start: int) -> Iterator[Block]:
+    def blocks(self, table: Any, names: tuple[str, ...], start: int) -> Iterator[Batch]:
         """Convert a table a piece at a time, so that a large one is never copied whole."""
         entries = table.nnz / max(table.shape[0], 1) + 5 if is_sparse(table) else len(names)
         step, rows = max(int(_ENTRIES / max(entries, 1)), _LEAST_ROWS), table.shape[0]
@@ -186,7 +105,7 @@ class Layout:
                     raise type(error)(f"in the rows from {start + top} on: {error}") from None
                 raise
 
-    def block(self, table: Any, names: tuple[str, ...], start: int) -> Block:
+    def block(self, table: Any, names: tuple[str, ...], start: int) -> Batch:
         if self.named:
             weights = as_matrix(table, [self.weights]) if self.weights else None
             values = as_matrix(table, names)
@@ -201,7 +120,7 @@ class Layout:
             values = _columns(table, [places[name] for name in names])
             weights = _columns(table, [places[self.weights]]) if self.weights else None
             weights = weights.toarray() if weights is not None and is_sparse(weights) else weights
-        return Block(names, values, None if weights is None else weights.reshape(-1), start)
+        return Batch(names, values, None if weights is None else weights.reshape(-1), start)
 
 
 def as_table(block: Any) -> Any:
@@ -219,15 +138,6 @@ def as_table(block: Any) -> Any:
             f"this {type(block).__name__} has shape {table.shape}"
         )
     return table.tocsr() if is_sparse(table) else table
-
-
-def read_only(array: Any) -> Any:
-    """A view of the one type for which the kernels are compiled."""
-    if array is None:
-        return None
-    view = np.ascontiguousarray(array).view()
-    view.flags.writeable = False
-    return view
 
 
 def _rows(table: Any, top: int, end: int) -> Any:

@@ -11,8 +11,8 @@ from typing import Any
 import dask
 import numpy as np
 
+from streamsketch.data.columns import with_levels
 from streamsketch.errors import SketchTypeError, SketchValueError
-from streamsketch.inputs.columns import with_levels
 from streamsketch.multipass.blocks import Layout, Request, as_table
 from streamsketch.multipass.reading import Reading
 from streamsketch.multipass.sources import Source

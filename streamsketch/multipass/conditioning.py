@@ -5,9 +5,10 @@ from typing import Any, Self
 
 import numpy as np
 
+from streamsketch.data.arrays import is_sparse
 from streamsketch.errors import SketchTypeError, SketchValueError
-from streamsketch.inputs.arrays import Floats, is_sparse
-from streamsketch.multipass.blocks import Block
+from streamsketch.kernels.types import Floats
+from streamsketch.sampling.batch import Batch
 
 NAMED = ("lewis", "rounding", "uniform", "none")
 _CONSTANT = "(intercept)"
@@ -22,7 +23,7 @@ class Conditioning(ABC):
         self.names: tuple[str, ...] = ()
 
     @abstractmethod
-    def add(self, block: Block) -> None: ...
+    def add(self, batch: Batch) -> None: ...
 
     @abstractmethod
     def merge(self, other: Self) -> None: ...
@@ -45,20 +46,20 @@ class Conditioning(ABC):
             )
         return change
 
-    def _weighted(self, block: Block) -> Any:
+    def _weighted(self, batch: Batch) -> Any:
         """The rows, after the constant, scaled so that a weight counts copies in the p-th power."""
-        values = block.values
+        values = batch.values
         if is_sparse(values):
             from scipy import sparse
 
             if self.lead:
-                values = sparse.hstack([sparse.csr_array(np.ones((len(block), 1))), values], "csr")
-            if block.weights is not None:
-                values = sparse.diags_array(block.weights ** (1 / self.p)) @ values
+                values = sparse.hstack([sparse.csr_array(np.ones((len(batch), 1))), values], "csr")
+            if batch.weights is not None:
+                values = sparse.diags_array(batch.weights ** (1 / self.p)) @ values
             return values
         if self.lead:
-            values = np.column_stack([np.ones(len(block)), values])
-        return values if block.weights is None else values * block.weights[:, None] ** (1 / self.p)
+            values = np.column_stack([np.ones(len(batch)), values])
+        return values if batch.weights is None else values * batch.weights[:, None] ** (1 / self.p)
 
 
 class Embedded(Conditioning):
@@ -69,10 +70,10 @@ class Embedded(Conditioning):
         self._template, self._seed = template, seed
         self._sketch: Any = None
 
-    def add(self, block: Block) -> None:
-        self._widen(self.lead + block.names)
-        ids = np.arange(block.start, block.start + len(block))
-        self._sketch.add_rows(ids, self._weighted(block))
+    def add(self, batch: Batch) -> None:
+        self._widen(self.lead + batch.names)
+        ids = np.arange(batch.start, batch.start + len(batch))
+        self._sketch.add_rows(ids, self._weighted(batch))
 
     def merge(self, other: Self) -> None:
         if other.names:
@@ -104,11 +105,11 @@ class Rounded(Conditioning):
         self._length = 64
         self._runs: dict[int, Floats] = {}
 
-    def add(self, block: Block) -> None:
-        values, end = self._weighted(block), block.start + len(block)
-        self._prepare(self.lead + block.names, end)
-        for run in range(block.start // self._length, (end - 1) // self._length + 1):
-            top = run * self._length - block.start
+    def add(self, batch: Batch) -> None:
+        values, end = self._weighted(batch), batch.start + len(batch)
+        self._prepare(self.lead + batch.names, end)
+        for run in range(batch.start // self._length, (end - 1) // self._length + 1):
+            top = run * self._length - batch.start
             rows = values[max(top, 0) : top + self._length]
             self._absorb(run, rows.toarray() if is_sparse(rows) else rows)
 
@@ -164,4 +165,4 @@ def conditioning(conditioner: Any, intercept: bool, p: float, seed: int) -> Cond
 
 
 def _placed(matrix: Floats, names: tuple[str, ...], wanted: tuple[str, ...]) -> Floats:
-    return Block(names, matrix, None, 0).only(wanted).values
+    return Batch(names, matrix, None, 0).only(wanted).values

@@ -6,16 +6,16 @@ from typing import Any
 
 import numpy as np
 
+from streamsketch.data.arrays import whole_number
+from streamsketch.data.columns import Column, baseline_levels, choose_columns, level_groups
 from streamsketch.errors import SketchError, SketchTypeError, SketchValueError
-from streamsketch.inputs.arrays import whole_number
-from streamsketch.inputs.columns import Column, baseline_levels, choose_columns, level_groups
+from streamsketch.models import L1, Loss, checked_loss
 from streamsketch.multipass.blocks import Request
 from streamsketch.multipass.conditioning import checked_conditioner
 from streamsketch.multipass.pilot import Pilot
 from streamsketch.multipass.plan import Plan
-from streamsketch.multipass.reservoir import Rows
 from streamsketch.multipass.sources import open_source
-from streamsketch.solvers import L1, Loss, checked_loss
+from streamsketch.sampling.reservoir import Rows
 
 _L1 = L1()
 

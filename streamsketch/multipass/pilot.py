@@ -5,19 +5,14 @@ from typing import Any
 
 import numpy as np
 
-from streamsketch.multipass.geometry import Geometry, lewis_geometry
 from streamsketch.multipass.reading import Collector
-from streamsketch.multipass.reservoir import Rows, picked, stream
 from streamsketch.multipass.sources import Source
 from streamsketch.multipass.survey import Survey
+from streamsketch.sampling.lewis import Geometry, lewis_geometry
+from streamsketch.sampling.reservoir import Rows, picked, stream
 
 SURVEY_ROWS = 20_000
 _SURVEY = 0
-
-
-def least_rows(columns: int) -> int:
-    """The fewest rows from which so many coefficients can be estimated with any use."""
-    return 500 + 60 * columns
 
 
 @dataclass(frozen=True)
@@ -60,10 +55,10 @@ def surveyed(
 def glanced(source: Source, intercept: bool, size: int, seed: int) -> Pilot | None:
     """Draw a uniform pilot without a pass, if the source allows."""
     key = stream(seed, _SURVEY)
-    block = source.glance(key, size)
-    if block is None or source.count is None:
+    batch = source.glance(key, size)
+    if batch is None or source.count is None:
         return None
     source.chosen, baselines = source.model(intercept)
-    rows = picked(block.only(source.chosen), np.arange(size))
+    rows = picked(batch.only(source.chosen), np.arange(size))
     rows.chances[:] = size / source.count
     return Pilot(rows, intercept, baselines, key)

@@ -6,14 +6,15 @@ from typing import Any
 import numpy as np
 
 from streamsketch.errors import SketchValueError, warn
+from streamsketch.models import Fit, Loss, Sample, Solution, fit_solution, minimize
 from streamsketch.multipass.conditioning import conditioning
-from streamsketch.multipass.pilot import SURVEY_ROWS, Pilot, glanced, least_rows, surveyed
+from streamsketch.multipass.pilot import SURVEY_ROWS, Pilot, glanced, surveyed
 from streamsketch.multipass.quantiles import QuantileSearch, quantile_of
 from streamsketch.multipass.sampling import HIGHEST_POWER, SampleSearch
 from streamsketch.multipass.search import Search, advance_all
 from streamsketch.multipass.smooth import NewtonSearch, row_loss
 from streamsketch.multipass.sources import Source
-from streamsketch.solvers import Fit, Loss, Sample, Solution, fit_solution, minimize
+from streamsketch.sampling.reservoir import least_rows
 
 SAMPLE_ROWS = 10_000
 _LARGE_SAMPLE = 100_000  # the largest pilot, and the sample for a loss with no exact route

@@ -9,9 +9,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from streamsketch.inputs.arrays import Floats
 from streamsketch.kernels import simplex
-from streamsketch.multipass.band import (
+from streamsketch.kernels.types import Floats
+from streamsketch.models import Loss, Lp, Orlicz, PinballLoss, Quantile
+from streamsketch.multipass.pilot import Pilot
+from streamsketch.multipass.search import Descent
+from streamsketch.multipass.surrogate import Surrogate
+from streamsketch.sampling.band import (
     EVERYWHERE,
     NEAR,
     NORM,
@@ -22,12 +26,8 @@ from streamsketch.multipass.band import (
     TIES,
     Band,
 )
-from streamsketch.multipass.geometry import column_norms
-from streamsketch.multipass.model import Model
-from streamsketch.multipass.pilot import Pilot, least_rows
-from streamsketch.multipass.reservoir import draws, stream
-from streamsketch.multipass.search import Descent
-from streamsketch.solvers import Loss, Lp, Orlicz, PinballLoss, Quantile
+from streamsketch.sampling.lewis import column_norms
+from streamsketch.sampling.reservoir import draws, least_rows, stream
 
 _BAND, _JITTER = 10, 11
 _TAIL = 1 / 12  # the chance of a row just beyond the radius
@@ -110,7 +110,7 @@ class QuantileSearch(Descent):
         rows, columns = self.rows, self._columns
         weights, tied = rows.weights, rows.notes[:, TIED] > 0
         flooded = band.limits[TIES] < np.inf
-        noted = Model(
+        noted = Surrogate(
             self.geometry,
             self._tau,
             columns,
@@ -146,7 +146,9 @@ class QuantileSearch(Descent):
             draws(band.jitter, rows.positions[tied]) - 0.5 - self._shift @ columns[:, tied]
         )
         ties = columns[:, tied], moved[tied], weights[tied], model.norms[tied]
-        step, proved = Model(self.geometry, self._tau, *ties, model.gradient_at(moved)).minimum()
+        step, proved = Surrogate(
+            self.geometry, self._tau, *ties, model.gradient_at(moved)
+        ).minimum()
         if step is None:
             return False
         self._shift = self._shift + step

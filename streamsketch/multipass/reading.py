@@ -7,16 +7,17 @@ from typing import Any, Protocol, Self
 
 import numpy as np
 
-from streamsketch.inputs.arrays import is_sparse
-from streamsketch.inputs.columns import level_groups
+from streamsketch.data.arrays import is_sparse
+from streamsketch.data.columns import level_groups
 from streamsketch.kernels import screening
-from streamsketch.multipass.blocks import Block, Layout, read_only
+from streamsketch.multipass.blocks import Layout
+from streamsketch.sampling.batch import Batch, read_only
 
 
 class Collector(Protocol):
     """What a pass computes. It can be pickled, and its size does not grow with the rows."""
 
-    def add(self, block: Block) -> None: ...
+    def add(self, block: Batch) -> None: ...
 
     def merge(self, other: Self) -> None: ...
 
@@ -52,7 +53,7 @@ class Reading:
             for block in layout.blocks(table, layout.names_in(table, self.names), start):
                 self.add(block)
 
-    def add(self, block: Block) -> None:
+    def add(self, block: Batch) -> None:
         self.names = block.names
         self.rows += len(block)
         if (self.first or self.digest is not None) and not self._checked_anyway(block):
@@ -74,7 +75,7 @@ class Reading:
             for collector in self.collectors:
                 collector.add(block)
 
-    def _checked_anyway(self, block: Block) -> bool:
+    def _checked_anyway(self, block: Batch) -> bool:
         """Whether the first collector meets any fault in its own sums, which saves a sweep."""
         whole = block.weights is None and self.chosen == block.names
         return whole and getattr(self.collectors[0], "checks_values", False)
@@ -91,7 +92,7 @@ class Reading:
                 mine.merge(theirs)
 
 
-def _digest(block: Block) -> int:
+def _digest(block: Batch) -> int:
     # A column's constant comes from its name, so a level that comes up later changes no hash.
     codes = np.array([zlib.crc32(name.encode()) for name in block.names], np.uint64)
     constants = (2 * codes + 1) * np.uint64(0x9E3779B97F4A7C15)

@@ -5,14 +5,14 @@ from typing import Any
 
 import numpy as np
 
-from streamsketch.inputs.arrays import Floats
-from streamsketch.multipass.blocks import Block
+from streamsketch.kernels.types import Floats
+from streamsketch.models import L1, Loss, Lp, Orlicz, Solution, minimize
 from streamsketch.multipass.conditioning import Conditioning
-from streamsketch.multipass.geometry import Geometry, lewis_geometry
-from streamsketch.multipass.pilot import Pilot, least_rows
-from streamsketch.multipass.reservoir import Reservoir, Rows, draws, picked, stream
+from streamsketch.multipass.pilot import Pilot
 from streamsketch.multipass.search import Search
-from streamsketch.solvers import L1, Loss, Lp, Orlicz, Solution, minimize
+from streamsketch.sampling.batch import Batch
+from streamsketch.sampling.lewis import Geometry, lewis_geometry
+from streamsketch.sampling.reservoir import Reservoir, Rows, draws, least_rows, picked, stream
 
 _SAMPLE = 30
 HIGHEST_POWER = 8.0  # scores for higher powers overflow sooner, and pick much the same rows
@@ -59,14 +59,14 @@ class Draw(Reservoir):
     def scores(self, rows: Rows) -> Floats:
         return np.array([rows.notes[:, 0], np.ones(len(rows)), rows.notes[:, 1]]) * rows.copies
 
-    def add(self, block: Block) -> None:
+    def add(self, batch: Batch) -> None:
         score = self._score
         limit, floor = self.limits[:2].clip(max=1e100)
-        reach = score.reach(len(block.names)) * (limit * (1 + 1e-9)) ** (1 / score.power)
-        flags = block.drawn(self.key, reach, score.power, floor)
-        strangeness = score.geometry.strangeness(block)
+        reach = score.reach(len(batch.names)) * (limit * (1 + 1e-9)) ** (1 / score.power)
+        flags = batch.drawn(self.key, reach, score.power, floor)
+        strangeness = score.geometry.strangeness(batch)
         found = np.flatnonzero(flags if strangeness is None else flags | (strangeness > 0))
-        rows = picked(block, found, np.zeros((len(found), 2)))
+        rows = picked(batch, found, np.zeros((len(found), 2)))
         rows.notes[:, 0] = score.of(rows.values)
         if strangeness is not None:
             rows.notes[:, 1] = strangeness[found]

@@ -5,16 +5,18 @@ from typing import Any
 
 import numpy as np
 
+from streamsketch.data.arrays import real_number, whole_number
+from streamsketch.data.columns import Column
 from streamsketch.errors import SketchValueError
-from streamsketch.inputs.arrays import Floats, real_number, whole_number
-from streamsketch.inputs.columns import Column
-from streamsketch.multipass.blocks import Block, Request
+from streamsketch.kernels.types import Floats
+from streamsketch.multipass.blocks import Request
 from streamsketch.multipass.conditioning import checked_conditioner, conditioning
-from streamsketch.multipass.geometry import Geometry, lewis_geometry
 from streamsketch.multipass.pilot import SURVEY_ROWS, surveyed
-from streamsketch.multipass.reservoir import stream
 from streamsketch.multipass.sampling import HIGHEST_POWER, Draw, Score
 from streamsketch.multipass.sources import Source, open_source
+from streamsketch.sampling.batch import Batch
+from streamsketch.sampling.lewis import Geometry, lewis_geometry
+from streamsketch.sampling.reservoir import stream
 
 _BASIS = 40
 Columns = Iterable[Column] | Column | None
@@ -59,8 +61,8 @@ class _Listing:
         self._score = score
         self.parts: dict[int, Floats] = {}
 
-    def add(self, block: Block) -> None:
-        self.parts[block.start] = self._score.of(block.values)
+    def add(self, batch: Batch) -> None:
+        self.parts[batch.start] = self._score.of(batch.values)
 
     def merge(self, other: "_Listing") -> None:
         self.parts |= other.parts

@@ -6,13 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from streamsketch.inputs.arrays import Floats
-from streamsketch.multipass.geometry import lewis_geometry, spanning
+from streamsketch.kernels.types import Floats
+from streamsketch.models import Loss, Solution, minimize
 from streamsketch.multipass.pilot import Pilot
 from streamsketch.multipass.reading import Collector
-from streamsketch.multipass.reservoir import Rows
 from streamsketch.multipass.sources import Source
-from streamsketch.solvers import Loss, Solution, minimize
+from streamsketch.sampling.lewis import lewis_geometry, spanning
+from streamsketch.sampling.reservoir import Rows
 
 
 class Search(ABC):

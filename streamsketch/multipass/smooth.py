@@ -9,14 +9,14 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from streamsketch.inputs.arrays import Floats
-from streamsketch.multipass.blocks import Block
-from streamsketch.multipass.geometry import Geometry, column_norms
-from streamsketch.multipass.pilot import Pilot, least_rows
-from streamsketch.multipass.reservoir import Reservoir, Rows, draws, picked, stream
+from streamsketch.kernels.types import Floats
+from streamsketch.models import Loss, Lp, Orlicz, SmoothLoss
+from streamsketch.models.newton import Derivatives, newton
+from streamsketch.multipass.pilot import Pilot
 from streamsketch.multipass.search import Descent
-from streamsketch.solvers import Loss, Lp, Orlicz, SmoothLoss
-from streamsketch.solvers.newton import Derivatives, newton
+from streamsketch.sampling.batch import Batch
+from streamsketch.sampling.lewis import Geometry, column_norms
+from streamsketch.sampling.reservoir import Reservoir, Rows, draws, least_rows, picked, stream
 
 _NEWTON = 20
 _SETTLED = 1e-6  # the gradient that may be left, as a share of the terms that cancel in it
@@ -59,13 +59,13 @@ class Expansion(Reservoir):
     def scores(self, rows: Rows) -> Floats:
         return rows.notes.T
 
-    def add(self, block: Block) -> None:
-        geometry, width = self.geometry, len(block.names)
+    def add(self, batch: Batch) -> None:
+        geometry, width = self.geometry, len(batch.names)
         maps = geometry.padded(np.column_stack([geometry.transform, -self.coef]), width)
         maps[-1, -1] = 1
-        mapped = np.ascontiguousarray((block.values @ maps[1:]).T) + maps[0][:, None]
+        mapped = np.ascontiguousarray((batch.values @ maps[1:]).T) + maps[0][:, None]
         basis, residuals = mapped[:-1], mapped[-1]
-        weights = np.ones(len(block)) if block.weights is None else block.weights
+        weights = np.ones(len(batch)) if batch.weights is None else batch.weights
         if not weights.all():
             residuals[weights == 0] = 0
         slopes, curvatures, secants = self.curve.terms(residuals)
@@ -74,12 +74,12 @@ class Expansion(Reservoir):
         self.hessian += (basis * (weights * curvatures)) @ basis.T
         terms = slopes * norms
         self.sums += weights @ self.curve.loss.value(scaled), slopes @ scaled, terms @ terms
-        strangeness = geometry.strangeness(block)
-        strangeness = np.zeros(len(block)) if strangeness is None else strangeness
+        strangeness = geometry.strangeness(batch)
+        strangeness = np.zeros(len(batch)) if strangeness is None else strangeness
         scores = weights * np.array([secants * norms**2, norms, strangeness])
-        keys = draws(self.key, block.start + np.arange(len(block))) / scores
+        keys = draws(self.key, batch.start + np.arange(len(batch))) / scores
         found = np.flatnonzero((keys < self.limits[:, None]).any(axis=0))
-        self.offer(picked(block, found, scores.T[found]))
+        self.offer(picked(batch, found, scores.T[found]))
 
     def merge(self, other: Reservoir) -> None:
         assert isinstance(other, Expansion)

@@ -9,12 +9,14 @@ from typing import Any
 
 import numpy as np
 
+from streamsketch.data.arrays import as_weights, is_sparse
+from streamsketch.data.columns import baseline_levels, column_indices, level_groups
+from streamsketch.data.frames import frame_columns
 from streamsketch.errors import SketchTypeError, SketchValueError, warn
-from streamsketch.inputs.arrays import Floats, as_weights, is_sparse
-from streamsketch.inputs.columns import baseline_levels, column_indices, level_groups
-from streamsketch.inputs.frames import frame_columns
-from streamsketch.multipass.blocks import Block, Layout, Request, as_table
+from streamsketch.kernels.types import Floats
+from streamsketch.multipass.blocks import Layout, Request, as_table
 from streamsketch.multipass.reading import Collector, Reading
+from streamsketch.sampling.batch import Batch
 
 _CACHED_ENTRIES = 2**25
 _AGAIN = "give a function that returns a fresh iterator of blocks each time it is called"
@@ -63,7 +65,7 @@ class Source(ABC):
     def weighted(self) -> bool:
         return self.layout.weights is not None
 
-    def glance(self, stream: np.uint64, count: int) -> Block | None:
+    def glance(self, stream: np.uint64, count: int) -> Batch | None:
         """`count` rows drawn evenly without a pass, if that is possible."""
         return None
 
@@ -105,7 +107,7 @@ class MemorySource(Source):
             raise SketchValueError("the source has no rows")
         self.names = self.layout.names_in(self._table, ())
         self._weights: Floats | None = None if weights is None else as_weights(weights, rows)
-        self._whole: Block | None = None
+        self._whole: Batch | None = None
         if frame_columns(self._table) is not None and rows * len(self.names) <= _CACHED_ENTRIES:
             self._whole = self.layout.block(self._table, self.names, 0)
             if self._weights is None:
@@ -126,7 +128,7 @@ class MemorySource(Source):
     def weighted(self) -> bool:
         return self._weights is not None or super().weighted
 
-    def glance(self, stream: np.uint64, count: int) -> Block | None:
+    def glance(self, stream: np.uint64, count: int) -> Batch | None:
         rows, table = self._table.shape[0], self._table
         if self.weighted or not self.cheap or frame_columns(table) or level_groups(self.names):
             return None
@@ -184,7 +186,7 @@ class FileSource(Source):
         for block in table.blocks(
             layout.columns, weights=layout.weights, numeric=numeric, known=reading.names
         ):
-            reading.add(Block(block.names, block.values, block.weights, reading.rows))
+            reading.add(Batch(block.names, block.values, block.weights, reading.rows))
         if reading.first and reading.rows and table.skipped and not self._quiet:
             warn(f"{table}: {table.skipped}")
         return reading
@@ -212,7 +214,7 @@ def open_source(source: Any, request: Request, weights: Any = None) -> Source:
         column: Any = weights
         request, weights = replace(request, weights=column), None
     home = type(source).__module__
-    is_table = home.startswith("streamsketch.readers")
+    is_table = home.startswith("streamsketch.data.files")
     is_dask = hasattr(type(source), "__dask_graph__")
     listed = source if isinstance(source, list | tuple) and source else [source]
     is_path = all(isinstance(path, str | os.PathLike) for path in listed)
@@ -234,7 +236,7 @@ def open_source(source: Any, request: Request, weights: Any = None) -> Source:
 
         return DaskSource(source, request)
     if is_path:
-        from streamsketch.readers import Table
+        from streamsketch.data.files import Table
 
         return FileSource(Table(listed), request, quiet=False)
     return FileSource(source, request, quiet=True) if is_table else FunctionSource(source, request)

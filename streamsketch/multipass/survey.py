@@ -4,9 +4,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from streamsketch.inputs.arrays import Floats
-from streamsketch.multipass.blocks import Block
-from streamsketch.multipass.reservoir import Reservoir, Rows, picked
+from streamsketch.kernels.types import Floats
+from streamsketch.sampling.batch import Batch
+from streamsketch.sampling.reservoir import Reservoir, Rows, picked
 
 
 class Survey(Reservoir):
@@ -27,12 +27,12 @@ class Survey(Reservoir):
     def scores(self, rows: Rows) -> Floats:
         return np.abs(rows.columns(True, True)) * rows.copies
 
-    def add(self, block: Block) -> None:
-        self._widen(block.names)
+    def add(self, batch: Batch) -> None:
+        self._widen(batch.names)
         # Finite, so that a zero entry of a column whose lane is not full counts for nothing.
         limits = self.limits.clip(max=1e300)
-        flags = block.drawn(self.key, np.append(0, limits[1:]), 1, limits[0])
-        self.offer(picked(block, np.flatnonzero(flags)))
+        flags = batch.drawn(self.key, np.append(0, limits[1:]), 1, limits[0])
+        self.offer(picked(batch, np.flatnonzero(flags)))
 
     def merge(self, other: Reservoir) -> None:
         assert isinstance(other, Survey)
@@ -43,14 +43,14 @@ class Survey(Reservoir):
     def only(self, names: tuple[str, ...]) -> Rows:
         """The rows that are kept, with these columns."""
         rows = self.rows()
-        return replace(rows, values=Block(self.names, rows.values, None, 0).only(names).values)
+        return replace(rows, values=Batch(self.names, rows.values, None, 0).only(names).values)
 
     def _widen(self, names: tuple[str, ...]) -> None:
         if names == self.names:
             return
         limits = dict(zip(self.names, self.limits[1:], strict=True))
         self._parts = [
-            replace(part, values=Block(self.names, part.values, None, 0).only(names).values)
+            replace(part, values=Batch(self.names, part.values, None, 0).only(names).values)
             for part in self._parts
         ]
         # Lanes only shrink as levels come up, so the outcome is as if all had been known.

@@ -6,8 +6,8 @@ from collections.abc import Generator, Iterable, Sequence
 from concurrent.futures import BrokenExecutor, Executor
 from typing import Any, TypeVar
 
+from streamsketch.data.arrays import whole_number
 from streamsketch.errors import SketchError, SketchTypeError
-from streamsketch.inputs.arrays import whole_number
 from streamsketch.parallel import failures, relay
 from streamsketch.parallel.executors import Borrowed
 from streamsketch.parallel.processes import Processes, usable_cores

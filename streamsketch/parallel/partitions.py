@@ -9,10 +9,10 @@ from typing import Any
 
 import numpy as np
 
+from streamsketch.data.arrays import as_array
+from streamsketch.data.columns import level_groups, unknown_column, with_levels
+from streamsketch.data.frames import expanded_columns, frame_columns
 from streamsketch.errors import SketchTypeError, SketchValueError
-from streamsketch.inputs.arrays import as_array
-from streamsketch.inputs.columns import level_groups, unknown_column, with_levels
-from streamsketch.inputs.frames import expanded_columns, frame_columns
 from streamsketch.parallel.task import Feed
 from streamsketch.sketches.base import Sketch
 from streamsketch.sketches.regression import RegressionSketch

@@ -10,9 +10,10 @@ from typing import Any, ClassVar, Self
 import numpy as np
 from numpy.typing import NDArray
 
+from streamsketch.data.arrays import whole_number
+from streamsketch.data.columns import column_names, with_levels
 from streamsketch.errors import SketchError, SketchTypeError, SketchValueError
-from streamsketch.inputs.arrays import Ints, whole_number
-from streamsketch.inputs.columns import column_names, with_levels
+from streamsketch.kernels.types import Ints
 from streamsketch.sketches import fileformat
 from streamsketch.sketches.atomic import checked_path, write_atomically
 from streamsketch.sketches.feeding import Feedable

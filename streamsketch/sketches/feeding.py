@@ -8,11 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from streamsketch.errors import SketchError, SketchTypeError, SketchValueError
-from streamsketch.inputs.arrays import (
-    Floats,
-    Ints,
-    Words,
+from streamsketch.data.arrays import (
     as_array,
     as_floats,
     is_sparse,
@@ -20,10 +16,12 @@ from streamsketch.inputs.arrays import (
     real_number,
     whole_number,
 )
-from streamsketch.inputs.columns import Column, column_index, column_names
-from streamsketch.inputs.frames import as_matrix
-from streamsketch.inputs.keys import as_keys, key_function
+from streamsketch.data.columns import Column, column_index, column_names
+from streamsketch.data.frames import as_matrix
+from streamsketch.data.keys import as_keys, key_function
+from streamsketch.errors import SketchError, SketchTypeError, SketchValueError
 from streamsketch.kernels.drain import drain
+from streamsketch.kernels.types import Floats, Ints, Words
 
 Key = int | str | bytes
 

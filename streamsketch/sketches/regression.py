@@ -6,23 +6,17 @@ from typing import Any, overload
 
 import numpy as np
 
+from streamsketch.data.arrays import as_weights, finite_floats, is_sparse, real_number, whole_number
+from streamsketch.data.columns import Column, choose_columns, column_indices
+from streamsketch.data.frames import in_order
 from streamsketch.errors import SketchValueError, warn
-from streamsketch.inputs.arrays import (
-    Floats,
-    as_weights,
-    finite_floats,
-    is_sparse,
-    real_number,
-    whole_number,
-)
-from streamsketch.inputs.columns import Column, choose_columns, column_indices
-from streamsketch.inputs.frames import in_order
-from streamsketch.sketches.coreset import Coreset
-from streamsketch.sketches.extraction import Extraction
-from streamsketch.sketches.hyperplane import Hyperplane, best_hyperplane
-from streamsketch.sketches.leveled import RESOLUTION, LeveledSketch
-from streamsketch.sketches.query import Query
-from streamsketch.solvers import L1, Fit, Loss, checked_loss
+from streamsketch.kernels.types import Floats
+from streamsketch.models import L1, Fit, Loss, checked_loss
+from streamsketch.sketches.leveled.coreset import Coreset
+from streamsketch.sketches.leveled.extraction import Extraction
+from streamsketch.sketches.leveled.hyperplane import Hyperplane, best_hyperplane
+from streamsketch.sketches.leveled.query import Query
+from streamsketch.sketches.leveled.state import RESOLUTION, LeveledSketch
 
 Columns = Iterable[Column] | Column | None
 _L1 = L1()

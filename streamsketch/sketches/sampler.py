@@ -4,13 +4,13 @@ from typing import Any
 
 import numpy as np
 
+from streamsketch.data.arrays import finite_floats, whole_number
 from streamsketch.errors import SketchValueError
-from streamsketch.inputs.arrays import finite_floats, whole_number
 from streamsketch.kernels.peel import uniforms
-from streamsketch.sketches.coreset import Coreset
-from streamsketch.sketches.importance import l1_importance
-from streamsketch.sketches.leveled import LeveledSketch
-from streamsketch.sketches.selection import Selection
+from streamsketch.sketches.leveled.coreset import Coreset
+from streamsketch.sketches.leveled.importance import l1_importance
+from streamsketch.sketches.leveled.selection import Selection
+from streamsketch.sketches.leveled.state import LeveledSketch
 
 
 class L1Sampler(LeveledSketch, kind="L1Sampler"):

@@ -9,7 +9,7 @@ import pytest
 
 import streamsketch as ss
 from streamsketch.cli import checkpoint, jobs, store
-from streamsketch.readers import lines
+from streamsketch.data.files import lines
 
 COLUMNS = "--features x,city --target y --memory 1MB"
 

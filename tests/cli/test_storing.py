@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 import streamsketch as ss
-from streamsketch.readers import lines
+from streamsketch.data.files import lines
 
 COLUMNS = "--features x,city --target y --memory 1MB"
 

@@ -8,7 +8,7 @@ from scipy.optimize import linprog
 
 import streamsketch as ss
 from simulators import problems
-from streamsketch.solvers import minimize
+from streamsketch.models import minimize
 
 ROWS = 12_000
 SMALL = 500  # so that no pass can keep all the rows

@@ -5,9 +5,9 @@ from scipy import sparse
 
 import streamsketch as ss
 from simulators import problems
-from streamsketch.multipass.blocks import Block
-from streamsketch.multipass.reservoir import stream
 from streamsketch.multipass.survey import Survey
+from streamsketch.sampling.batch import Batch
+from streamsketch.sampling.reservoir import stream
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*(empty|faster than a square)")
 CONDITIONERS = [
@@ -88,7 +88,7 @@ def test_kept_rows_estimate_sums_without_bias():
     totals = []
     for seed in range(300):
         survey = Survey(stream(seed), 50)
-        survey.add(Block(("a", "b"), values, None, 0))
+        survey.add(Batch(("a", "b"), values, None, 0))
         rows = survey.rows()
         totals.append([rows.weights.sum(), *rows.weights @ rows.values])
     errors = np.mean(totals, axis=0) - [2000, *values.sum(axis=0)]

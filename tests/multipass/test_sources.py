@@ -6,7 +6,7 @@ import pytest
 from scipy import sparse
 
 import streamsketch as ss
-from streamsketch.readers import Table
+from streamsketch.data.files import Table
 
 ROWS = 9000
 SMALL = {"size": 500}

@@ -6,8 +6,8 @@ import pytest
 import streamsketch as ss
 from simulators import problems
 from simulators.accuracy import sketch_of
-from streamsketch.sketches.extraction import Extraction
-from streamsketch.solvers import minimize
+from streamsketch.models import minimize
+from streamsketch.sketches.leveled.extraction import Extraction
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*empty in the sampled rows")
 

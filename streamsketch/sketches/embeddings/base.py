@@ -6,13 +6,14 @@ from typing import Any
 
 import numpy as np
 
+from streamsketch.data.arrays import finite_floats, real_number
+from streamsketch.data.columns import Column, choose_columns
 from streamsketch.errors import SketchTypeError, SketchValueError
-from streamsketch.inputs.arrays import Floats, finite_floats, real_number
-from streamsketch.inputs.columns import Column, choose_columns
-from streamsketch.sketches.embeddings.fitting import fit_sketched, lp_loss
+from streamsketch.kernels.types import Floats
+from streamsketch.models import Fit, Loss
 from streamsketch.sketches.embeddings.linear import FloatSketch
 from streamsketch.sketches.embeddings.rounding import ellipsoidal_rounding
-from streamsketch.solvers import Fit, Loss
+from streamsketch.sketches.embeddings.solving import fit_sketched, lp_loss
 
 
 class Embedding(FloatSketch):

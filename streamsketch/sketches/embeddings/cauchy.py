@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from streamsketch.inputs.arrays import Floats, Words
 from streamsketch.kernels.jit import kernel
+from streamsketch.kernels.types import Floats, Words
 from streamsketch.kernels.variates import cauchy, words_of_key
 from streamsketch.sketches.embeddings.dense import DenseEmbedding
 

@@ -5,8 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from streamsketch.inputs.arrays import Floats, Words, whole_number
+from streamsketch.data.arrays import whole_number
 from streamsketch.kernels.projection import signed_buckets
+from streamsketch.kernels.types import Floats, Words
 from streamsketch.sketches.embeddings.sparse import Entries, SparseEmbedding
 
 

@@ -5,8 +5,8 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from streamsketch.inputs.arrays import Floats, Ints, Words
 from streamsketch.kernels.projection import add_dense_entries
+from streamsketch.kernels.types import Floats, Ints, Words
 from streamsketch.sketches.embeddings.base import Embedding
 
 _TILE = 1 << 16  # entries of S that stay in the cache together

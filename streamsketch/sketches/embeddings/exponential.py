@@ -5,10 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from streamsketch.inputs.arrays import Floats, Words, whole_number
+from streamsketch.data.arrays import whole_number
 from streamsketch.kernels.hashing import stream_word
 from streamsketch.kernels.jit import kernel
 from streamsketch.kernels.projection import signed_buckets
+from streamsketch.kernels.types import Floats, Words
 from streamsketch.kernels.variates import hashes_of_keys, reciprocal_exponential
 from streamsketch.sketches.embeddings.base import checked_p
 from streamsketch.sketches.embeddings.sparse import Entries, SparseEmbedding, tail_scale

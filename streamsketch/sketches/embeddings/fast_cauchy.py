@@ -7,9 +7,10 @@ from typing import Any
 import numpy as np
 from xxhash import xxh64_intdigest
 
+from streamsketch.data.arrays import whole_number
 from streamsketch.errors import SketchValueError
-from streamsketch.inputs.arrays import Floats, Ints, Words, whole_number
 from streamsketch.kernels.hadamard import mix_blocks
+from streamsketch.kernels.types import Floats, Ints, Words
 from streamsketch.sketches.embeddings.base import Embedding
 from streamsketch.sketches.embeddings.cauchy import CauchySketch
 from streamsketch.sketches.embeddings.dense import run_starts, sorter

@@ -8,9 +8,10 @@ from typing import Any
 import numpy as np
 from xxhash import xxh64_intdigest
 
+from streamsketch.data.arrays import whole_number
 from streamsketch.errors import SketchValueError
-from streamsketch.inputs.arrays import Floats, Ints, Words, whole_number
 from streamsketch.kernels.projection import all_within
+from streamsketch.kernels.types import Floats, Ints, Words
 from streamsketch.sketches import fileformat
 from streamsketch.sketches.base import Arrays, Sketch
 

@@ -5,17 +5,17 @@ from typing import Any, NoReturn
 
 import numpy as np
 
-from streamsketch import solvers
+from streamsketch import models
 from streamsketch.errors import SketchTypeError, SketchValueError
-from streamsketch.solvers import L1, Loss, Lp, Orlicz, SymmetricNorm
-from streamsketch.solvers.custom import MAX_COPIES
+from streamsketch.models import L1, Loss, Lp, Orlicz, SymmetricNorm
+from streamsketch.models.custom import MAX_COPIES
 
 _NORMS = (
     *(L1, Lp, Orlicz, SymmetricNorm),
-    *(solvers.TopK, solvers.SumMix, solvers.MaxMix, solvers.KSupport, solvers.BoxNorm),
+    *(models.TopK, models.SumMix, models.MaxMix, models.KSupport, models.BoxNorm),
 )
 _BY_NAME: dict[str, Any] = {
-    kind.__name__: kind for kind in (*_NORMS, solvers.Huber, solvers.Fair, solvers.L1L2)
+    kind.__name__: kind for kind in (*_NORMS, models.Huber, models.Fair, models.L1L2)
 }
 _RANGE = 1e-50, 1e50
 

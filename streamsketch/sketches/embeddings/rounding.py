@@ -3,8 +3,8 @@
 import numpy as np
 
 from streamsketch.errors import warn
-from streamsketch.inputs.arrays import Floats, Ints
-from streamsketch.solvers.basis import independent_columns, orthonormal
+from streamsketch.kernels.types import Floats, Ints
+from streamsketch.models.basis import independent_columns, orthonormal
 
 _SLACK = 1.1
 _ROUNDS = 500

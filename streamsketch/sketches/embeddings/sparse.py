@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from streamsketch.inputs.arrays import Floats, Ints, Words
 from streamsketch.kernels.projection import scatter_entries, scatter_rows
+from streamsketch.kernels.types import Floats, Ints, Words
 from streamsketch.sketches.embeddings.base import Embedding
 from streamsketch.sketches.embeddings.linear import VALUE_LIMIT
 

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from streamsketch.inputs.arrays import Floats, Words
 from streamsketch.kernels.hashing import below, stream_word
 from streamsketch.kernels.jit import kernel
+from streamsketch.kernels.types import Floats, Words
 from streamsketch.kernels.variates import cauchy, hashes_of_keys
 from streamsketch.sketches.embeddings.sparse import Entries, SparseEmbedding, tail_scale
 

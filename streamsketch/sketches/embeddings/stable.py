@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from streamsketch.inputs.arrays import Floats, Words
 from streamsketch.kernels.jit import kernel
+from streamsketch.kernels.types import Floats, Words
 from streamsketch.kernels.variates import stable, words_of_key
 from streamsketch.sketches.embeddings.base import checked_p
 from streamsketch.sketches.embeddings.dense import DenseEmbedding

@@ -5,16 +5,17 @@ from typing import Any, Self
 
 import numpy as np
 
+from streamsketch.data.arrays import whole_number
 from streamsketch.errors import SketchTypeError
-from streamsketch.inputs.arrays import Floats, Words, whole_number
 from streamsketch.kernels.hashing import below, stream_word
 from streamsketch.kernels.intrinsics import leading_zeros
 from streamsketch.kernels.jit import kernel
+from streamsketch.kernels.types import Floats, Words
 from streamsketch.kernels.variates import hashes_of_keys, sign
+from streamsketch.models import L1, Loss, Lp
 from streamsketch.sketches.embeddings import norms
 from streamsketch.sketches.embeddings.gaussian import GaussianSketch
 from streamsketch.sketches.embeddings.sparse import Entries, SparseEmbedding
-from streamsketch.solvers import L1, Loss, Lp
 
 _L1 = L1()
 

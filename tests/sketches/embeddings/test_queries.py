@@ -9,7 +9,7 @@ from scipy.optimize import linprog
 import streamsketch as ss
 from simulators import problems
 from simulators.distortion import CONSTRUCTIONS, sketch_of
-from streamsketch.solvers import minimize
+from streamsketch.models import minimize
 
 every = pytest.mark.parametrize("name", CONSTRUCTIONS)
 

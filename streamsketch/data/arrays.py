@@ -1,0 +1,102 @@
+"""Checks of numbers and arrays, with errors that give the position and the cause."""
+
+import numbers
+import operator
+import sys
+from decimal import Decimal
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from streamsketch.errors import SketchTypeError, SketchValueError
+from streamsketch.kernels.types import Floats
+
+
+def whole_number(value: Any, what: str, low: int, high: int = 2**63 - 1) -> int:
+    """Return `value` as an int from `low` to `high`."""
+    if isinstance(value, bool) or not hasattr(value, "__index__"):
+        raise SketchTypeError(f"{what} must be an integer, not {value!r}")
+    if not low <= operator.index(value) <= high:
+        raise SketchValueError(f"{what} must be from {low:,} to {high:,}, not {value:,}")
+    return operator.index(value)
+
+
+def real_number(value: Any, what: str) -> float:
+    """Return `value` as a float. Text is refused, even where it spells a number."""
+    if not isinstance(value, numbers.Real | Decimal | np.bool_) or isinstance(
+        value, np.timedelta64
+    ):
+        raise SketchTypeError(f"{what} must be a real number, not {value!r}")
+    try:
+        return float(value)
+    except OverflowError:
+        raise SketchValueError(f"{what} is too large for a float") from None
+
+
+def as_array(values: Any, what: str) -> NDArray[Any]:
+    """Return `values` as an array, refusing ragged lists and masked entries."""
+    if isinstance(values, np.ma.MaskedArray) and np.ma.is_masked(values):
+        where = np.argwhere(np.ma.getmaskarray(values))[0]
+        raise SketchValueError(f"{position(what, where)} is masked")
+    try:
+        return np.asarray(values)
+    except ValueError as error:
+        lengths = [len(row) if hasattr(row, "__len__") else 1 for row in values]
+        odd = next((k for k, length in enumerate(lengths) if length != lengths[0]), None)
+        if odd is None:
+            raise SketchValueError(f"{what} is ragged: {error}") from None
+        raise SketchValueError(
+            f"{what} is ragged: {what}[{odd}] has length {lengths[odd]}, "
+            f"but {what}[0] has length {lengths[0]}"
+        ) from None
+
+
+def as_floats(values: Any, what: str, ndim: int | None = None) -> Floats:
+    """Return `values` as a C-ordered float64 array, copying only if need be. NaN passes."""
+    array = as_array(values, what)
+    if ndim is not None and array.ndim != ndim:
+        raise SketchValueError(f"{what} must be {ndim}-dimensional, not of shape {array.shape}")
+    if array.dtype.kind in "OUS":
+        for where, value in np.ndenumerate(np.asarray(values, dtype=object)):
+            if type(value) is not float:
+                real_number(value, position(what, where))
+    elif array.dtype.kind not in "biuf":
+        raise SketchTypeError(f"{what} must hold real numbers, not {array.dtype}")
+    return np.require(array, np.float64, ["C", "A", "E"])
+
+
+def finite_floats(values: Any, what: str, ndim: int | None = None) -> Floats:
+    """Like `as_floats`, and refuse NaN and infinity."""
+    array = as_floats(values, what, ndim)
+    if not np.isfinite(array).all():
+        where = np.argwhere(~np.isfinite(array))[0]
+        raise SketchValueError(f"{position(what, where)} is {not_finite(array[tuple(where)])}")
+    return array
+
+
+def as_weights(weights: Any, rows: int) -> Floats:
+    """Return one finite weight of zero or more per row, from an array or a single number."""
+    array = finite_floats(weights, "weights")
+    if array.ndim == 0:
+        array = np.full(rows, array)
+    if array.shape != (rows,):
+        raise SketchValueError(f"there are {rows:,} rows, but weights has shape {array.shape}")
+    if (array < 0).any():
+        first = int(np.argmax(array < 0))
+        raise SketchValueError(f"weights[{first}] is negative: {array[first]:g}")
+    return array
+
+
+def not_finite(value: float) -> str:
+    return "NaN" if np.isnan(value) else "infinite"
+
+
+def position(what: str, where: Any) -> str:
+    return f"{what}[{', '.join(map(str, where))}]" if len(where) else what
+
+
+def is_sparse(block: Any) -> bool:
+    """Whether `block` is a scipy.sparse matrix, without importing scipy."""
+    sparse = sys.modules.get("scipy.sparse")
+    return sparse is not None and bool(sparse.issparse(block))

@@ -1,0 +1,138 @@
+"""Text files, cut into chunks of whole records that know their line numbers."""
+
+import functools
+import re
+from abc import abstractmethod
+from collections import deque
+from collections.abc import Callable, Generator, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import closing
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from streamsketch.data.files.source import Batch, Source
+from streamsketch.errors import SketchValueError
+
+CHUNK_BYTES = 1 << 20
+CHUNKS_AHEAD = 2
+MAX_RECORD_BYTES = 1 << 25
+MIN_PIECE_BYTES = 1 << 20
+LINE_END = re.compile(rb"\r\n?|\n")
+
+
+@dataclass
+class Chunk:
+    data: bytes
+    lines: int  # the count of line ends
+    place: Callable[[int], str]  # the file and line of the chunk's own line 0, 1, ...
+    last: bool  # whether the file ends here
+    regular: bool  # whether pyarrow will agree on where its fields end
+
+
+def count_lines(data: bytes) -> int:
+    codes = np.frombuffer(data, np.uint8)
+    feeds = codes == 10
+    if b"\r" not in data:
+        return int(np.count_nonzero(feeds))
+    returns = codes == 13
+    return int(np.count_nonzero(feeds | returns) - np.count_nonzero(returns[:-1] & feeds[1:]))
+
+
+def last_line_end(data: bytes, stop: int) -> int:
+    """The offset after the last line end before `stop`. A final CR may be half of one."""
+    feed = data.rfind(b"\n", 0, stop)
+    return max(feed, data.rfind(b"\r", feed + 1, min(stop, len(data) - 1))) + 1
+
+
+class TextSource(Source):
+    """A file of records that end at line ends."""
+
+    first_byte = 0  # of the data, below any header
+    first_line = 1
+    splittable = True
+
+    def whole_records(self, data: bytes, final: bool) -> tuple[int, bool]:
+        """The length of the complete records in `data`, and whether they are regular."""
+        return (len(data) if final else last_line_end(data, len(data))), True
+
+    @abstractmethod
+    def parse(self, chunk: Chunk, wanted: dict[int, bool]) -> dict[int, Any]:
+        """The wanted columns of a chunk."""
+
+    @abstractmethod
+    def records(self, chunk: Chunk) -> Iterator[tuple[int, Any]]:
+        """The careful parser: each record that is not blank, with its line in the chunk."""
+
+    def ends_in_totals(self, chunk: Chunk) -> bool:
+        return False
+
+    def batches(
+        self, wanted: dict[int, bool], start: int, stop: int | None
+    ) -> Generator[Batch, None, None]:
+        def batch(chunk: Chunk, offset: int, done: int) -> Batch:
+            locate = functools.partial(self._locate, chunk)
+            totals = chunk.last and self.ends_in_totals(chunk)
+            return Batch(self.parse(chunk, wanted), locate, offset, 0, done, totals)
+
+        # pyarrow parses without the GIL, so the next chunks are parsed while this one is used.
+        pending: deque[Future[Batch]] = deque()
+        chunks = self._chunks(max(start, self.first_byte), stop)
+        with ThreadPoolExecutor(CHUNKS_AHEAD) as pool, closing(chunks):
+            for found in chunks:
+                pending.append(pool.submit(batch, *found))
+                if len(pending) > CHUNKS_AHEAD:
+                    yield pending.popleft().result()
+            while pending:
+                yield pending.popleft().result()
+
+    def _locate(self, chunk: Chunk, row: int) -> str:
+        return next(chunk.place(at) for k, (at, _) in enumerate(self.records(chunk)) if k == row)
+
+    def _place(self, start: int, before: int, line: int) -> str:
+        # Only a message needs the lines above a cut, so only a message pays for them.
+        if start > self.first_byte:
+            before += sum(chunk.lines for chunk, _, _ in self._chunks(self.first_byte, start))
+        return f"{self.name}, line {self.first_line + before + line}"
+
+    def _chunks(
+        self, start: int, stop: int | None
+    ) -> Generator[tuple[Chunk, int, int], None, None]:
+        offset, before, data, final = start, 0, b"", False
+        with self.stream.open(start) as (content, done):
+            while not final:
+                size = max(CHUNK_BYTES, len(data))
+                left = size + 1 if stop is None else stop - offset - len(data)
+                data += content.read(min(size, left))
+                final = left <= size or not content.peek(1)
+                end, regular = self.whole_records(data, final)
+                place = functools.partial(self._place, start, before)
+                if end:
+                    whole = data[:end]
+                    chunk = Chunk(whole, count_lines(whole), place, final and not stop, regular)
+                    yield chunk, offset, done()
+                    offset, before, data = offset + end, before + chunk.lines, data[end:]
+                if (final and data) or len(data) > MAX_RECORD_BYTES:
+                    # The first piece starts at a record, so by induction all do unless one ends so.
+                    cause = (
+                        "a quoted value runs over the line where the file was split; "
+                        "read it without --jobs"
+                        if final and stop
+                        else "a quotation mark is never closed"
+                        if LINE_END.search(data) or final
+                        else f"the line is longer than {MAX_RECORD_BYTES >> 20} MB"
+                    )
+                    raise SketchValueError(f"{self._place(start, before, 0)}: {cause}")
+
+    def cuts(self, step: int) -> list[tuple[int, int]]:
+        if not (self.splittable and self.stream.plain):
+            return []
+        step, found = max(step, MIN_PIECE_BYTES), set()
+        for offset in range(self.first_byte + step, self.size - step // 2, step):
+            with self.stream.open(offset) as (content, _):
+                ahead = content.read(1 << 16)
+            # The last lines stay together, since they may end in a row of totals.
+            if (end := LINE_END.search(ahead)) and ahead[end.end() :].strip():
+                found.add(offset + end.end())
+        return [(offset, offset) for offset in sorted(found)]

@@ -1,0 +1,37 @@
+"""Losses, the small weighted problem for each, and the fit that comes of it."""
+
+from streamsketch.models.custom import Orlicz, SymmetricNorm
+from streamsketch.models.fit import Fit, fit_sample, fit_solution
+from streamsketch.models.loss import L1, Loss, PinballLoss, Quantile, checked_loss
+from streamsketch.models.norms import BoxNorm, KSupport, MaxMix, SumMix, TopK
+from streamsketch.models.sample import Sample
+from streamsketch.models.scale import weighted_quantile
+from streamsketch.models.smooth import L1L2, Fair, Huber, Lp, SmoothLoss
+from streamsketch.models.solution import Solution, minimize
+
+__all__ = [
+    "L1",
+    "L1L2",
+    "BoxNorm",
+    "Fair",
+    "Fit",
+    "Huber",
+    "KSupport",
+    "Loss",
+    "Lp",
+    "MaxMix",
+    "Orlicz",
+    "PinballLoss",
+    "Quantile",
+    "Sample",
+    "SmoothLoss",
+    "Solution",
+    "SumMix",
+    "SymmetricNorm",
+    "TopK",
+    "checked_loss",
+    "fit_sample",
+    "fit_solution",
+    "minimize",
+    "weighted_quantile",
+]

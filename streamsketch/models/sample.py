@@ -1,0 +1,45 @@
+"""Weighted rows that stand for a larger data set."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from streamsketch.kernels.types import Flags, Floats
+
+
+@dataclass(frozen=True, eq=False)
+class Sample:
+    """The rows that a fit is made from, and how they were drawn.
+
+    `weights` are copies divided by `probability`, the chance that the row was drawn (None for
+    complete data). A `noisy` row came out of a crowded cell and carries additive noise.
+    `constant` is the intercept's column, or None for no intercept. Where the columns are
+    redundant, `constant_last` drops the intercept rather than a feature.
+    """
+
+    features: Floats
+    target: Floats
+    weights: Floats
+    probability: Floats | None = None
+    noisy: Flags | None = None
+    constant: Floats | None = None
+    constant_last: bool = False
+
+    @property
+    def design(self) -> Floats:
+        """The features and the constant, in the order that a `Solution` for this sample has."""
+        if self.constant is None:
+            return self.features
+        parts = [self.constant, self.features]
+        return np.column_stack(parts[::-1] if self.constant_last else parts)
+
+    @property
+    def feature_columns(self) -> slice:
+        """Where the features are in `design`."""
+        first = int(self.constant is not None and not self.constant_last)
+        return slice(first, first + self.features.shape[1])
+
+    def split(self, values: Floats) -> tuple[Floats, float]:
+        """One value per column of `design`, as those of the features and that of the intercept."""
+        intercept = 0.0 if self.constant is None else values[-1 if self.constant_last else 0]
+        return values[self.feature_columns].copy(), float(intercept)

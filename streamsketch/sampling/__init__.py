@@ -1,0 +1,1 @@
+"""Choosing rows: the lanes reservoir, the band around a hyperplane, and Lewis weights."""

@@ -1,0 +1,161 @@
+"""A bounded set of rows, each with the chance that it had of being kept."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, fields, replace
+from typing import Any
+
+import numpy as np
+
+from streamsketch.kernels import screening
+from streamsketch.kernels.types import Floats, Ints
+from streamsketch.models import Sample
+
+
+def least_rows(columns: int) -> int:
+    """The fewest rows from which so many coefficients can be estimated with any use."""
+    return 500 + 60 * columns
+
+
+def stream(seed: int, *purpose: int) -> np.uint64:
+    """The key of a stream of draws, one for each position."""
+    return np.random.SeedSequence(seed, spawn_key=purpose).generate_state(1, np.uint64)[0]
+
+
+def draws(key: np.uint64, positions: Ints) -> Floats:
+    out = np.empty(len(positions))
+    screening.draws(key, positions, out)
+    return out
+
+
+@dataclass(frozen=True)
+class Rows:
+    """Rows of a source, with the target last. `notes` are whatever a pass has found out on each."""
+
+    values: Floats
+    copies: Floats
+    positions: Ints
+    chances: Floats
+    notes: Floats
+
+    def __len__(self) -> int:
+        return len(self.values)
+
+    def __getitem__(self, which: Any) -> "Rows":
+        which = np.flatnonzero(which) if which.dtype == bool else which
+        return Rows(*(getattr(self, field.name).take(which, axis=0) for field in fields(self)))
+
+    @property
+    def weights(self) -> Floats:
+        """How many rows of the source each stands for."""
+        return self.copies / self.chances
+
+    def columns(self, intercept: bool, target: bool = False) -> Floats:
+        """The design, transposed, with the constant first; the target follows if asked for."""
+        width = self.values.shape[1] - (not target)
+        columns = np.ones((intercept + width, len(self)))
+        columns[int(intercept) :] = self.values[:, :width].T
+        return columns
+
+    @property
+    def mean_copies(self) -> float:
+        return float(self.weights.sum() / (1 / self.chances).sum())
+
+    def sample(self, intercept: bool) -> Sample:
+        return Sample(
+            self.values[:, :-1],
+            self.values[:, -1],
+            self.weights,
+            probability=None if (self.chances == 1).all() else self.chances,
+            constant=np.ones(len(self)) if intercept else None,
+        )
+
+    @staticmethod
+    def joined(parts: Sequence["Rows"]) -> "Rows":
+        if len(parts) == 1:
+            return parts[0]
+        return Rows(*(np.concatenate([getattr(p, f.name) for p in parts]) for f in fields(Rows)))
+
+
+class Reservoir:
+    """Priority sampling (Duffield, Lund and Thorup, 2007) in several lanes with one draw a row.
+
+    A lane keeps the rows whose key is below its limit, which falls until they fit its capacity.
+    The outcome does not depend on the order in which rows are offered or reservoirs merged.
+    A subclass gives the scores: a row's key is its draw divided by its score.
+    """
+
+    def __init__(self, key: np.uint64, capacities: Sequence[int]) -> None:
+        self.key = key
+        self.capacities = list(capacities)
+        self.limits = np.full(len(self.capacities), np.inf)
+        self._parts: list[Rows] = []
+        self._room = sum(self.capacities)
+
+    def scores(self, rows: Rows) -> Floats:
+        """One row of scores for each lane."""
+        raise NotImplementedError
+
+    def keys(self, rows: Rows) -> Floats:
+        return draws(self.key, rows.positions) / self.scores(rows)
+
+    def chances(self, rows: Rows) -> Floats:
+        return np.fmax.reduce(self.limits[:, None] * self.scores(rows), initial=0).clip(max=1)
+
+    def expect(self, lane: int, scores: Floats, chances: Floats) -> None:
+        """Start a lane at the limit that a sample's scores predict, which saves work and wire."""
+        limit, capacity = 0.0, self.capacities[lane]
+        for _ in range(8):  # Newton's method on the expected count, which is concave in the limit
+            open_ = limit * scores < 1
+            slope = (scores / chances) @ open_
+            if not slope > 0:
+                return
+            limit = max(float((capacity - (1 / chances) @ ~open_) / slope), limit)
+        self.limits[lane] = limit or np.inf
+
+    def offer(self, rows: Rows) -> None:
+        self._parts.append(rows)
+        self._room -= len(rows)
+        if self._room < 0:
+            self._shrink()
+
+    def merge(self, other: "Reservoir") -> None:
+        np.minimum(self.limits, other.limits, out=self.limits)
+        self._parts += other._parts
+        self._shrink()
+
+    def rows(self) -> Rows:
+        """The rows that are kept, in the source's order."""
+        self._shrink()
+        (rows,) = self._parts
+        if (np.diff(rows.positions) < 0).any():
+            rows = rows[np.argsort(rows.positions)]
+        with np.errstate(all="ignore"):
+            return replace(rows, chances=self.chances(rows))
+
+    def __getstate__(self) -> dict[str, Any]:
+        self._shrink()
+        return vars(self)
+
+    def _shrink(self) -> None:
+        if not self._parts:
+            return
+        rows, self._parts = Rows.joined(self._parts), []
+        with np.errstate(all="ignore"):
+            keys = self.keys(rows)
+        keep = np.zeros(len(rows), bool)
+        for lane, capacity in enumerate(self.capacities):
+            inside = keys[lane] < self.limits[lane]
+            if np.count_nonzero(inside) > capacity:
+                self.limits[lane] = np.partition(keys[lane][inside], capacity)[capacity]
+                inside = keys[lane] < self.limits[lane]
+            keep |= inside
+        self._parts = [rows if keep.all() else rows[keep]]
+        self._room = max(len(self._parts[0]), max(self.capacities)) // 2
+
+
+def picked(batch: Any, rows: Ints, notes: Floats | None = None) -> Rows:
+    """These rows of a batch."""
+    notes = np.empty((len(rows), 0)) if notes is None else notes
+    return Rows(
+        batch.dense(rows), batch.weights_of(rows), batch.start + rows, np.ones(len(rows)), notes
+    )

@@ -1,0 +1,1 @@
+"""The leveled sampler: its state, and the extraction of rows from it."""

@@ -1,0 +1,61 @@
+"""The hyperplane with the least sum of l1 distances to the rows."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from streamsketch.errors import warn
+from streamsketch.kernels.types import Floats
+from streamsketch.models import L1, minimize
+from streamsketch.sketches.leveled.extraction import Extraction
+from streamsketch.sketches.leveled.peeling import Peeled
+from streamsketch.sketches.leveled.query import Query
+
+_CONTENDER = 2.0  # an axis whose rough cost is more times the least than this is not the best
+
+
+@dataclass(frozen=True, eq=False)
+class Hyperplane:
+    """The points x, in `columns`, with ``x @ normal == offset``.
+
+    The largest entry of `normal` is 1, so ``abs(x @ normal - offset)`` is a point's l1 distance
+    from the plane. `cost` is their sum over all the data, estimated unless `exact`.
+    """
+
+    normal: Floats
+    offset: float
+    cost: float
+    exact: bool
+    columns: list[str]
+
+
+def best_hyperplane(
+    peeled: Peeled, names: Sequence[str], columns: list[int], intercept: bool
+) -> Hyperplane:
+    """All points move along one axis, so try each (Sohler and Woodruff, 2011, Section 6)."""
+    shared: dict[float, Extraction] = {}
+    candidates = []
+    for axis in reversed(range(len(columns))):
+        others = columns[:axis] + columns[axis + 1 :]
+        query = Query(peeled, names, columns[axis], others, intercept, shared)
+        rough = 0.0 if peeled.whole else query.rough_fit(L1(), others)[2]
+        candidates.append((rough, axis, others, query))
+    least = min(candidate[0] for candidate in candidates)
+
+    planes, converged = [], True
+    for rough, axis, others, query in candidates:
+        if rough <= _CONTENDER * least:
+            sample = query.sample(L1(), others)
+            solution = minimize(L1(), sample.design, sample.target, sample.weights)
+            converged &= solution.converged
+            coef, offset = sample.split(solution.coef)
+            normal = np.insert(-coef, axis, 1)
+            largest = normal[np.argmax(np.abs(normal))]
+            cost = query.cost(others, coef, offset, L1())
+            planes.append((cost / abs(largest), normal / largest, offset / largest))
+    if not converged:
+        warn("the solver did not converge, so the hyperplane may not be the best")
+    cost, normal, offset = min(planes, key=lambda plane: plane[0])
+    exact, used = peeled.whole and converged, [names[j] for j in columns]
+    return Hyperplane(normal + 0.0, float(offset) + 0.0, float(cost), exact, used)

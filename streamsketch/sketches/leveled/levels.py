@@ -1,0 +1,110 @@
+"""The level table: which share of the rows each level takes, and how many cells it has."""
+
+import functools
+import itertools
+from dataclasses import dataclass
+
+import numpy as np
+
+from streamsketch.errors import SketchValueError
+from streamsketch.kernels.types import Floats, Ints, Words
+
+MAX_CELLS = 2**31
+_FLOOR_BITS = 6
+_ALL = 2**64  # hashes
+_BEST_LOAD = 575  # rows per thousand cells, at which a level gives back the most
+
+
+@dataclass(frozen=True)
+class Levels:
+    """A key belongs to the first level whose floor is at most its hash.
+
+    A floor has at most six significant bits, so that a small table finds the level. Each level
+    has two halves of ``width / 2`` cells.
+    """
+
+    floors: tuple[int, ...]
+    widths: tuple[int, ...]
+
+    def __post_init__(self) -> None:
+        pairs = itertools.pairwise([_ALL, *self.floors])
+        if not (
+            all(type(number) is int for number in self.floors + self.widths)
+            and self.floors[-1] == 0
+            and all(low < high and low == _trimmed(low) for high, low in pairs)
+            and all(width >= 2 and width % 2 == 0 for width in self.widths)
+        ):
+            raise SketchValueError("the level table is not valid")
+        if self.cells > MAX_CELLS:
+            raise SketchValueError(f"a sketch can have {MAX_CELLS:,} cells, not {self.cells:,}")
+
+    @classmethod
+    def plan(cls, buckets: int, max_rows: int, expected_rows: int | None) -> "Levels":
+        """Halve the share from level to level, until the last is light enough at `max_rows`.
+
+        With `expected_rows`, half of the same cells go to one level that just peels at that size.
+        Only integers are used, so that every machine plans the same table.
+        """
+        floors = _halving(_ALL, buckets, max_rows)
+        cells = buckets * len(floors)
+        for narrow in range(1, 64) if expected_rows else ():
+            width = cells // (4 * narrow) * 2
+            if width < 16:
+                break
+            wide = cells - narrow * width
+            focused, at = _focused(wide, width, max_rows, expected_rows or 0)
+            if len(focused) <= narrow + 1:
+                widths = [width] * len(focused)
+                widths[at] = cells - width * (len(focused) - 1)
+                return cls(tuple(focused), tuple(widths))
+        return cls(tuple(floors), (buckets,) * len(floors))
+
+    @property
+    def cells(self) -> int:
+        return sum(self.widths)
+
+    @property
+    def starts(self) -> Ints:
+        return np.cumsum([0, *self.widths])
+
+    @property
+    def tails(self) -> Floats:
+        """The probability that a row is at each level or a deeper one."""
+        return np.array([_ALL, *self.floors[:-1]], dtype=float) / float(_ALL)
+
+    @property
+    def shares(self) -> Floats:
+        return -np.diff(self.tails, append=0.0)
+
+    @functools.cached_property
+    def lookup(self) -> Words:
+        """``start << 32 | width / 2``, at 32 times a hash's leading zeros plus its next 5 bits."""
+        index = np.arange(64 * 32, dtype=np.uint64)
+        least = ((index % 32 + 32) << 58) >> (index // 32)
+        level = np.searchsorted(~np.array(self.floors, dtype=np.uint64), ~least)
+        entries = self.starts[:-1] << 32 | np.array(self.widths) // 2
+        return entries[level].astype(np.uint64)
+
+
+def _halving(ceiling: int, width: int, max_rows: int) -> list[int]:
+    """The floors of levels under `ceiling`, until `max_rows` puts a row in every second cell."""
+    floors = []
+    while 2 * ceiling * max_rows > width * _ALL:
+        ceiling //= 2
+        floors.append(_trimmed(ceiling))
+    return [*floors, 0]
+
+
+def _focused(wide: int, width: int, max_rows: int, expected_rows: int) -> tuple[list[int], int]:
+    """The floors of levels of `width` cells around one of `wide` cells, and that one's place."""
+    ceiling = _trimmed(min(_ALL, _ALL * (wide + 2 * width) * _BEST_LOAD // (1000 * expected_rows)))
+    above = [ceiling] if 10 * ceiling <= 9 * _ALL else []
+    while above and 3 * above[0] <= _ALL:
+        above.insert(0, 2 * above[0])
+    floor = _trimmed(ceiling * 2 * width // (wide + 2 * width))
+    return [*above, floor, *_halving(floor, width, max_rows)], len(above)
+
+
+def _trimmed(floor: int) -> int:
+    spare = max(floor.bit_length() - _FLOOR_BITS, 0)
+    return floor >> spare << spare

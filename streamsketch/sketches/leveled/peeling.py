@@ -1,0 +1,156 @@
+"""The first step of extraction: exact rows out of the state, and the cells that are left."""
+
+import functools
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from streamsketch.errors import SketchValueError, warn
+from streamsketch.kernels.modular import PRIME
+from streamsketch.kernels.peel import CROWDED, EMPTY, ROW, peel_level
+from streamsketch.kernels.scatter import Recipe, State
+from streamsketch.kernels.types import Flags, Floats, Ints, Words
+from streamsketch.sketches.leveled.levels import Levels
+from streamsketch.sketches.leveled.residue import (
+    is_residue,
+    negligible_sizes,
+    warn_of_coarse_columns,
+)
+
+
+@dataclass(frozen=True)
+class Crowd:
+    """A level that did not peel to the end. A cell holds the sum of the rows left in it."""
+
+    level: int
+    cells: Floats
+    occupied: Flags
+    labels: Words  # pseudorandom, and fixed by the cell's contents
+
+
+@dataclass(frozen=True)
+class Peeled:
+    """Everything that a state says of its data. The last column of rows and cells is the count.
+
+    Which rows peel depends on their keys alone, so `rows` is a uniform sample. `reach[k]` is the
+    probability that a row either peels or lies in `crowds[k:]`; the last is the sampling rate.
+    """
+
+    rows: Floats
+    ids: Words
+    crowds: list[Crowd]
+    shares: Floats  # of all rows, in each crowd's level
+    reach: Floats
+    residues: int  # rows that peeled but were dropped as rounding residue
+    totals: Floats  # of each column, over all the data
+    dither: float  # from 1 to 2, by the seed; it moves the bounds between classes of importance
+
+    @property
+    def whole(self) -> bool:
+        return not self.crowds
+
+    @property
+    def counted(self) -> bool:
+        """Whether the data is mostly observations, as against rows made of entry updates."""
+        return 2 * int(np.count_nonzero(self.rows[:, -1])) > len(self.rows)
+
+    @property
+    def copies(self) -> Floats:
+        """Each row's count, or 1 if it has none."""
+        return np.where(self.rows[:, -1] == 0, 1, self.rows[:, -1])
+
+    @property
+    def count(self) -> float | None:
+        """The total weight of the data, if every row seems to carry a count."""
+        return float(self.totals[-1]) if self.counted and self.rows[:, -1].all() else None
+
+
+def peel(
+    state: State, recipe: Recipe, levels: Levels, names: Sequence[str], max_rows: int
+) -> Peeled:
+    """Peel every level. Raise if counters have wrapped or the sketch is overfull."""
+    found, ids, crowds, sizes, guard = [], [], [], [], 0
+    scratch = np.empty(max(levels.widths) * state[0][0].size, np.uint64)
+    for level, (start, width) in enumerate(zip(levels.starts, levels.widths, strict=False)):
+        values, keys = np.zeros((width, len(names) + 1)), np.zeros(width, np.uint64)
+        kinds = np.zeros(width, np.int64)
+        guard += peel_level(state, recipe, start, values, keys, kinds, scratch)
+        peeled = np.flatnonzero(kinds == ROW)
+        found.append(values[peeled])
+        ids.append(keys[peeled])
+        if (kinds == CROWDED).any():
+            values[peeled] = 0
+            crowds.append(Crowd(level, values, kinds == CROWDED, keys))
+        sizes.append(_rows_in_level(kinds, state[1][start : start + width]))
+    rows, resolution = np.concatenate(found), 1 / recipe[1]
+
+    @functools.cache
+    def largest() -> Floats:
+        parts = [rows, *(crowd.cells for crowd in crowds)]
+        return np.max([np.abs(part).max(axis=0, initial=0) for part in parts], axis=0)
+
+    if guard % int(PRIME) != state[2][0]:
+        raise _overflow(int(np.argmax(largest() / resolution)), names)
+    stuck = [crowd.level for crowd in crowds]
+    left = (_level_sizes(np.array(sizes), levels, max_rows, stuck) - list(map(len, found)))[stuck]
+    reach = np.cumsum([len(rows), *np.maximum(left[::-1], 1)])[::-1]
+    # A row lies once in each half of its level.
+    totals = rows.sum(axis=0) + sum(np.ones(len(c.cells)) @ c.cells / 2 for c in crowds)
+
+    negligible = negligible_sizes(rows, resolution, largest)
+    residue = is_residue(rows, negligible)
+    if residue.any():
+        crowds = [
+            replace(c, occupied=c.occupied & ~is_residue(c.cells, negligible)) for c in crowds
+        ]
+    if stuck and 2 * residue.sum() > len(rows):
+        warn(
+            "most rows hold only what floats leave of sums like 0.1 + 0.2 - 0.3; they are ignored "
+            "but crowd out the others, which a coarser resolution would avoid"
+        )
+    warn_of_coarse_columns(rows[~residue], resolution, largest, names)
+    return Peeled(
+        rows[~residue],
+        np.concatenate(ids)[~residue],
+        crowds,
+        levels.shares[stuck],
+        reach / reach[0] if stuck else np.ones(1),
+        int(residue.sum()),
+        totals,
+        2 ** (int(recipe[2][-1]) / int(PRIME)),
+    )
+
+
+def _rows_in_level(kinds: Ints, checks: Words) -> float:
+    """How many rows a level holds, or NaN if it is too crowded to tell."""
+    cells, stuck = len(kinds), np.count_nonzero(kinds == CROWDED)
+    if stuck < 0.05 * cells or stuck <= 2:  # what is left is then cycles, with a row per cell
+        return float(np.count_nonzero(kinds != EMPTY))
+    vacant = np.count_nonzero(checks[:, 0] == 0)
+    return float(np.log(vacant / cells) / np.log1p(-2 / cells)) if vacant > 0.1 * cells else np.nan
+
+
+def _level_sizes(counts: Floats, levels: Levels, max_rows: int, stuck: list[int]) -> Floats:
+    """Fill in the NaN among the levels' row counts, in proportion to the others."""
+    known, shares = ~np.isnan(counts), levels.shares
+    if not known[-1]:
+        raise SketchValueError(
+            f"the sketch is overfull: it holds far more rows than its max_rows of {max_rows:,}; "
+            "delete some, or build it with a larger max_rows"
+        )
+    population = counts[known].sum() / shares[known].sum()
+    if len(counts) - 1 in stuck and population > 1.25 * max_rows:
+        warn(
+            f"the sketch is overfull: it holds about {population:,.0f} rows, more than its "
+            f"max_rows of {max_rows:,}, so it is less accurate than it could be"
+        )
+    return np.where(known, counts, population * shares)
+
+
+def _overflow(fullest: int, names: Sequence[str]) -> SketchValueError:
+    return SketchValueError(
+        "sums have outgrown the counters' range, most likely in "
+        + (f"column {names[fullest]!r}" if fullest < len(names) else "the weights")
+        + "; take back the largest values, or build the sketch with a coarser resolution"
+    )

@@ -1,0 +1,252 @@
+"""The state of the leveled sampler, and how updates reach it whole or not at all."""
+
+from collections.abc import Callable, Iterable
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, Self
+
+import numpy as np
+from xxhash import xxh64_intdigest
+
+from streamsketch.data.arrays import finite_floats, is_sparse, whole_number
+from streamsketch.data.frames import in_order
+from streamsketch.errors import SketchValueError, warn
+from streamsketch.kernels import scatter
+from streamsketch.kernels.fixed import LIMIT
+from streamsketch.kernels.modular import PRIME
+from streamsketch.kernels.types import Floats, Ints, Words
+from streamsketch.sketches import fileformat
+from streamsketch.sketches.base import Arrays, Sketch
+from streamsketch.sketches.leveled.levels import Levels
+from streamsketch.sketches.leveled.peeling import Peeled, peel
+
+RESOLUTION = 2.0**-56
+_COUNT_NAME = b"\xff"  # not UTF-8, so no column has this name
+_ENTRIES_PER_THREAD = 1 << 16
+_DENSE_ENTRIES = 1 << 20
+
+# Applies the items from `start` to `stop` to a state, with a sign, and reports as the kernels do.
+Run = Callable[[Arrays, int, int, float, Ints], None]
+
+
+class LeveledSketch(Sketch):
+    """The SAMPLER of Sohler and Woodruff (2011), with exact counters and check words."""
+
+    def __init__(
+        self,
+        columns: int | Iterable[str],
+        *,
+        buckets: int = 4096,
+        seed: int = 0,
+        max_rows: int = 2**34,
+        expected_rows: int | None = None,
+        resolution: Any = RESOLUTION,
+        key_hash: str = "xxh3",
+    ) -> None:
+        super().__init__(columns, seed, key_hash)
+        self._buckets = whole_number(buckets, "buckets", 16, 2**30)
+        if self._buckets % 2:
+            raise SketchValueError(f"buckets must be even, not {buckets}")
+        self._max_rows = whole_number(max_rows, "max_rows", 1, 2**56)
+        self._expected_rows = expected_rows
+        if expected_rows is not None:
+            self._expected_rows = whole_number(expected_rows, "expected_rows", 1, self._max_rows)
+        self._levels = Levels.plan(self._buckets, self._max_rows, self._expected_rows)
+        self._resolution = _resolutions(resolution, self._columns)
+        self._scales = 1 / np.append(self._resolution, RESOLUTION)
+        self._set_range(self._resolution / 2, _limits(self._scales[:-1]))
+        names = [*(name.encode() for name in self._columns), _COUNT_NAME]
+        constants = [xxh64_intdigest(name, self._seed) % (int(PRIME) - 1) + 1 for name in names]
+        self._constants = np.array(constants, dtype=np.uint64)
+
+    @classmethod
+    def for_memory(cls, columns: int | Iterable[str], nbytes: int, **options: Any) -> Self:
+        """Return the sketch with the most `buckets` whose state takes at most `nbytes`."""
+        nbytes = whole_number(nbytes, "nbytes", 1)
+        if "buckets" in options:
+            raise SketchValueError("for_memory chooses buckets itself")
+        best = cls(columns, buckets=16, **options)
+        if best.nbytes > nbytes:
+            raise SketchValueError(
+                f"the smallest sketch takes {best.nbytes:,} bytes, not {nbytes:,}"
+            )
+        cells = (nbytes - 8) // (16 * (len(best.columns) + 2))
+        for levels in range(1, len(best._levels.widths) + 1):  # more buckets need fewer levels
+            buckets = min(cells // levels // 2 * 2, 2**30)
+            if buckets >= 16 and Levels.plan(buckets, best._max_rows, None).cells <= cells:
+                return cls(best.columns, buckets=buckets, **options)
+        return best
+
+    @property
+    def buckets(self) -> int:
+        return self._buckets
+
+    @property
+    def max_rows(self) -> int:
+        return self._max_rows
+
+    @property
+    def expected_rows(self) -> int | None:
+        return self._expected_rows
+
+    @property
+    def resolution(self) -> Floats:
+        """Per column, the step to which values are rounded."""
+        return self._resolution.copy()
+
+    def _options(self) -> dict[str, Any]:
+        return self._options_for(self._columns)
+
+    def _options_for(self, columns: tuple[str, ...]) -> dict[str, Any]:
+        steps = dict(zip(self._columns, self._resolution.tolist(), strict=True))
+        # A new column takes the resolution that all others share, and otherwise the default.
+        shared = steps[self._columns[0]] if len(set(steps.values())) == 1 else RESOLUTION
+        resolution = [steps.get(name, shared) for name in columns]
+        return super()._options() | {
+            "buckets": self._buckets,
+            "max_rows": self._max_rows,
+            "expected_rows": self._expected_rows,
+            "resolution": resolution[0] if len(set(resolution)) == 1 else resolution,
+            "levels": [
+                [f"{floor:016x}", width]
+                for floor, width in zip(self._levels.floors, self._levels.widths, strict=True)
+            ],
+        }
+
+    def _configure(self, columns: Iterable[str], options: dict[str, Any]) -> None:
+        floors, widths = zip(*options.pop("levels"), strict=True)
+        super()._configure(columns, options)
+        self._levels = Levels(tuple(int(floor, 16) for floor in floors), widths)
+
+    def _layout(self) -> list[tuple[tuple[int, ...], type]]:
+        cells = self._levels.cells
+        shapes = [(cells, len(self._columns) + 1, 2), (cells, 2), (1,)]
+        return [(shape, np.uint64) for shape in shapes]
+
+    def _check_state(self) -> None:
+        if max(words.max() for words in self._state[1:]) >= PRIME:
+            raise fileformat.damaged("a check word is out of range")
+
+    @property
+    def _recipe(self) -> scatter.Recipe:
+        return np.array([self._seed], np.uint64), self._scales, self._constants, self._levels.lookup
+
+    def _peel(self) -> Peeled:
+        with self._reading() as state:
+            return peel(state, self._recipe, self._levels, self._columns, self._max_rows)
+
+    def _absorb(self, arrays: Arrays, places: Ints, sign: int) -> None:
+        scatter.add_state(self._state, arrays, np.append(places, len(self._columns)), sign)
+
+    def _add_entries(self, keys: Words, columns: Ints, deltas: Floats, threads: int) -> None:
+        recipe, items = self._recipe, [_frozen(array) for array in (keys, columns, deltas)]
+
+        def run(state: Arrays, start: int, stop: int, sign: float, progress: Ints) -> None:
+            scatter.add_entries(state, recipe, *(a[start:stop] for a in items), sign, progress)
+
+        def explain(start: int) -> None:
+            batch = slice(start, start + scatter.BATCH)
+            self._check_entries(columns[batch], deltas[batch], start)
+            self._warn_of_tiny(deltas[batch], columns[batch], 1.0)
+
+        self._apply(run, explain, len(keys), min(threads, len(keys) // _ENTRIES_PER_THREAD), 1.0)
+
+    def _add_block(self, keys: Words, block: Floats, threads: int) -> None:
+        self._add_rows(keys, block, np.empty(0), False, 1.0, threads)
+
+    def _add_rows(
+        self, keys: Words, block: Any, weights: Floats, counted: bool, sign: float, threads: int
+    ) -> None:
+        """Add a dense or CSR block. Empty `keys` come from content; empty `weights` are ones."""
+        recipe, (rows, width) = self._recipe, block.shape
+        step = max(1, _DENSE_ENTRIES // width if is_sparse(block) else rows)
+
+        def dense(start: int, stop: int) -> Floats:
+            return block[start:stop].toarray() if is_sparse(block) else block[start:stop]
+
+        def run(state: Arrays, start: int, stop: int, sign: float, progress: Ints) -> None:
+            for first in range(start, stop, step):
+                last = min(first + step, stop)
+                items = map(_frozen, (keys[first:last], dense(first, last), weights[first:last]))
+                scatter.add_rows(state, recipe, *items, counted, sign, progress)
+                if start + progress[scatter.APPLIED] < last:
+                    return
+
+        def explain(start: int) -> None:
+            values = dense(start, start + scatter.BATCH)
+            self._check_block(values, start)
+            copies = weights[start : start + len(values), np.newaxis] if len(weights) else 1.0
+            scaled = np.abs(np.column_stack([values, np.ones(len(values))]) * self._scales)
+            for row, _ in np.argwhere(~(np.maximum(scaled, np.rint(scaled)) * copies < LIMIT))[:1]:
+                raise SketchValueError(
+                    f"block[{start + row}] times its weight, {weights[start + row]:g}, "
+                    "is beyond the counters' range; a coarser resolution has a wider range"
+                )
+            self._warn_of_tiny(values, np.arange(width), copies)
+
+        self._apply(run, explain, rows, min(threads, rows * width // _ENTRIES_PER_THREAD), sign)
+
+    def _apply(
+        self, run: Run, explain: Callable[[int], None], count: int, threads: int, sign: float
+    ) -> None:
+        """Apply `count` items, or undo them. `explain` raises or warns for the batch at a start.
+
+        This thread writes to the sketch, and each other thread to a state of its own.
+        """
+        threads = max(threads, 1)
+        edges = [count * part // threads for part in range(threads + 1)]
+        states = [self._state, *(self._zeros() for _ in range(1, threads))]
+        progress = [np.array([0, -1]) for _ in states]
+        parts = list(zip(states, edges, edges[1:], [sign] * threads, progress, strict=False))
+        try:
+            if threads == 1:
+                run(*parts[0])
+            else:
+                with ThreadPoolExecutor(threads - 1) as pool:
+                    others = [pool.submit(run, *part) for part in parts[1:]]
+                    run(*parts[0])
+                for other in others:
+                    other.result()
+            for _, start, stop, _, (applied, _) in parts:
+                if start + applied < stop:
+                    explain(start + applied)
+                    raise SketchValueError("the arrays changed while they were being read")
+            for start in [start + tiny for _, start, _, _, (_, tiny) in parts if tiny >= 0][:1]:
+                explain(start)
+        except BaseException:
+            run(self._state, 0, progress[0][scatter.APPLIED], -sign, np.array([0, -1]))
+            raise
+        for state in states[1:]:
+            self._absorb(state, np.arange(len(self._columns)), 1)
+
+    def _warn_of_tiny(self, values: Floats, columns: Ints, weights: Any) -> None:
+        scaled = np.abs(values) * self._scales[columns] * np.minimum(weights, 1)
+        lost = (values != 0) & (weights != 0) & (scaled <= 0.5)
+        for j in np.broadcast_to(columns, lost.shape)[lost][:1]:
+            warn(
+                f"values in column {self._columns[j]!r} are too small for its resolution, "
+                f"{self._resolution[j]:.3g}, and count as zero; rescale the column or give a "
+                "finer resolution"
+            )
+
+
+def _frozen(array: Any) -> Any:
+    """A read-only view, so that numba compiles one version of a kernel for all callers."""
+    view = array.view()
+    view.flags.writeable = False
+    return view
+
+
+def _resolutions(resolution: Any, columns: tuple[str, ...]) -> Floats:
+    steps = finite_floats(in_order(resolution, columns), "resolution")
+    if steps.shape not in ((), (len(columns),)):
+        raise SketchValueError(f"resolution must be one number or {len(columns)}, not {steps.size}")
+    if not ((steps >= 1e-100) & (steps <= 1e100)).all():
+        raise SketchValueError(f"resolution must be from 1e-100 to 1e100, not {resolution!r}")
+    return np.full(len(columns), steps)
+
+
+def _limits(scales: Floats) -> Floats:
+    """The least magnitudes whose rounded products with `scales` do not fit a counter."""
+    near = LIMIT / scales
+    lower, upper = np.nextafter(near, 0), np.nextafter(near, np.inf)
+    return np.where(lower * scales >= LIMIT, lower, np.where(near * scales >= LIMIT, near, upper))

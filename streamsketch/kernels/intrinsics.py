@@ -5,17 +5,32 @@ The loops that use them work on raw pointers to 64-bit words, which skip numba's
 
 from typing import Any
 
-from llvmlite import ir
+from llvmlite import binding, ir
 from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
 _I32, _I64, _I128 = ir.IntType(32), ir.IntType(64), ir.IntType(128)
 _WORD = types.uint64
+# Only LLVM 15, which comes with numba 0.61, must still be told what a pointer points to.
+_OPAQUE_POINTERS = binding.llvm_version_info[0] > 15
+
+
+def _pointer_type(kind: Any) -> Any:
+    return ir.PointerType() if _OPAQUE_POINTERS else ir.PointerType(kind)
 
 
 def _at(builder: Any, pointer: Any, index: Any, kind: Any) -> Any:
-    return builder.bitcast(builder.gep(pointer, [index]), kind.as_pointer())
+    """The address of the word `pointer[index]`, at which to load or store a `kind`."""
+    if not _OPAQUE_POINTERS:
+        return builder.bitcast(builder.gep(pointer, [index]), _pointer_type(kind))
+    address = builder.gep(pointer, [index], source_etype=_I64)
+    address.type = _pointer_type(kind)  # llvmlite would skip a cast, and keep numba's typed pointer
+    return address
+
+
+def _load(builder: Any, address: Any, kind: Any) -> Any:
+    return builder.load(address, align=8, typ=kind)
 
 
 @intrinsic
@@ -38,7 +53,7 @@ def stack_words(typer: Any, count: Any) -> Any:
     def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         words = cgutils.alloca_once(builder, ir.ArrayType(_I64, count.literal_value))
         words.align = 64
-        return builder.bitcast(words, _I64.as_pointer())
+        return builder.bitcast(words, context.get_value_type(signature.return_type))
 
     return types.CPointer(_WORD)(count), build
 
@@ -59,9 +74,21 @@ def fetch(typer: Any, pointer: Any, index: Any) -> Any:
     """`pointer[index]`, in a loop that stays scalar: vector gathers are slow on many processors."""
 
     def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return builder.load_atomic(builder.gep(args[0], [args[1]]), "unordered", 8)
+        kind = context.get_data_type(pointer.dtype)
+        return builder.load_atomic(_at(builder, args[0], args[1], kind), "unordered", 8, typ=kind)
 
     return pointer.dtype(pointer, _WORD), build
+
+
+@intrinsic
+def address_at(typer: Any, address: Any) -> Any:
+    """The address that is stored at `address`. Both are integers."""
+
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        kind = args[0].type
+        return builder.load(builder.inttoptr(args[0], _pointer_type(kind)), typ=kind)
+
+    return types.intp(types.intp), build
 
 
 def _prefetcher(write: int, nearness: int) -> Any:
@@ -109,7 +136,7 @@ def add_counter(typer: Any, pointer: Any, index: Any, low: Any, high: Any) -> An
         counter = _at(builder, args[0], args[1], _I128)
         low, high = (builder.zext(word, _I128) for word in args[2:])
         amount = builder.or_(low, builder.shl(high, _I128(64)))
-        builder.store(builder.add(builder.load(counter, align=8), amount), counter, align=8)
+        builder.store(builder.add(_load(builder, counter, _I128), amount), counter, align=8)
 
     return types.void(pointer, _WORD, _WORD, _WORD), build
 
@@ -121,8 +148,8 @@ def add_four_counters(typer: Any, pointer: Any, index: Any, source: Any, start: 
     def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         words = ir.VectorType(_I64, 8)
         counters = _at(builder, args[0], args[1], words)
-        amounts = builder.load(_at(builder, args[2], args[3], words), align=8)
-        sums = builder.add(builder.load(counters, align=8), amounts)
+        amounts = _load(builder, _at(builder, args[2], args[3], words), words)
+        sums = builder.add(_load(builder, counters, words), amounts)
         # A low word carries when its sum is below an addend; the carry moves up one lane.
         wrapped = builder.sext(builder.icmp_unsigned("<", sums, amounts), words)
         lanes = ir.Constant(ir.VectorType(_I32, 8), [8, 0, 10, 2, 12, 4, 14, 6])
@@ -141,8 +168,8 @@ def add_pair_modulo(
     def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         words = ir.VectorType(_I64, 2)
         pair = _at(builder, args[0], args[1], words)
-        amounts = builder.load(_at(builder, args[2], args[3], words), align=8)
-        sums = builder.add(builder.load(pair, align=8), amounts)
+        amounts = _load(builder, _at(builder, args[2], args[3], words), words)
+        sums = builder.add(_load(builder, pair, words), amounts)
         moduli = ir.Constant(words, None)
         for lane in range(2):
             moduli = builder.insert_element(moduli, args[4], _I32(lane))

@@ -24,14 +24,23 @@ def whole_number(value: Any, what: str, low: int, high: int = 2**63 - 1) -> int:
 
 def real_number(value: Any, what: str) -> float:
     """Return `value` as a float. Text is refused, even where it spells a number."""
-    if not isinstance(value, numbers.Real | Decimal | np.bool_) or isinstance(
-        value, np.timedelta64
-    ):
+    if not _is_real(value):
         raise SketchTypeError(f"{what} must be a real number, not {value!r}")
     try:
         return float(value)
     except OverflowError:
         raise SketchValueError(f"{what} is too large for a float") from None
+    except ValueError:  # a signalling NaN
+        raise SketchValueError(f"{what} is NaN") from None
+
+
+def _is_real(value: Any) -> bool:
+    if isinstance(value, (float, int, Decimal, np.bool_, numbers.Real)):
+        return not isinstance(value, np.timedelta64)
+    # NumPy reads an array or tensor of no dimensions, in a list, as the number that it holds.
+    if not hasattr(value, "__array__") or getattr(value, "ndim", None) != 0:
+        return False
+    return np.asarray(value).dtype.kind in "biuf" and not np.ma.is_masked(value)
 
 
 def as_array(values: Any, what: str) -> NDArray[Any]:

@@ -47,7 +47,7 @@ def column_index(names: Sequence[str], column: Any) -> int:
         if column not in names:
             raise unknown_column(names, column)
         return names.index(column)
-    if isinstance(column, bool) or not isinstance(column, int | np.integer):
+    if isinstance(column, bool | np.timedelta64) or not isinstance(column, int | np.integer):
         raise SketchTypeError(f"a column must be a name or an integer index, not {column!r}")
     if not -len(names) <= column < len(names):
         raise SketchValueError(f"unknown column {column}: there are {len(names)} columns")

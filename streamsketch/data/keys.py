@@ -1,7 +1,7 @@
 """Row keys. An integer is its own 64 bits; text and bytes are hashed to 64 bits."""
 
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -11,6 +11,9 @@ from streamsketch.errors import SketchError, SketchTypeError, SketchValueError
 from streamsketch.kernels.types import Words
 
 KeyFunction = Callable[[Any], int]
+
+# They can be iterated, but are one key, or have no order that lines up with other arguments.
+NOT_SEQUENCES = (str, bytes, bytearray, set, frozenset, Mapping)
 
 
 def key_function(key_hash: str) -> KeyFunction:
@@ -43,11 +46,13 @@ def key_function(key_hash: str) -> KeyFunction:
 
 def _integer(key: Any) -> int:
     try:
-        word = operator.index(key)
+        word = None if isinstance(key, (bool, np.bool_)) else operator.index(key)
     except TypeError:
+        word = None
+    if word is None:
         raise SketchTypeError(
             f"a key must be an int, str or bytes, not the {type(key).__name__} {key!r}"
-        ) from None
+        )
     if not -(2**63) <= word < 2**64:
         raise SketchValueError(f"the key {word} does not fit in 64 bits")
     return word
@@ -67,7 +72,7 @@ def as_keys(keys: Any, key_of: KeyFunction, what: str) -> Words:
         if array.dtype.kind in "bmM":
             raise SketchTypeError(f"{what} must hold int, str or bytes keys, not {array.dtype}")
         keys = array.tolist()
-    elif isinstance(keys, str | bytes | set | frozenset | dict) or not hasattr(keys, "__iter__"):
+    elif isinstance(keys, NOT_SEQUENCES) or not hasattr(keys, "__iter__"):
         raise SketchTypeError(f"{what} must be a sequence of keys, not a {type(keys).__name__}")
     # One by one: numpy would turn a list of mixed keys into text, or of large ones into floats.
     words: list[int] = []

@@ -7,34 +7,60 @@ through ctypes, which keeps the GIL and raises whatever exception the loop leave
 import ctypes
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 from numba import types
 
-from streamsketch.kernels.jit import callback
+from streamsketch.kernels.cpython import (
+    OBJECT,
+    append,
+    borrow,
+    call,
+    call_with,
+    is_instance,
+    length,
+    look_up,
+    next_item,
+    plain_type,
+    raised,
+    read_key,
+    release,
+    to_float,
+    to_int,
+    to_tuple,
+)
+from streamsketch.kernels.jit import callback, inline
 
-_OBJECT, _INT = types.intp, types.int64
+_INT = types.int64
 _FLOATS, _INTS = types.CPointer(types.float64), types.CPointer(_INT)
 
-_next = types.ExternalFunction("PyIter_Next", _OBJECT(_OBJECT))
-_to_tuple = types.ExternalFunction("PySequence_Tuple", _OBJECT(_OBJECT))
-_length = types.ExternalFunction("PyTuple_Size", types.intp(_OBJECT))
-_borrow = types.ExternalFunction("PyTuple_GetItem", _OBJECT(_OBJECT, types.intp))
-_look_up = types.ExternalFunction("PyDict_GetItemWithError", _OBJECT(_OBJECT, _OBJECT))
-_is_integer = types.ExternalFunction("PyIndex_Check", types.intc(_OBJECT))
-_to_int = types.ExternalFunction("PyLong_AsLongLong", _INT(_OBJECT))
-_to_float = types.ExternalFunction("PyFloat_AsDouble", types.float64(_OBJECT))
-_call = types.ExternalFunction("PyObject_CallOneArg", _OBJECT(_OBJECT, _OBJECT))
-_append = types.ExternalFunction("PyList_Append", types.intc(_OBJECT, _OBJECT))
-_release = types.ExternalFunction("Py_DecRef", types.void(_OBJECT))
-_error = types.ExternalFunction("PyErr_Occurred", _OBJECT())
-_clear_error = types.ExternalFunction("PyErr_Clear", types.void())
+
+class Rules(NamedTuple):
+    """What the loop may take on trust, and the functions that it calls for all else."""
+
+    plain_triples: tuple[type, ...]  # classes whose instances are unpacked as they are
+    plain_columns: frozenset[type]  # the exact types that are looked up in `indices`
+    plain_deltas: frozenset[type]  # the exact types that are converted to a float
+    as_triple: Callable[[Any], tuple[Any, Any, Any]]  # unpacks any other update, or raises
+    checked: Callable[[Any, Any, Any], tuple[int, int, float]]  # makes its parts plain, or raises
+    key_of: Callable[[Any], int]  # turns any key into a signed 64-bit integer, or raises
+    indices: dict[Any, int]  # from columns to their positions
+
+
+@inline
+def _parts(update: int) -> tuple[int, int, int]:
+    return borrow(update, 0), borrow(update, 1), borrow(update, 2)
 
 
 def _drain(
     iterator: int,
-    indices: int,
+    plain_triples: int,
+    plain_columns: int,
+    plain_deltas: int,
+    as_triple: int,
+    checked: int,
     key_of: int,
+    indices: int,
     refused: int,
     ranges: Any,
     keys: Any,
@@ -43,29 +69,36 @@ def _drain(
     count: Any,
     room: int,
 ) -> None:
+    column_type = delta_type = 0
     while count[0] < room:
-        item = _next(iterator)
+        item = next_item(iterator)
         if not item:
             return
-        update, good = _to_tuple(item), False
-        if update and _length(update) == 3:
-            i = _borrow(update, 0)
-            key = _to_int(i) if _is_integer(i) else -1
-            if key == -1:  # text, a key above 2^63, a bad key, or -1 itself
-                _clear_error()
-                hashed = _call(key_of, i)
-                key = _to_int(hashed) if hashed else -1
-                _release(hashed)
-            index = 0 if key == -1 and _error() else _look_up(indices, _borrow(update, 1))
+        plain = is_instance(item, plain_triples)  # -1 if that raised
+        update = to_tuple(item) if plain == 1 else call(as_triple, item) if plain == 0 else 0
+        i = j = value = converted = 0
+        good = False
+        if update and length(update) == 3:
+            i, j, value = _parts(update)
+            column_type = plain_type(j, plain_columns, column_type)
+            delta_type = plain_type(value, plain_deltas, delta_type)
+            if not (column_type and delta_type):
+                converted = call_with(checked, update)
+                i, j, value = _parts(converted) if converted else (0, 0, 0)
+        if i:
+            key = read_key(i, key_of)
+            index = 0 if key == -1 and raised() else look_up(indices, j)
             if index:
-                column, delta = _to_int(index), _to_float(_borrow(update, 2))
+                column, delta = to_int(index), to_float(value)
                 good = delta == 0 or ranges[2 * column] < abs(delta) < ranges[2 * column + 1]
-                good = good and not (delta == -1 and _error())
+                good = good and not (delta == -1 and raised())
                 keys[count[0]], columns[count[0]], deltas[count[0]] = key, column, delta
         if not good:
-            _append(refused, update if update else item)
-        _release(update)
-        _release(item)
+            append(refused, update if update else item)
+        if converted:
+            release(converted)
+        release(update)
+        release(item)
         if not good:
             return
         count[0] += 1
@@ -73,21 +106,19 @@ def _drain(
 
 @functools.cache
 def _compiled() -> tuple[Any, Callable[..., None]]:
-    signature = types.void(*[_OBJECT] * 4, _FLOATS, _INTS, _INTS, _FLOATS, _INTS, _INT)
+    objects = len(Rules._fields) + 2  # with the iterator and `refused`
+    signature = types.void(*[OBJECT] * objects, _FLOATS, _INTS, _INTS, _FLOATS, _INTS, _INT)
     code = callback(_drain, signature)
-    arguments = [ctypes.py_object] * 4 + [ctypes.c_void_p] * 5 + [ctypes.c_int64]
+    arguments = [ctypes.py_object] * objects + [ctypes.c_void_p] * 5 + [ctypes.c_int64]
     return code, ctypes.PYFUNCTYPE(None, *arguments)(code.address)
 
 
-def drain(
-    iterator: Any, indices: Any, key_of: Any, refused: list[Any], ranges: Any, *buffers: Any
-) -> None:
+def drain(iterator: Any, rules: Rules, refused: list[Any], ranges: Any, *buffers: Any) -> None:
     """Fill `buffers` (keys, columns, deltas, and a count of one element) from `iterator`.
 
-    `indices` is a dict from columns to positions, `key_of` turns any key into a signed 64-bit
-    integer, and `ranges` has for each column the two bounds on a non-zero delta's magnitude. The
-    loop stops when the buffers are full, the iterator ends or raises, or it cannot take an update,
-    which it then appends to `refused`. The count is right at every moment.
+    `ranges` has for each column the two bounds on a non-zero delta's magnitude. The loop stops
+    when the buffers are full, the iterator ends or raises, or it cannot take an update, which it
+    then appends to `refused`. The count is right at every moment.
     """
     pointers = (array.ctypes.data for array in (ranges, *buffers))
-    _compiled()[1](iterator, indices, key_of, refused, *pointers, len(buffers[0]))
+    _compiled()[1](iterator, *rules, refused, *pointers, len(buffers[0]))

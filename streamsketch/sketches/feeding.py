@@ -1,9 +1,8 @@
 """The ways in which updates reach a sketch, and the checks on the way."""
 
-import struct
 import threading
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 import numpy as np
@@ -18,16 +17,16 @@ from streamsketch.data.arrays import (
 )
 from streamsketch.data.columns import Column, column_index, column_names
 from streamsketch.data.frames import as_matrix
-from streamsketch.data.keys import as_keys, key_function
+from streamsketch.data.keys import NOT_SEQUENCES, as_keys, key_function
+from streamsketch.data.triples import PLAIN_COLUMNS, PLAIN_DELTAS, PLAIN_TRIPLES, as_triple
 from streamsketch.errors import SketchError, SketchTypeError, SketchValueError
-from streamsketch.kernels.drain import drain
+from streamsketch.kernels.drain import Rules, drain
+from streamsketch.kernels.packing import RECORD, packer
 from streamsketch.kernels.types import Floats, Ints, Words
 
 Key = int | str | bytes
 
 _BUFFERED = 8192
-_RECORD = struct.Struct("qqd")
-_pack, _FULL = _RECORD.pack, _BUFFERED * _RECORD.size
 
 
 class _Stream:
@@ -55,7 +54,8 @@ class Feedable(ABC):
         self._indices: dict[Any, int] = {j: j for j in range(len(self._columns))}
         self._indices |= {name: j for j, name in enumerate(self._columns)}
         self._lock = threading.RLock()
-        self._pending = bytearray()  # single updates, already checked
+        self._pending: list[bytes] = []  # single updates, checked and packed
+        self._packer: Callable[..., bytes] | None = None  # compiled on first use
         self._streams: set[_Stream] = set()
         self._set_range(np.zeros(len(self._columns)), np.full(len(self._columns), np.inf))
 
@@ -80,19 +80,20 @@ class Feedable(ABC):
     def update(self, i: Key, j: Column, delta: float) -> None:
         """Add `delta` to the entry in row `i` and column `j`."""
         pending = self._pending
-        try:
-            if len(pending) < _FULL and self._smallest < abs(delta) < self._largest:
-                pending += _pack(i, self._indices[j], delta)
-                return
-        except (TypeError, ValueError, ArithmeticError, KeyError, struct.error):
-            pass  # the checks below take what is unusual, and explain what is bad
-        key, column, value = self._checked((i, j, delta))
+        if self._packer is None:
+            self._packer = packer(PLAIN_COLUMNS, PLAIN_DELTAS, self._key_of, self._indices)
+        record = self._packer(i, j, delta, self._smallest, self._largest)
+        if record and len(pending) < _BUFFERED:
+            pending.append(record)
+            return
+        # These checks take what is unusual, and explain what is bad.
+        key, column, value = self._checked(i, j, delta)
         if 0 < abs(value) <= self._smallest:  # so that its warning comes from this very call
             self.update_many([key], [column], [value])
             return
-        if len(pending) >= _FULL:
+        if len(pending) >= _BUFFERED:
             self._flush()
-        pending += _pack(key, column, value)
+        pending.append(RECORD.pack(key, column, value))
 
     def extend(self, updates: Iterable[tuple[Key, Column, float]]) -> None:
         """Apply every ``(i, j, delta)`` of an iterable.
@@ -126,18 +127,19 @@ class Feedable(ABC):
                 self._streams.discard(stream)
 
     def _consume(self, iterator: Iterator[Any], stream: _Stream, refused: list[Any]) -> None:
+        rules = Rules(
+            plain_triples=PLAIN_TRIPLES,
+            plain_columns=PLAIN_COLUMNS,
+            plain_deltas=PLAIN_DELTAS,
+            as_triple=as_triple,
+            checked=self._checked,
+            key_of=self._key_of,
+            indices=self._indices,
+        )
         ranges = self._ranges
         while True:
             try:
-                drain(
-                    iterator,
-                    self._indices,
-                    self._key_of,
-                    refused,
-                    ranges,
-                    *stream.buffers,
-                    stream.count,
-                )
+                drain(iterator, rules, refused, ranges, *stream.buffers, stream.count)
             except Exception:
                 if not refused:
                     raise
@@ -146,7 +148,7 @@ class Feedable(ABC):
                     self._flush_stream(stream)
                     full, stream.done, stream.count[0] = stream.done == _BUFFERED, 0, 0
             if refused:  # it is bad, or so small that it draws a warning, which may be an error
-                self.update_many(*zip(self._checked(refused[0])))
+                self.update_many(*zip(self._checked(*as_triple(refused[0]))))
                 refused.clear()
                 stream.applied += 1
                 ranges = ranges * [0, 1]
@@ -190,7 +192,8 @@ class Feedable(ABC):
             # Other threads may append meanwhile, so take and remove only what is there now.
             records = self._pending[:]
             if records:
-                keys, columns, deltas = np.frombuffer(records, np.int64).reshape(-1, 3).T.copy()
+                words = np.frombuffer(b"".join(records), np.int64)
+                keys, columns, deltas = words.reshape(-1, 3).T.copy()
                 self._add_entries(keys.view(np.uint64), columns, deltas.view(np.float64), 1)
                 del self._pending[: len(records)]
             for stream in self._streams:
@@ -219,7 +222,7 @@ class Feedable(ABC):
         return type(entries)((values, (entries.row, entries.col)), shape=entries.shape)
 
     def _as_ids(self, ids: Any, block: Any) -> Words:
-        one = isinstance(ids, int | str | bytes | np.integer)
+        one = isinstance(ids, int | str | bytes | bytearray | np.integer)
         keys = as_keys([ids] if one else ids, self._key_of, "ids")
         if len(keys) != block.shape[0]:
             raise SketchValueError(f"there are {len(keys)} ids for {block.shape[0]} rows")
@@ -232,8 +235,10 @@ class Feedable(ABC):
                 raise SketchValueError(f"cols must be 1-dimensional, not of shape {array.shape}")
             if array.dtype.kind in "iu":
                 return np.require(array, np.int64, ["C", "A", "E"])
+            if array.dtype.kind in "mM":  # `tolist` would make integers of nanoseconds
+                raise SketchTypeError(f"cols must hold names or integers, not {array.dtype}")
             cols = array.tolist()
-        elif isinstance(cols, str | bytes | set | dict) or not isinstance(cols, Iterable):
+        elif isinstance(cols, NOT_SEQUENCES) or not isinstance(cols, Iterable):
             raise SketchTypeError(f"cols must be a sequence, not a {type(cols).__name__}")
         columns: list[int] = []
         try:
@@ -250,13 +255,10 @@ class Feedable(ABC):
             raise SketchValueError(f"unknown column {j}: an update's index cannot be negative")
         return index
 
-    def _checked(self, update: Any) -> tuple[int, int, float]:
-        if not isinstance(update, tuple) or len(update) != 3:
-            raise SketchValueError(f"an update must be (i, j, delta), not {update!r}")
-        key, column = self._key_of(update[0]), self._column(update[1])
-        delta = real_number(update[2], "delta")
-        self._check_value(delta, column, "delta")
-        return key, column, delta
+    def _checked(self, i: Any, j: Any, delta: Any) -> tuple[int, int, float]:
+        key, column, value = self._key_of(i), self._column(j), real_number(delta, "delta")
+        self._check_value(value, column, "delta")
+        return key, column, value
 
     def _check_entries(self, columns: Ints, deltas: Floats, first: int = 0) -> None:
         """Raise for the first bad entry, whose position is counted from `first`."""

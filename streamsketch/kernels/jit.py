@@ -7,18 +7,25 @@ from collections.abc import Callable
 from typing import Any
 
 import numba
+from numba.core.ccallback import CFunc
+
+from streamsketch.kernels.cache import cache_for
 
 _PACKAGE = __name__.partition(".")[0] + "."
 
 
 def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     """Compile on first call, release the GIL while running, and cache on disk if possible."""
-    return _cached(function, functools.partial(numba.njit, nogil=True, error_model="numpy"))
+    return _cached(function, numba.njit(nogil=True, error_model="numpy"))
 
 
 def callback(function: Callable[..., Any], signature: Any) -> Any:
     """Compile now, to a C function, and cache on disk if possible."""
-    return _cached(function, functools.partial(numba.cfunc, signature, error_model="numpy"))
+    # `numba.cfunc` does just this, but compiles before the cache can be replaced.
+    types, options = (signature.args, signature.return_type), {"error_model": "numpy"}
+    code = _cached(function, functools.partial(CFunc, sig=types, locals={}, options=options))
+    code.compile()
+    return code
 
 
 def inline(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -29,10 +36,9 @@ def inline(function: Callable[..., Any]) -> Callable[..., Any]:
 def _cached(function: Callable[..., Any], compiler: Callable[..., Any]) -> Any:
     # numba names a cache file after the function and notices edits to that function's file only.
     function.__qualname__ += f"_{_digest_of_imports(function.__module__):08x}"
-    try:
-        return compiler(cache=True)(function)
-    except RuntimeError:  # no folder is writable
-        return compiler(cache=False)(function)
+    compiled = compiler(function)
+    compiled._cache = cache_for(function)  # where ``cache=True`` would put numba's own
+    return compiled
 
 
 @functools.cache

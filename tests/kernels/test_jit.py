@@ -1,12 +1,16 @@
+import errno
 import os
 import shutil
 import subprocess
 import sys
+import types
 from pathlib import Path
 
+import numba
 import pytest
 
 import streamsketch
+from streamsketch.kernels.jit import callback, kernel
 
 KERNEL = """
 from streamsketch.kernels.jit import kernel
@@ -53,3 +57,63 @@ def test_kernels_run_where_no_folder_is_writable(package):
     blocked = package / "__pycache__"  # a file, so that not even root can make folders in it
     blocked.touch()
     assert answer(package, 3, HOME=str(blocked), XDG_CACHE_HOME=str(blocked)) == ["3", "0"]
+
+
+def _add_one(value):
+    return value + 1
+
+
+@pytest.fixture(params=["kernel", "callback"])
+def run(request, tmp_path, monkeypatch):
+    """Compiles anew as a new process would, checks the result, and counts the cache's hits."""
+    monkeypatch.setattr(numba.config, "CACHE_DIR", str(tmp_path))
+
+    def run(value=1):
+        function = types.FunctionType(_add_one.__code__, globals())
+        if request.param == "kernel":
+            compiled = kernel(function)
+            assert compiled(value) == value + 1
+            return len(compiled.stats.cache_hits)
+        compiled = callback(function, numba.typeof(value)(numba.typeof(value)))
+        assert compiled.ctypes(value) == value + 1
+        return compiled.cache_hits
+
+    return run
+
+
+@pytest.mark.parametrize("suffix", ["nbi", "nbc"])
+@pytest.mark.parametrize("kept", [0, 0.5])
+def test_a_damaged_cache_is_healed(run, tmp_path, suffix, kept):
+    run()
+    (path,) = tmp_path.rglob(f"*.{suffix}")
+    os.truncate(path, int(kept * path.stat().st_size))
+    assert [run(), run()] == [0, 1]
+
+
+def refusing(function, suffix, code):
+    def refuse(*paths):
+        if str(paths[-1]).endswith(suffix):
+            raise OSError(code, os.strerror(code))
+        return function(*paths)
+
+    return refuse
+
+
+@pytest.mark.parametrize("suffix", [".nbi", ".nbc"])
+def test_a_full_disk_stops_nothing_and_leaves_no_wrong_entry(run, tmp_path, monkeypatch, suffix):
+    run(1)
+    (index,) = tmp_path.rglob("*.nbi")
+    index.unlink()  # so that the next entry is given the file that has the code for integers
+    with monkeypatch.context() as disk:
+        disk.setattr(os, "replace", refusing(os.replace, suffix, errno.ENOSPC))
+        assert run(0.5) == 0
+    assert [run(0.5), run(0.5)] == [0, 1]
+
+
+def test_a_damaged_cache_that_cannot_be_changed_is_passed_over(run, tmp_path, monkeypatch):
+    run()
+    (index,) = tmp_path.rglob("*.nbi")
+    index.write_bytes(b"")
+    for name in ("replace", "unlink"):
+        monkeypatch.setattr(os, name, refusing(getattr(os, name), (".nbi", ".nbc"), errno.EROFS))
+    assert [run(), run()] == [0, 0]

@@ -3,18 +3,17 @@
 import contextlib
 import errno
 import os
-from collections.abc import Iterator
 
 from streamsketch.cli.messages import say
 from streamsketch.cli.signals import see_it_through
 from streamsketch.errors import SketchValueError
+from streamsketch.sketches import locking
 from streamsketch.sketches.atomic import write_atomically
 from streamsketch.sketches.fileformat import MAGIC
 from streamsketch.sketches.loading import load
 from streamsketch.sketches.regression import RegressionSketch
 
 CHECKPOINT_MAGIC = b"streamsketch checkpoint 1\n"
-_PATIENCE_SECONDS = 2
 
 
 def starts_with(path: str, magic: bytes) -> bool:
@@ -59,27 +58,9 @@ def check_output(path: str) -> None:
         raise SketchValueError(f"{path} exists and is not a sketch; remove it, or use another name")
 
 
-@contextlib.contextmanager
-def locked(path: str) -> Iterator[None]:
-    """Keep other commands from replacing `path`.
-
-    The lock is on a file beside it, because saving gives `path` a new inode. That file stays,
-    since removing it would let two commands lock two files of one name.
-    """
-    if _is_device(path):
-        yield
-        return
-    from filelock import FileLock, Timeout
-
-    folder, name = os.path.split(os.path.realpath(path))
-    lock = FileLock(os.path.join(folder, f".{name[:60]}.lock"))
-    try:
-        held = lock.acquire(timeout=_PATIENCE_SECONDS)
-    except Timeout:
-        say(f"waiting for another command that is changing {path}")
-        held = lock.acquire()
-    with held:
-        yield
+def locked(path: str) -> contextlib.AbstractContextManager[None]:
+    """Keep other commands from replacing `path`."""
+    return locking.locked(path, lambda: say(f"waiting for another command that is changing {path}"))
 
 
 def commit(sketch: RegressionSketch, path: str) -> None:

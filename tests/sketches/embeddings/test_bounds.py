@@ -7,6 +7,24 @@ from simulators.distortion import CASES, CONSTRUCTIONS, conditioning, distortion
 from streamsketch.sketches.embeddings.rounding import ellipsoidal_rounding
 
 D = 8
+# The distortion and the conditioning that were measured. The papers' bounds are up to a million
+# times these, so a sketch could get far worse and still meet them.
+MEASURED = {
+    # identity, imbalanced, heavy_tails
+    "CauchySketch": [(4.7, 25), (5.1, 13), (6.0, 43)],
+    "StableSketch(p=1.5)": [(3.6, 4.2), (1.9, 2.2), (2.2, 2.5)],
+    "SparseCauchySketch": [(23, 25), (50, 68), (4.6, 14)],
+    "FastCauchySketch(variant=1)": [(13, 24), (14, 39), (3.9, 11)],
+    "FastCauchySketch(variant=2)": [(6.0, 9.4), (44, 57), (13, 18)],
+    "ExponentialSketch(p=1)": [(20, 27), (12, 14), (4.9, 14)],
+    "ExponentialSketch(p=1.5)": [(7.6, 7.6), (4.9, 4.9), (9.0, 9.0)],
+    "ExponentialSketch(p=3)": [(3.8, 3.6), (2.3, 2.4), (4.4, 3.7)],
+    "CountSketch": [(1.0, 1.0), (1.2, 1.2), (1.0, 1.0)],
+    "CountSketch(nonzeros=4)": [(1.0, 1.0), (1.2, 1.2), (1.1, 1.1)],
+    "GaussianSketch": [(1.3, 1.3), (1.3, 1.3), (1.3, 1.3)],
+    "SymSketch": [(140, 130), (25, 31), (9.1, 10)],
+}
+SLACK = 2  # the seeds are fixed, but rounding can lead the local search to another extreme
 
 
 def test_the_search_finds_known_distortions():
@@ -24,10 +42,12 @@ def test_the_search_finds_known_distortions():
 def test_distortion_and_conditioning_are_within_the_bounds(name, case):
     construction = CONSTRUCTIONS[name]
     bound, sketch = construction.bound(D), construction.make(D)
-    assert median(distortion, name, case, D, seeds=3) <= bound
+    usual_distortion, usual_conditioning = MEASURED[name][list(CASES).index(case)]
+    assert median(distortion, name, case, D, seeds=3) <= min(bound, SLACK * usual_distortion)
     # QR loses the gap between the ℓ1 and ℓ2 norms of the sketch's rows, and rounding at most √d.
     loss = {1: sketch.size**0.5, 2: 1}.get(construction.into, D**0.5)
-    assert median(conditioning, name, case, D, seeds=3) <= bound * loss
+    limit = min(bound * loss, SLACK * usual_conditioning)
+    assert median(conditioning, name, case, D, seeds=3) <= limit
 
 
 def test_the_hard_case_of_woodruff_and_zhang_grows_as_they_say():

@@ -2,16 +2,17 @@
 
 import contextlib
 import itertools
-from collections.abc import Generator, Iterable, Sequence
+from collections.abc import Generator, Iterable
 from concurrent.futures import BrokenExecutor, Executor
 from typing import Any, TypeVar
 
 from streamsketch.data.arrays import whole_number
 from streamsketch.errors import SketchError, SketchTypeError
 from streamsketch.parallel import failures, relay
-from streamsketch.parallel.executors import Borrowed
-from streamsketch.parallel.processes import Processes, usable_cores
-from streamsketch.parallel.task import Blank, Feed, Task, snapshot
+from streamsketch.parallel.copying import with_own_data
+from streamsketch.parallel.executors import Borrowed, Local
+from streamsketch.parallel.processes import usable_cores
+from streamsketch.parallel.task import Blank, Feed, Task
 from streamsketch.sketches.base import Sketch, merge_widening
 
 S = TypeVar("S", bound=Sketch)
@@ -60,8 +61,8 @@ def sketch_shards(
         raise SketchTypeError(f"feed must be a function of (sketch, shard), not {feed!r}")
     if isinstance(shards, str | bytes) or not isinstance(shards, Iterable):
         raise SketchTypeError(f"shards must be a list or other iterable of shards, not {shards!r}")
-    if not isinstance(shards, Sequence):
-        shards = (snapshot(shard, arrays=True) for shard in shards)
+    if type(shards) not in (list, tuple):  # all else may make each shard out of the one before
+        shards = map(with_own_data, shards)
     tasks = (Task(blank, feed, shard, index) for index, shard in enumerate(shards))
     running: set[int] = set()
     warned: set[str] = set()
@@ -89,9 +90,9 @@ def sketch_shards(
             ) from error
 
 
-def _workers(executor: Any) -> Processes | Borrowed:
+def _workers(executor: Any) -> Local | Borrowed:
     if executor is None:
-        return Processes(usable_cores())
+        return Local(usable_cores())
     if hasattr(executor, "get_executor"):  # a Dask client has `submit` too, but other futures
         return Borrowed(executor.get_executor())
     if hasattr(executor, "submit") and not isinstance(executor, type):
@@ -101,12 +102,12 @@ def _workers(executor: Any) -> Processes | Borrowed:
             "executor must be a concurrent.futures executor or a number of processes, "
             f"not {executor!r}"
         )
-    return Processes(whole_number(executor, "the number of processes", 1, 4096))
+    return Local(whole_number(executor, "the number of processes", 1, 4096))
 
 
-def _submit(workers: Processes | Borrowed, task: Task) -> None:
+def _submit(workers: Local | Borrowed, task: Task) -> None:
     try:
         workers.submit(task)
     except failures.PICKLING_ERRORS as error:
-        failures.raise_if_unpicklable(task, error)
+        failures.raise_if_unpicklable(task, error, local=isinstance(workers, Local))
         raise

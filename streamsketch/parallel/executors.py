@@ -1,11 +1,30 @@
-"""The caller's own executor, behind the interface of `Processes`."""
+"""Where shards are sketched: on local processes or on the caller's executor, to one interface."""
 
+import functools
 import queue
 from concurrent.futures import BrokenExecutor, CancelledError, Executor, Future
 from typing import Any
 
-from streamsketch.parallel.processes import usable_cores
-from streamsketch.parallel.task import Outcome, Task, sketch_shard
+from streamsketch.parallel.processes import Processes, usable_cores
+from streamsketch.parallel.task import Blank, Outcome, Task, sketch_shard
+from streamsketch.sketches.base import Arrays, Sketch
+
+
+class Local:
+    """Runs tasks on up to `count` processes of its own."""
+
+    def __init__(self, count: int) -> None:
+        self._processes, self.capacity = Processes(count), count + 1
+
+    def submit(self, task: Task) -> None:
+        self._processes.submit(functools.partial(_sketch_for_a_pipe, task), label=task)
+
+    def next_finished(self) -> tuple[Task, Outcome]:
+        task, outcome, error = self._processes.next_finished()
+        return task, outcome if error is None else Outcome(error=error)
+
+    def close(self) -> None:
+        self._processes.close()
 
 
 class Borrowed:
@@ -41,3 +60,29 @@ class Borrowed:
     def close(self) -> None:
         for future in self._running:
             future.cancel()
+
+
+def _sketch_for_a_pipe(task: Task) -> Outcome:
+    outcome: Any = sketch_shard(task)
+    if outcome.sketch is not None:
+        outcome.sketch = _Uncompressed(outcome.sketch)
+    return outcome
+
+
+class _Uncompressed:
+    """Is unpickled as the sketch. A pipe moves one several times faster than zlib compresses it."""
+
+    def __init__(self, sketch: Sketch) -> None:
+        self._sketch = sketch
+
+    def __reduce__(self) -> Any:
+        with self._sketch._reading() as arrays:
+            return _filled, (Blank(self._sketch), arrays, self._sketch.position)
+
+
+def _filled(blank: Blank, arrays: Arrays, position: Any) -> Any:
+    sketch = blank()
+    for mine, theirs in zip(sketch._state, arrays, strict=True):
+        mine[...] = theirs
+    sketch.position = position
+    return sketch

@@ -9,6 +9,7 @@ import types
 from collections.abc import Iterator
 from typing import Any
 
+import cloudpickle
 import numpy as np
 
 from streamsketch.errors import SketchError, SketchTypeError, SketchValueError
@@ -58,17 +59,22 @@ def raise_unless_retried(task: Task, outcome: Outcome) -> None:
     raise named(what, error) from error
 
 
-def raise_if_unpicklable(task: Task, error: BaseException | None) -> None:
-    """Explain an error of the executor's, if it comes from pickling the task."""
+def raise_if_unpicklable(task: Task, error: BaseException | None, local: bool = False) -> None:
+    """Explain an error if it comes from pickling the task, for an executor or `local` processes."""
     if not isinstance(error, PICKLING_ERRORS):
         return
+    dumps, for_feed = (
+        (cloudpickle.dumps, "let it open for itself any file, lock or connection that it uses")
+        if local
+        else (pickle.dumps, "define it at the top level of a module (functools.partial is fine)")
+    )
     suspects = [
-        (task.feed, "feed", "define it at the top level of a module (functools.partial is fine)"),
+        (task.feed, "feed", for_feed),
         (task.shard, shard_name(task.index, task.shard), "let it say where the data is"),
     ]
     for value, name, advice in suspects:
         try:
-            pickle.dumps(value)
+            dumps(value)
         except PICKLING_ERRORS as cause:
             raise SketchTypeError(
                 f"{name} cannot be pickled for another process ({cause}); "

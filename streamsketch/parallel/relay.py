@@ -6,13 +6,16 @@ import pickle
 import threading
 import traceback
 import warnings
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any, NamedTuple
 
 from streamsketch.errors import SketchError, SketchWarning, warn
 
 _MOST_WARNINGS = 100
 _IMPORT = os.urandom(16)
+
+# How results leave this process. A worker of ours can also send classes of the caller's script.
+dumps: Callable[[Any], bytes] = pickle.dumps
 
 
 def this_process() -> tuple[bytes, int]:
@@ -97,7 +100,7 @@ def repeat(notices: Iterable[Notice], seen: set[str]) -> None:
 def survives(value: Any) -> bool:
     """Whether `value` can be pickled and read back."""
     try:
-        pickle.loads(pickle.dumps(value))
+        pickle.loads(dumps(value))
     except Exception:
         return False
     return True

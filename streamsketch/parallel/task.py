@@ -3,14 +3,12 @@
 import copy
 import inspect
 import uuid
-from collections import deque
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
-import numpy as np
-
 from streamsketch.errors import SketchTypeError
+from streamsketch.parallel.copying import with_own_containers
 from streamsketch.parallel.relay import Notice, portable, recording, this_process
 from streamsketch.sketches.base import Sketch
 
@@ -58,25 +56,13 @@ class Task:
         return self._job, self.attempt
 
 
-def snapshot(shard: Any, arrays: bool = False) -> Any:
-    """Copy the lists in a shard, and perhaps its arrays, so that changes to one miss the other.
-
-    A feed may empty its list before it fails, and a generator may refill one buffer for each shard.
-    """
-    if type(shard) in (list, tuple, deque):
-        return type(shard)(snapshot(item, arrays) for item in shard)
-    if type(shard) is dict:
-        return {key: snapshot(item, arrays) for key, item in shard.items()}
-    return shard.copy() if type(shard) is set or (arrays and type(shard) is np.ndarray) else shard
-
-
 def sketch_shard(task: Task) -> Outcome:
     """Feed a fresh sketch. An error is returned, so that only the executor's own are raised."""
     outcome = Outcome(shared_shard=task.origin == this_process())
     try:
         with recording(task.origin, outcome.notices):
             sketch = task.blank()
-            result = task.feed(sketch, snapshot(task.shard))
+            result = task.feed(sketch, with_own_containers(task.shard))
             if inspect.isgenerator(result) or inspect.iscoroutine(result):
                 result.close()
             elif not inspect.isasyncgen(result):

@@ -2,6 +2,7 @@
 
 import os
 import signal
+import subprocess
 import sys
 import time
 import warnings
@@ -65,6 +66,13 @@ def faulty(folder, how, guilty, times, sketch, shard):
         fail(how)
 
 
+def insert_at_second_try(folder, sketch, frame):
+    """So that the frame is read after the next one has been drawn."""
+    if count_attempt(folder, int(frame.iloc[0, 0])) == 1:
+        fail("raise")
+    sketch.insert(frame)
+
+
 def slow_unless_guilty(folder, sketch, shard):
     count_attempt(folder, shard)
     if shard == 1:
@@ -74,7 +82,8 @@ def slow_unless_guilty(folder, sketch, shard):
 
 def linger(folder, sketch, shard):
     count_attempt(folder, os.getpid())
-    time.sleep(600)
+    with subprocess.Popen([sys.executable, "-c", "import time; time.sleep(600)"]) as process:
+        count_attempt(folder, process.pid)
 
 
 def warning(sketch, shard):

@@ -1,8 +1,10 @@
 import contextlib
 import multiprocessing
 import os
+import signal
 import subprocess
 import sys
+import threading
 import time
 import warnings
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
@@ -10,6 +12,7 @@ from functools import partial
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import psutil
 import pytest
 
@@ -24,10 +27,10 @@ ROOT = Path(__file__).parents[2]
 
 @pytest.fixture(autouse=True)
 def no_process_is_left():
-    serial([0]).merge(template())  # forked workers inherit the loaded kernels
-    before = set(multiprocessing.active_children())
+    serial([0]).merge(template())  # so that no worker has to compile
+    before = set(psutil.Process().children())
     yield
-    assert set(multiprocessing.active_children()) <= before
+    assert set(psutil.Process().children()) <= before
 
 
 @pytest.fixture
@@ -174,19 +177,104 @@ def test_a_pool_that_breaks_blames_no_single_shard(tmp_path):
         build(template(), range(4), fatal, pool)
 
 
-def test_workers_do_not_outlive_a_killed_parent(tmp_path):
+@pytest.mark.parametrize("stop", [signal.SIGKILL, signal.SIGINT])
+def test_workers_and_their_processes_do_not_outlive_the_parent(stop, tmp_path):
     script = f"""
+import signal
 from functools import partial
 from streamsketch.parallel import build
 from tests.parallel.feeds import linger, template
+signal.signal(signal.SIGINT, signal.default_int_handler)
 build(template(), range(2), partial(linger, {str(tmp_path)!r}), 2)
 """
-    with subprocess.Popen([sys.executable, "-c", script], cwd=ROOT) as parent:
+    options = {"cwd": ROOT, "stderr": subprocess.PIPE, "text": True, "start_new_session": True}
+    with subprocess.Popen([sys.executable, "-c", script], **options) as parent:
         try:
-            _wait_until(lambda: len(feeds.attempts(tmp_path)) == 2)
+            _wait_until(lambda: len(feeds.attempts(tmp_path)) == 4)
         finally:
-            parent.kill()
-    _wait_until(lambda: not any(map(_is_running, feeds.attempts(tmp_path))))
+            os.killpg(parent.pid, stop)  # as a terminal sends Ctrl-C
+        _wait_until(lambda: not any(map(_is_running, feeds.attempts(tmp_path))))
+        assert parent.stderr.read().count("KeyboardInterrupt") == (stop == signal.SIGINT)
+
+
+def run_script(folder, text):
+    """Run a script with no `__main__` guard, from another folder than its own."""
+    script = folder / "code" / "script.py"
+    script.parent.mkdir(exist_ok=True)
+    script.write_text(text)
+    done = subprocess.run(
+        [sys.executable, script],
+        cwd=folder,
+        env=os.environ | {"PYTHONPATH": str(ROOT)},
+        capture_output=True,
+        text=True,
+        timeout=300,
+    )
+    assert (done.returncode, done.stderr) == (0, "")
+    return done.stdout.splitlines()
+
+
+def test_a_script_needs_no_guard_and_its_own_definitions_travel(tmp_path):
+    (tmp_path / "code").mkdir()
+    (tmp_path / "code/beside.py").write_text("SHIFT = 10")
+    (tmp_path / "shift").write_text("100")
+    script = """
+import pathlib, sys, warnings
+import beside
+import streamsketch as ss
+from streamsketch.parallel import build
+from tests.parallel.feeds import feed, serial, template
+print("started", flush=True)
+SHIFT = 1
+class Mine(Exception): pass
+class Note(UserWarning): pass
+
+def shifted(sketch, shard):
+    print("fed" + sys.stdin.read())
+    warnings.warn("note", Note)
+    feed(sketch, shard + SHIFT + beside.SHIFT + int(pathlib.Path("shift").read_text()))
+
+def failing(sketch, shard):
+    raise Mine
+
+with warnings.catch_warnings(record=True, action="always") as caught:
+    print(build(template(), [0], shifted, 1) == serial([111]))
+print([warning.category for warning in caught] == [Note])
+try:
+    build(template(), [0], failing, 1)
+except ss.SketchError as error:
+    print(type(error.__cause__) is Mine)
+"""
+    assert run_script(tmp_path, script) == ["started", "fed", "True", "True", "True"]
+
+
+def test_the_caller_and_the_feed_may_both_use_polars(tmp_path):
+    script = """
+import numpy as np, polars as pl
+from streamsketch.parallel import build
+from tests.parallel.feeds import template
+
+def feed(sketch, shard):
+    frame = pl.DataFrame({"a": np.arange(50_000) % 7, "b": shard, "y": 1.0})
+    sketch.insert(frame.lazy().group_by("a").sum().sort("a").collect())
+
+whole = template()
+for shard in range(2):
+    feed(whole, shard)
+print(build(template(), range(2), feed, 2) == whole)
+"""
+    assert run_script(tmp_path, script) == ["True"]
+
+
+def test_a_feed_may_be_a_closure_that_starts_processes():
+    shift = 5
+
+    def nested(sketch, shard):
+        with ProcessPoolExecutor(1) as pool:
+            positive = pool.submit(abs, shard).result()
+        return build(sketch, [positive], lambda sketch, k: feed(sketch, k + shift), 1)
+
+    assert build(template(), [-2], nested, 1) == serial([7])
 
 
 def _wait_until(holds):
@@ -269,10 +357,13 @@ def test_a_warning_that_is_an_error_is_raised_as_itself(executor):
         build(template(), range(2), feeds.warning, executor)
 
 
-@pytest.mark.parametrize("executor", ["default", "pool"], indirect=True)
-def test_what_cannot_be_pickled_is_explained(executor):
-    with pytest.raises(TypeError, match=r"feed cannot be pickled.*top level"):
-        build(template(), range(2), lambda sketch, shard: None, executor)
+@pytest.mark.parametrize(
+    ("executor", "advice"), [("default", "lock"), ("pool", "top level")], indirect=["executor"]
+)
+def test_what_cannot_be_pickled_is_explained(executor, advice):
+    lock = threading.Lock()
+    with pytest.raises(TypeError, match=rf"feed cannot be pickled.*; .*{advice}"):
+        build(template(), range(2), lambda sketch, shard: lock.locked(), executor)
     with pytest.raises(TypeError, match=r"shard 1 .* cannot be pickled"):
         build(template(), [0, (k for k in range(2))], feed, executor)
 
@@ -307,6 +398,20 @@ def test_a_generator_may_reuse_its_buffer():
     whole.insert(table)
     with ThreadPoolExecutor(1) as pool:
         assert build(whole, shards(), ss.RegressionSketch.insert, pool) == whole
+
+
+def test_a_generator_may_refill_its_frame(executor, tmp_path):
+    table = np.arange(120.0).reshape(60, 2)
+
+    def shards():
+        frame = pd.DataFrame(np.zeros((10, 2)), columns=["x0", "x1"])
+        for start in range(0, 60, 10):
+            frame.iloc[:] = table[start : start + 10]
+            yield frame
+
+    whole = ss.RegressionSketch(2, buckets=64)
+    whole.insert(table)
+    assert build(whole, shards(), partial(feeds.insert_at_second_try, tmp_path), executor) == whole
 
 
 def test_a_feed_that_empties_its_shard_is_retried_on_all_of_it():

@@ -15,12 +15,17 @@ import sys
 import threading
 from typing import Any
 
-# It must take the parent's path before it can import this package.
+# It must take the parent's path before it can import this package. Collecting garbage among all
+# that the imports make, then and at the exit, would only delay the job.
 _PROGRAM = """
-import pickle, sys
+import gc, pickle, sys
+gc.disable()
 sys.path[:], sys.argv[:], handle = pickle.load(sys.stdin.buffer)
 from streamsketch.parallel.worker import serve
+gc.freeze()
+gc.enable()
 serve(handle)
+gc.freeze()
 """
 _THREAD_LIMITS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
 _LAST_REPLY_SECONDS = 5  # that a dead worker's pipe is given to come to its end

@@ -14,12 +14,13 @@ from scipy import sparse
 
 import streamsketch as ss
 from simulators.report import parser, publish
+from streamsketch.data.choosing import Request
+from streamsketch.data.opening import open_source
 from streamsketch.kernels.types import Floats
-from streamsketch.multipass.blocks import Request
+from streamsketch.multipass.passes import Passes
 from streamsketch.multipass.pilot import surveyed
 from streamsketch.multipass.quantiles import QuantileSearch
 from streamsketch.multipass.sampling import SampleSearch
-from streamsketch.multipass.sources import open_source
 from streamsketch.sampling.batch import Batch
 
 GROUPS = 15
@@ -152,7 +153,7 @@ def large_run(cycles: int) -> None:
         print(*rows[-1], f"after {time.process_time() / 60:.1f} CPU minutes", sep=" | ", flush=True)
 
     report(f"the optimum of the {problem.rows:,} rows", "", optimum)
-    source = open_source(problem, Request(-1))
+    source = Passes(Request(-1).choose(open_source(problem)))
     sketch = ss.RegressionSketch(GROUPS + 1, buckets=2**14, expected_rows=problem.rows)
     pilot, _ = surveyed(source, False, SAMPLE, 0, Feeder(sketch))
     with warnings.catch_warnings():

@@ -9,8 +9,12 @@ from typing import TYPE_CHECKING, Any
 from streamsketch.errors import SketchError, SketchWarning
 
 if TYPE_CHECKING:  # what __getattr__ gives, for type checkers and editors
+    from streamsketch.api.fitting import fit as fit
+    from streamsketch.api.scores import leverage_scores as leverage_scores
+    from streamsketch.api.scores import well_conditioned_basis as well_conditioned_basis
+    from streamsketch.api.sketching import sketch as sketch
     from streamsketch.models import *  # noqa: F403
-    from streamsketch.multipass import *  # noqa: F403
+    from streamsketch.models.records import load_fit as load_fit
     from streamsketch.sketches.embeddings import *  # noqa: F403
     from streamsketch.sketches.leveled.coreset import Coreset as Coreset
     from streamsketch.sketches.loading import from_bytes as from_bytes
@@ -21,7 +25,10 @@ if TYPE_CHECKING:  # what __getattr__ gives, for type checkers and editors
 __version__ = "0.1.0"
 
 _HOMES = {
-    "multipass": "fit leverage_scores well_conditioned_basis",
+    "api.fitting": "fit",
+    "api.scores": "leverage_scores well_conditioned_basis",
+    "api.sketching": "sketch",
+    "models.records": "load_fit",
     "sketches.loading": "from_bytes load",
     "sketches.leveled.coreset": "Coreset",
     "sketches.embeddings": (
@@ -41,7 +48,7 @@ __all__ += sorted(_HOME_OF)
 
 
 def __getattr__(name: str) -> Any:
-    if name in ("parallel", "sklearn"):
+    if name in ("parallel", "readers", "sklearn"):
         return import_module(f"{__name__}.{name}")
     if name not in _HOME_OF:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -1,12 +1,125 @@
-"""The errors and warnings that the library raises."""
+"""The errors and warnings that the library raises, with what they are about as fields."""
 
 import os
+import string
 import sys
 import warnings
+from collections.abc import Callable
+from typing import NamedTuple
+
+# Spells an option and its value, which may be empty. It gives None for one that is not on offer.
+Spelling = Callable[[str, str], str | None]
+
+_READ_OPTIONS = "format encoding delimiter decimal thousands header_line missing quoting trim"
+_IN_PYTHON = {
+    **{name: f"{name}=[...]" for name in ("categorical", "exclude", "features", "numeric")},
+    "fit": "ss.fit",
+    "like": "ss.sketch(..., like=...)",
+    "refine": "sketch.refine",
+    "save": "fit.save()",
+    "sketch": "ss.sketch",
+    "with_columns": "with_columns()",
+}
 
 
-class SketchError(Exception):
-    """The base of every error that streamsketch raises."""
+class Place(NamedTuple):
+    """Where something is in the data. `label` is how a message says so."""
+
+    label: str
+    file: str | None = None
+    row: int | None = None
+
+    def __str__(self) -> str:
+        return self.label
+
+    @classmethod
+    def in_file(cls, file: str, row: int | None = None, unit: str = "line") -> "Place":
+        return cls(file if row is None else f"{file}, {unit} {row}", file, row)
+
+    @classmethod
+    def in_memory(cls, row: int) -> "Place":
+        return cls(f"row {row}", None, row)
+
+    @classmethod
+    def at(cls, argument: str, row: int, *more: int) -> "Place":
+        """An entry of an array that a function was given."""
+        return cls(f"{argument}[{', '.join(map(str, (row, *more)))}]", None, int(row))
+
+
+class Report(Exception):
+    """What errors and warnings share: a cause, where it lies, and what to do about it.
+
+    `advice` names options in braces, as in ``"use {missing}"`` or ``"pass {dropna:True}"``, so
+    that Python and the command each spell them their own way. It never holds text from the data.
+
+    Attributes:
+        file: the file at fault, or None.
+        row: a line of a text file or a row of Parquet, from 1; a row in memory, from 0; or None.
+        column: the name of the column at fault, or None.
+        option: the first option that the advice names, or None.
+
+    >>> error = SketchError("is odd", place=Place.in_file("a.csv", 3), column="y", advice="use {x}")
+    >>> str(error), error.row, error.option
+    ("a.csv, line 3, column 'y' is odd; use x", 3, 'x')
+    """
+
+    def __init__(
+        self,
+        *cause: object,
+        place: Place | None = None,
+        column: str | None = None,
+        advice: str = "",
+    ) -> None:
+        super().__init__(*cause)
+        self.place, self.column, self.advice = place, column, advice
+
+    @property
+    def cause(self) -> str:
+        return super().__str__()
+
+    @property
+    def file(self) -> str | None:
+        return None if self.place is None else self.place.file
+
+    @property
+    def row(self) -> int | None:
+        return None if self.place is None else self.place.row
+
+    @property
+    def option(self) -> str | None:
+        return next((name for _, name, _, _ in string.Formatter().parse(self.advice) if name), None)
+
+    def __str__(self) -> str:
+        return self.worded(_in_python)
+
+    def worded(self, spelling: Spelling) -> str:
+        """The message. Of advice like "this, or that", what is not on offer is left out."""
+        subject = [] if self.place is None else [str(self.place)]
+        if self.column is not None and f"column {self.column!r}" not in self.cause:
+            subject.append(f"column {self.column!r}")
+        # A cause may go on from its subject, as in "column 'y' is empty".
+        joint = " " if self.cause.startswith(("is ", "has ", "holds ")) else ": "
+        message = joint.join([", ".join(subject), self.cause]) if subject else self.cause
+        ways = (_spelled(way, spelling) for way in self.advice.split(", or "))
+        advice = ", or ".join(filter(None, ways))
+        return f"{message}; {advice}" if advice else message
+
+    def prefix(self, context: str) -> None:
+        """Put `context` before the message, and keep the fields."""
+        if self.place is None and self.column is None:
+            self.args = (f"{context}: {self.cause}",)
+        elif self.place is None:
+            self.place = Place(context)
+        else:
+            self.place = self.place._replace(label=f"{context}: {self.place}")
+
+
+class SketchError(Report):
+    """The base of every error that streamsketch raises.
+
+    Its attributes `file`, `row`, `column` and `option` say where the fault lies and what would
+    settle it. Each is None where it does not apply.
+    """
 
 
 class SketchValueError(SketchError, ValueError):
@@ -17,14 +130,37 @@ class SketchTypeError(SketchError, TypeError):
     """An argument, or some data, is of a type that cannot be used."""
 
 
-class SketchWarning(UserWarning):
-    """The base of every warning that streamsketch gives."""
+class SketchWarning(Report, UserWarning):
+    """The base of every warning that streamsketch gives. It has the fields of `SketchError`."""
 
 
-def warn(message: str) -> None:
+def warn(
+    cause: str,
+    *,
+    place: Place | None = None,
+    column: str | None = None,
+    advice: str = "",
+) -> None:
     """Give a `SketchWarning` that points at the caller's own code."""
     package = os.path.dirname(__file__) + os.sep
     frame, depth = sys._getframe(), 1
     while frame.f_back and frame.f_code.co_filename.startswith(package):
         frame, depth = frame.f_back, depth + 1
-    warnings.warn(message, SketchWarning, stacklevel=depth)
+    warnings.warn(SketchWarning(cause, place=place, column=column, advice=advice), stacklevel=depth)
+
+
+def _spelled(advice: str, spelling: Spelling) -> str:
+    """Advice with its options spelled out, or nothing if one of them is not on offer."""
+    pieces = []
+    for text, name, value, _ in string.Formatter().parse(advice):
+        option = spelling(name, value or "") if name else ""
+        if option is None:
+            return ""
+        pieces += [text, option]
+    return "".join(pieces)
+
+
+def _in_python(option: str, value: str) -> str:
+    if option in _READ_OPTIONS.split():
+        return f"ReadOptions({option}={value or '...'})"
+    return f"{option}={value}" if value else _IN_PYTHON.get(option, option)

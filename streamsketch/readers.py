@@ -1,5 +1,152 @@
-"""Files with reading options, as a source for `streamsketch.fit`."""
+"""Files with reading options, as a source or as blocks of numbers."""
 
-from streamsketch.data.files import ReadOptions, Table
+from collections import Counter
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from streamsketch.data.block import Block
+from streamsketch.data.choosing import Request
+from streamsketch.data.files import Files
+from streamsketch.data.options import ReadOptions
+from streamsketch.data.scan import Scan
+from streamsketch.data.schema import Schema
+from streamsketch.data.tally import Skipped
+from streamsketch.errors import SketchValueError
+from streamsketch.kernels.types import Floats
 
 __all__ = ["ReadOptions", "Table"]
+DENSE_BYTES = 1 << 23
+
+
+@dataclass(frozen=True)
+class Numbers:
+    """One or more consecutive rows of a table, with an indicator column for each level.
+
+    Attributes:
+        names: a name for each column of `values`. Later blocks may have more levels.
+        values: C-ordered float64, finite unless missing rows are kept.
+        ids: an int64 array, or a list of int and str; None if not asked for. Where missing rows
+            are kept, the list has None for a missing id.
+        weights: finite and not negative; None if not asked for.
+        locate: turns a row number in this block into "FILE, line N".
+        position: JSON-able; ``blocks(..., start=position)`` goes on after this block.
+    """
+
+    names: tuple[str, ...]
+    values: Floats
+    ids: Any
+    weights: Floats | None
+    locate: Callable[[int], str] = field(repr=False)
+    position: dict[str, Any] = field(repr=False)
+
+
+class Table(Files):
+    """Files or folders, or "-" for standard input, as one table that is read with `options`.
+
+    It is a source wherever a path is. Every fault of a file is a `SketchError` that names it.
+
+    Attributes:
+        columns: the names in the first file's header.
+        skipped: the rows that the latest pass has left out for a missing value.
+
+    >>> import pathlib, tempfile
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     path = pathlib.Path(folder, "sales.csv")
+    ...     _ = path.write_text("Shop;Price\\nnorth;1,5\\nsouth;n/a\\neast;2\\n")
+    ...     table = Table(path)
+    ...     (block,) = table.blocks(["shop", "price"])
+    >>> block.names, block.values.tolist()
+    (('shop=east', 'shop=north', 'price'), [[0.0, 1.0, 1.5], [1.0, 0.0, 2.0]])
+    >>> print(table.skipped)
+    skipped 1 row with a missing value ('price': 1)
+    """
+
+    @property
+    def numeric_columns(self) -> tuple[str, ...]:
+        """The columns whose kind is "numeric", booleans among them, in the header's order."""
+        return tuple(name for name in self.columns if self.kind(name) == "numeric")
+
+    def kind(self, name: str) -> str:
+        """Say "numeric", "text", or "empty" for no value in the first rows (read as numeric)."""
+        return {"numbers": "numeric", "nothing": "empty"}.get(self.form(name), "text")
+
+    def blocks(
+        self,
+        columns: Sequence[str],
+        *,
+        id: str | None = None,
+        weights: str | None = None,
+        numeric: Iterable[str] = (),
+        text: Iterable[str] = (),
+        known: Sequence[str] = (),
+        keep_missing: bool = False,
+        start: dict[str, Any] | None = None,
+    ) -> Iterator[Numbers]:
+        """Start a pass that gives dense blocks, which spell the names as `columns` does.
+
+        A text column is replaced in place by an indicator ``column=level`` for each level seen
+        so far, sorted. Rows with a missing value in a used column are counted in `skipped`.
+        Text is trimmed in every format.
+
+        Args:
+            columns: the columns to read, in the order wanted.
+            id: the column of row keys.
+            weights: the column of weights.
+            numeric: columns that must hold numbers whatever they look like, such as a target.
+            text: columns to read as text whatever they look like.
+            known: names from a sketch or an earlier pass, which decide the kinds of the columns
+                among them, and whose levels are in every block.
+            keep_missing: give a row with a missing value as all NaN instead of leaving it out.
+            start: the `position` of a block from the same files and options.
+        """
+        if not columns:
+            raise SketchValueError("there are no columns to read")
+        earlier = Schema.of_names(known) if len(known) else Schema.of_kinds({})
+        numeric = [*numeric, *(name for name in columns if name in earlier.names)]
+        text = [*text, *(name for name in columns if name in earlier.levels)]
+        text = [name for name in text if name not in numeric]
+        chosen = Request(features=columns, categorical=text, numeric=numeric).choose(self)
+        schema = chosen.scan.schema.with_levels(earlier.levels)
+        options, ids = replace(schema.options, trim=True), () if id is None else (id,)
+        schema = replace(schema, ids=ids, weights=weights, options=options)
+        rows, blame = start["skipped"] if start else (0, {})
+        scan = Scan(self, schema, gaps="keep")
+        found = scan.blocks(start)
+        return self._dense(found, scan, keep_missing, Skipped(rows, Counter(blame)))
+
+    def _dense(
+        self, found: Iterable[Block], scan: Scan, keep_missing: bool, skipped: Skipped
+    ) -> Iterator[Numbers]:
+        resume: dict[str, Any] = {"file": 0, "offset": 0, "rows": 0}
+        for whole in found:
+            resume = whole.resume or resume | {"rows": resume["rows"] + 1}
+            step = max(DENSE_BYTES // (8 * len(scan.schema.terms) or 1), 1)
+            for top in range(0, len(whole) if keep_missing or not whole.filler else 0, step):
+                block = whole.take(np.arange(top, min(top + step, len(whole))))
+                gaps = block.gaps(scan.schema)
+                self.skipped = skipped = skipped + Skipped.of(gaps)
+                position = resume | {
+                    "rows": resume["rows"] - (len(whole) - top - len(block)),
+                    "skipped": [skipped.rows, dict(skipped.columns)],
+                }
+                incomplete = np.any([np.zeros(len(block), bool), *gaps.values()], axis=0)
+                if not keep_missing:
+                    block = block.take(np.flatnonzero(~incomplete))
+                if len(block):
+                    values = block.matrix(scan.schema, dense=True)
+                    values[incomplete if keep_missing else []] = np.nan
+                    yield _numbers(block, scan.schema, values, position)
+        self.skipped = skipped
+
+
+def _numbers(block: Block, schema: Schema, values: Floats, position: dict[str, Any]) -> Numbers:
+    ids = block.ids
+    if ids is not None and ids.dtype == object:
+        small = all(type(key) is int and key < 2**63 for key in ids)
+        ids = ids.astype(np.int64) if small else ids.tolist()
+    return Numbers(
+        schema.names, values, ids, block.weights, lambda row: str(block.locate(row)), position
+    )

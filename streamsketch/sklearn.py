@@ -1,19 +1,27 @@
 """A scikit-learn estimator that fits exactly, and can go on to learn and forget."""
 
+from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
 
-from streamsketch import multipass
-from streamsketch.data.arrays import as_weights, is_sparse
-from streamsketch.errors import SketchValueError
+from streamsketch.api import fitting
+from streamsketch.data.arrays import as_array, as_weights, is_sparse
+from streamsketch.data.choosing import true_or_false
+from streamsketch.data.doubts import check_levels
+from streamsketch.data.names import column_names
+from streamsketch.data.options import ReadOptions
+from streamsketch.data.scan import Scan
+from streamsketch.data.schema import Kind, Schema, Term
+from streamsketch.data.tables import Frame, Matrix, is_frame
+from streamsketch.errors import SketchError, SketchTypeError, SketchValueError
 from streamsketch.kernels.types import Floats
 from streamsketch.models import L1, Fit, Loss, checked_loss
 from streamsketch.sketches.regression import RegressionSketch
 
 try:
     from sklearn.base import BaseEstimator, RegressorMixin
-    from sklearn.utils.validation import check_is_fitted, validate_data
+    from sklearn.utils.validation import check_is_fitted, check_X_y, validate_data
 except ImportError as error:
     raise ImportError(
         "streamsketch.sklearn needs scikit-learn 1.6 or later: install streamsketch[sklearn]"
@@ -35,13 +43,19 @@ class SketchRegressor(RegressorMixin, BaseEstimator):
     >>> model.forget([[0], [1], [2]], [1, 3, 5]).predict([[4]]).round(6).tolist()
     [900.0]
 
+    In a data frame, words become an indicator for each level, dates become days since 1970, and
+    durations seconds. All else is read as numbers.
+
     Attributes:
+        coef_: one value for each column of numbers and for each level, with 0 for a baseline.
         result_: the `Fit`, with its cost, error bars and summary.
     """
 
     _result: Fit | None
+    _schema: Schema  # of X, whose columns it calls x0, x1, ..., and then of y
+    _coef: Floats
     _sketch: Any
-    _waiting: tuple[Any, Floats | None] | None
+    _waiting: tuple[tuple[str, ...], Any, Floats | None] | None
     _refusal: str | None
 
     def __init__(
@@ -72,8 +86,24 @@ class SketchRegressor(RegressorMixin, BaseEstimator):
 
     def predict(self, X: Any) -> Floats:
         check_is_fitted(self)
-        X = validate_data(self, X, accept_sparse="csr", reset=False)
-        return X @ self.coef_ + self.intercept_
+        if not is_frame(X):
+            X = validate_data(self, _unmasked(X, "X"), accept_sparse="csr", reset=False)
+            return X @ self._numeric_coef() + self.intercept_
+        validate_data(self, X, skip_check_array=True, reset=False)
+        values = self.result_.predict(Frame(X).renamed(self._names, named=True))
+        if not np.isfinite(values).all():
+            row = int(np.argmin(np.isfinite(values)))
+            raise SketchValueError(f"row {row} of X has NaN, infinity or a missing value")
+        return values
+
+    def _numeric_coef(self) -> Floats:
+        if self._schema.levels:
+            raise SketchTypeError("the model has text columns, so X must be a data frame")
+        return self.coef_
+
+    @property
+    def _names(self) -> list[str]:
+        return list(getattr(self, "feature_names_in_", column_names(self.n_features_in_)))
 
     @property
     def result_(self) -> Fit:
@@ -85,11 +115,16 @@ class SketchRegressor(RegressorMixin, BaseEstimator):
 
     @property
     def coef_(self) -> Floats:
-        return self.result_.coef
+        _ = self.result_  # solves, if need be
+        return self._coef
 
     @property
     def intercept_(self) -> float:
         return self.result_.intercept
+
+    def __dir__(self) -> list[str]:
+        """The base class would ask for every attribute, and so solve a model that may be empty."""
+        return list(object.__dir__(self))
 
     def __sklearn_is_fitted__(self) -> bool:
         return hasattr(self, "_result")
@@ -112,10 +147,11 @@ class SketchRegressor(RegressorMixin, BaseEstimator):
         table, weights = self._rows(X, y, sample_weight, reset=True)
         sketch = self._empty_sketch()
         options: dict[str, Any] = {"intercept": self.fit_intercept, "seed": self.seed}
-        self._keep(multipass.fit(table, self._loss(), weights=weights, **options))
+        source = Matrix(table).renamed(self._schema.names)
+        self._keep(fitting.fit(source, self._loss(), weights=weights, **options))
         # Rows that take less room than their sketch wait, since most models are never updated.
         self._sketch, self._refusal = None, None
-        self._waiting = table, None if weights is None else weights.copy()
+        self._waiting = self._schema.names, table, None if weights is None else weights.copy()
         if 8 * table.size > sketch.nbytes:
             try:
                 self._start_sketch()
@@ -125,40 +161,110 @@ class SketchRegressor(RegressorMixin, BaseEstimator):
     def _change(self, X: Any, y: Any, sample_weight: Any, method: Any) -> None:
         first = not self.__sklearn_is_fitted__()
         table, weights = self._rows(X, y, sample_weight, reset=first)
+        intercept = true_or_false(self.fit_intercept, "fit_intercept")
         # The solve comes later, and must not see parameters that are set meanwhile.
-        self._model: dict[str, Any] = {"loss": self._loss(), "intercept": self.fit_intercept}
+        self._model: dict[str, Any] = {"loss": self._loss(), "intercept": intercept}
         if first:
             self._sketch = self._empty_sketch()
         elif self._sketch is None:
             self._start_sketch()
+        if self._sketch.columns != self._schema.names:
+            self._sketch = self._sketch.with_columns(self._schema.names)
         method(self._sketch, table, weights=weights)
         self._result = None
 
     def _start_sketch(self) -> None:
         if self._waiting is None:
             raise SketchValueError(f"the rows given to fit do not suit a sketch: {self._refusal}")
-        (table, weights), sketch = self._waiting, self._empty_sketch()
+        names, table, weights = self._waiting
+        sketch = self._empty_sketch(names)
         sketch.insert(table, weights=weights)
         self._sketch, self._waiting = sketch, None
 
-    def _empty_sketch(self) -> RegressionSketch:
-        return RegressionSketch(self.n_features_in_ + 1, buckets=self.buckets, seed=self.seed)
+    def _empty_sketch(self, names: tuple[str, ...] = ()) -> RegressionSketch:
+        return RegressionSketch(names or self._schema.names, buckets=self.buckets, seed=self.seed)
 
     def _loss(self) -> Loss:
         return L1() if self.loss is None else checked_loss(self.loss)
 
     def _keep(self, result: Fit) -> None:
-        result.features = list(getattr(self, "feature_names_in_", result.features))
+        """Hold a fit, under the names that the user knows."""
+        schema, coef = self._schema, dict(zip(result.features, result.coef, strict=True))
+        self._coef = np.array([coef.get(name, 0.0) for name in schema.names[:-1]])
+        real = dict(zip(schema.kinds, self._names, strict=False))
+        terms = {term.name: Term(real[term.column], term.level) for term in schema.terms[:-1]}
+        for names in (result.features, result.baselines, result._absent):
+            names[:] = [terms[name].name for name in names]
+        result._schema = Schema(
+            {real[name]: schema.kinds[name] for name in real},
+            tuple(terms.values()),
+            options=replace(schema.options, numeric=tuple(real[n] for n in schema.options.numeric)),
+            positional=not hasattr(self, "feature_names_in_"),
+        )
         result.target = "y"
         self._result = result
 
     def _rows(self, X: Any, y: Any, sample_weight: Any, reset: bool) -> tuple[Any, Floats | None]:
-        X, y = validate_data(
-            self, X, y, accept_sparse="csr", dtype=np.float64, y_numeric=True, reset=reset
-        )
+        """The rows as a matrix of the schema's terms, and their weights."""
+        settings = {"accept_sparse": "csr", "dtype": np.float64, "y_numeric": True}
+        if is_frame(X):
+            validate_data(self, X, y, skip_check_array=True, reset=reset)
+            X, y = check_X_y(self._matrix(X, reset), _unmasked(y, "y"), estimator=self, **settings)
+        else:
+            X, y = validate_data(
+                self, _unmasked(X, "X"), _unmasked(y, "y"), reset=reset, **settings
+            )
+            self._schema = Schema.of_names(X.shape[1] + 1) if reset else self._schema
+            if self._schema.levels:
+                raise SketchTypeError("the model has text columns, so X must be a data frame")
         weights = None if sample_weight is None else as_weights(sample_weight, len(y))
         if not is_sparse(X):
             return np.column_stack([X, y]), weights
         from scipy import sparse
 
         return sparse.hstack([X, sparse.csr_array(y[:, None].astype(float))], "csr"), weights
+
+    def _matrix(self, X: Any, reset: bool) -> Any:
+        """Read a frame, whose new levels join the schema."""
+        *names, target = column_names(self.n_features_in_ + 1)
+        frame = Frame(X).renamed(names)
+        if reset:
+            kinds = {name: _kind(frame, name) for name in names}
+            options = ReadOptions(numeric=tuple(n for n in names if kinds[n] != "category"))
+            self._schema = Schema.of_kinds(kinds | {target: "number"}, options=options)
+        schema = self._schema
+        kinds = {name: schema.kinds[name] for name in names}
+        scan = Scan(frame, replace(schema, kinds=kinds, terms=schema.terms[:-1]))
+        try:
+            block = scan.accept(frame.block(scan.schema, 0, frame.count))
+        except SketchError as error:
+            error.column = error.column and self._names[names.index(error.column)]
+            raise
+        self._schema = schema.with_levels(scan.schema.levels)
+        return np.empty((0, len(names))) if block is None else block.matrix(scan.schema)
+
+
+def _kind(frame: Frame, name: str) -> Kind:
+    """As scikit-learn does, take whatever can be read as numbers for numbers."""
+    if frame.form(name) == "times":
+        return "time"
+    as_numbers = Schema.of_kinds({name: "number"}, options=ReadOptions(numeric=(name,)))
+    if frame.form(name) in ("text", "categories"):
+        try:
+            frame.block(as_numbers, 0, frame.count)
+        except SketchError:
+            scan = Scan(frame, Schema.of_kinds({name: "category"}))
+            scan.accept(frame.block(scan.schema, 0, frame.count))
+            if frame.form(name) == "text":
+                check_levels(name, scan.tally.levels[name])
+            return "category"
+    return "number"
+
+
+def _unmasked(values: Any, what: str) -> Any:
+    """Refuse what scikit-learn would silently turn into numbers."""
+    if isinstance(values, np.ma.MaskedArray):
+        values = as_array(values, what)
+    if getattr(getattr(values, "dtype", None), "kind", "") in ("m", "M"):
+        raise SketchTypeError(f"{what} holds {values.dtype}; convert it to numbers, or use a frame")
+    return values

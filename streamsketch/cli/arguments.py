@@ -7,11 +7,13 @@ from typing import Any, NoReturn
 
 from streamsketch import __version__
 from streamsketch.cli import values
-from streamsketch.cli.losses import chosen_losses, loss_help
 from streamsketch.cli.messages import printable
-from streamsketch.errors import SketchError
+from streamsketch.errors import SketchError, SketchValueError
+from streamsketch.loss_names import loss_help, parse_loss
 
-_FILES = "CSV, TSV, Parquet or JSON Lines, compressed or not; - is standard input"
+_FILES = (
+    "CSV, TSV, Parquet or JSON Lines, compressed or not, or a folder of them; - is standard input"
+)
 _NAMES: dict[str, Any] = {"type": values.names, "action": "extend", "metavar": "A,B"}
 _SETTINGS = ("seed", "memory", "resolution", "expected_rows")
 _EXAMPLES = {
@@ -52,15 +54,29 @@ def parse(argv: Sequence[str]) -> argparse.Namespace:
         fail(f"unrecognized arguments: {' '.join(unknown)}")
     if args.command == "update" and not (args.insert or args.delete or args.updates):
         fail("give --insert, --delete or --updates")
-    for name in (*_SETTINGS, "features", "target") if getattr(args, "like", None) else ():
+    for name in (
+        (*_SETTINGS, "features", "target", "exclude") if getattr(args, "like", None) else ()
+    ):
         if getattr(args, name) is not None:
             fail(f"--like settles --{name.replace('_', '-')}, so leave one of them out")
     if "loss" in args:
         try:
-            args.losses = chosen_losses(args.loss, args.quantile)
+            args.losses = _chosen_losses(args.loss, args.quantile)
         except SketchError as error:
             fail(str(error))
     return args
+
+
+def _chosen_losses(texts: list[str], quantiles: list[float]) -> list[Any]:
+    """The losses of all ``--loss`` and ``--quantile`` options."""
+    if quantiles:
+        if others := [text for text in texts if text.lower() != "quantile"]:
+            raise SketchValueError(
+                f"--quantile does not go with --loss {others[0]}; "
+                f"for both fits, write --loss {others[0]} --loss quantile:{quantiles[0]}"
+            )
+        texts = [f"quantile:{tau!r}" for tau in quantiles]
+    return list(dict.fromkeys(map(parse_loss, texts or ["l1"])))
 
 
 def _join_quantiles(argv: Sequence[str]) -> list[str]:
@@ -104,22 +120,22 @@ def _parser() -> argparse.ArgumentParser:
     sub = command("demo", "demo", "see it work, on a made-up stream with outliers", "")
     sub.add_argument("--seed", type=values.whole(0, 2**64 - 1), default=0, help="another stream")
 
-    sub = command(
-        "fit", "fitting", "fit a regression to files", "FILE... --target COL", loss_help()
-    )
+    sub = command("fit", "fits", "fit a regression to files", "FILE... --target COL", loss_help())
     sub.add_argument("files", nargs="+", metavar="FILE", help=_FILES)
     group = _model(sub, "the column to predict", "all other numeric columns", required=True)
     group.add_argument("--exact", action="store_true", help="find the optimum, in a few passes")
+    group.add_argument("--id", metavar="COL", help="the rows' keys, which are no feature")
     _weights(group)
     _settings(sub)
     _workers(sub)
     _reading(sub)
 
-    sub = command("build", "storing", "summarise files in a sketch", "FILE... -o SKETCH")
+    sub = command("build", "sketches", "summarise files in a sketch", "FILE... -o SKETCH")
     sub.add_argument("files", nargs="+", metavar="FILE", help=_FILES)
     _output(sub)
     group = sub.add_argument_group("columns")
     group.add_argument("--features", help="the columns to keep (default: all numeric)", **_NAMES)
+    group.add_argument("--exclude", help="columns to leave out", **_NAMES)
     group.add_argument("--target", metavar="COL", help="a column to keep last, as solve's default")
     group.add_argument("--id", metavar="COL", help="the rows' keys, so that cells can be corrected")
     _weights(group)
@@ -134,7 +150,7 @@ def _parser() -> argparse.ArgumentParser:
     )
     _reading(sub)
 
-    sub = command("update", "storing", "change a sketch, wholly or not at all", "SKETCH")
+    sub = command("update", "sketches", "change a sketch, wholly or not at all", "SKETCH")
     sub.add_argument("sketch", metavar="SKETCH", help="the sketch to change")
     for flag, meaning in {
         "--insert": "rows to add",
@@ -144,23 +160,25 @@ def _parser() -> argparse.ArgumentParser:
         sub.add_argument(flag, nargs="+", action="extend", default=[], metavar="FILE", help=meaning)
     sub.add_argument("--id", metavar="COL", help="the rows' keys (default: as in build)")
     _weights(sub)
+    _force(sub)
     _workers(sub)
     _reading(sub)
 
-    sub = command("merge", "storing", "add sketches up", "SKETCH... -o SKETCH")
+    sub = command("merge", "sketches", "add sketches up", "SKETCH... -o SKETCH")
     sub.add_argument("sketches", nargs="+", metavar="SKETCH", help="sketches of the parts")
     _output(sub)
 
-    sub = command("subtract", "storing", "take one sketch's data out of another", "A B -o SKETCH")
+    sub = command("subtract", "sketches", "take one sketch's data out of another", "A B -o SKETCH")
     sub.add_argument("whole", metavar="A", help="the sketch of the whole")
     sub.add_argument("part", metavar="B", help="the sketch of the part to take out")
     _output(sub)
+    _force(sub)
 
-    sub = command("solve", "fitting", "fit a regression to a sketch", "SKETCH", loss_help())
+    sub = command("solve", "fits", "fit a regression to a sketch", "SKETCH", loss_help())
     sub.add_argument("sketch", metavar="SKETCH", help="a file from build, merge or subtract")
     _model(sub, "the column to predict (default: the last)", "all other columns", required=False)
 
-    sub = command("info", "storing", "describe a sketch", "SKETCH")
+    sub = command("info", "sketches", "describe a sketch", "SKETCH")
     sub.add_argument("sketch", metavar="SKETCH", help="a file from build, merge or subtract")
 
     sub = command("predict", "predict", "apply a fit to a table, and print CSV", "FIT FILE...")
@@ -181,6 +199,11 @@ def _output(parser: Any) -> None:
     )
 
 
+def _force(parser: Any) -> None:
+    meaning = "store a change even if it leaves the sketch unsolvable"
+    parser.add_argument("--force", action="store_true", help=meaning)
+
+
 def _weights(group: Any) -> None:
     group.add_argument("--weights", metavar="COL", help="a row of weight k counts as k rows")
 
@@ -190,6 +213,9 @@ def _model(parser: Any, target: str, features: str, required: bool) -> Any:
     add = group.add_argument
     add("--target", metavar="COL", required=required, help=target)
     add("--features", help=f"text columns become indicators (default: {features})", **_NAMES)
+    add("--exclude", help="columns that are no features", **_NAMES)
+    meaning = "the levels that get no coefficient (default: each column's first)"
+    add("--baselines", help=meaning, **_NAMES | {"metavar": "COL=LEVEL,..."})
     add("--loss", action="append", default=[], help="one of those below; repeat for several fits")
     add(
         "--quantile",
@@ -238,6 +264,9 @@ def _workers(parser: Any) -> Any:
 def _reading(parser: Any) -> None:
     add = parser.add_argument_group("input, where a file leaves doubt").add_argument
     add("--categorical", help="columns of numbers that stand for categories", **_NAMES)
+    add("--numeric", help="columns of dates to read as days, or durations as seconds", **_NAMES)
+    add("--dropna", action="store_true", help="skip rows with a missing value, as is the default")
+    add("--trim", action="store_true", help="trim text in Parquet, and take NA there as missing")
     add("--missing", action="append", metavar="WORD", help="another spelling of a missing value")
     add("--format", choices=("csv", "tsv", "jsonl", "parquet"), help="the kind of file")
     add("--encoding", metavar="NAME", help="such as cp1252")

@@ -8,8 +8,8 @@ import numpy as np
 
 from streamsketch.cli.messages import print_json, size_text
 from streamsketch.cli.progress import announcing_compilation
-from streamsketch.cli.results import as_record
 from streamsketch.kernels.types import Floats
+from streamsketch.models.records import as_record
 from streamsketch.sketches.regression import RegressionSketch
 
 TRUTH = {"intercept": 8.0, "distance": 2.5, "stops": 4.0, "traffic": 6.0}

@@ -2,26 +2,35 @@
 
 import contextlib
 import json
+import logging
 import sys
 import warnings
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from typing import Any
 
-from streamsketch.errors import SketchWarning
+from streamsketch.errors import Report, SketchWarning
 
-# The library's advice, in the words of the command line.
-_REWORDED = {
-    "see ss.fit and sketch.refine": "see fit --exact",
-    ", which with_columns() can add to the other": "",
-    "; a larger size may help": "; another --seed may help",
-    "a coarser resolution": "a coarser --resolution",
-    "a finer resolution": "a finer --resolution",
-    "a larger max_rows": "a larger --expected-rows",
-    "its max_rows of": "its limit of",
-    "expected_rows": "--expected-rows",
-    "it needs more buckets": "it needs more --memory",
-    "buckets differs": "the number of buckets, which --memory sets, differs",
+# How the command spells an option of the library's, unless it has a flag of the same name.
+_FLAGS = {
+    "buckets": "--memory",
+    "fit": "fit --exact",
+    "ids": "--id",
+    "max_rows": "--expected-rows",
+    "save": "solve --json",
+    **dict.fromkeys(["key_hash", "refine", "size", "sketch", "with_columns"]),
 }
+
+
+def _as_flag(option: str, value: str) -> str | None:
+    """The command's spelling of an option with a value, or None if it has no such option.
+
+    >>> _as_flag("header_line", "3"), _as_flag("force", "True"), _as_flag("strict", "False")
+    ('--header-line 3', '--force', '--no-strict')
+    """
+    flag = _FLAGS.get(option, f"--{option.replace('_', '-')}")
+    if flag is None or value in ("", "True"):
+        return flag
+    return flag.replace("--", "--no-") if value == "False" else f"{flag} {value}"
 
 
 def printable(text: str) -> str:
@@ -37,15 +46,8 @@ def printable(text: str) -> str:
 
 def say(message: str) -> None:
     """Write a line to standard error. A command does not fail for want of a listener."""
-    for theirs, ours in _REWORDED.items():
-        message = message.replace(theirs, ours)
     with contextlib.suppress(OSError):
         print(f"streamsketch: {printable(message)}", file=sys.stderr, flush=True)
-
-
-def listed(names: Iterable[str], most: int = 20) -> str:
-    names = [repr(name) for name in names]
-    return ", ".join(names[:most]) + (f" and {len(names) - most:,} more" * (len(names) > most))
 
 
 def size_text(nbytes: float) -> str:
@@ -70,20 +72,30 @@ def describe(error: BaseException) -> str:
         return "out of memory; use fewer columns or levels, fewer --jobs, or a smaller --memory"
     if isinstance(error, OSError) and error.strerror:
         return f"{error.filename}: {error.strerror}" if error.filename else error.strerror
-    return str(error)
+    return error.worded(_as_flag) if isinstance(error, Report) else str(error)
 
 
 @contextlib.contextmanager
 def plain_warnings() -> Iterator[None]:
-    """Show each distinct warning once, as one line."""
+    """Show each distinct warning once, as one line, and the library's notes on what it does."""
     seen: set[str] = set()
 
     def show(message: Any, *where: Any, **more: Any) -> None:
         if str(message) not in seen:
             seen.add(str(message))
-            say(f"warning: {message}")
+            say(f"warning: {describe(message)}")
 
-    with warnings.catch_warnings():
+    logger, notes = logging.getLogger("streamsketch"), _Notes()
+    with warnings.catch_warnings(), contextlib.ExitStack() as undo:
         warnings.simplefilter("always", SketchWarning)
         warnings.showwarning = show
+        undo.callback(logger.setLevel, logger.level)
+        undo.callback(logger.removeHandler, notes)
+        logger.setLevel(logging.INFO)
+        logger.addHandler(notes)
         yield
+
+
+class _Notes(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        say(record.getMessage())

@@ -10,13 +10,13 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, MaxNLocator
 
-from streamsketch.cli.losses import loss_text
 from streamsketch.cli.messages import printable
+from streamsketch.data.atomic import write_atomically
 from streamsketch.errors import SketchError, warn
 from streamsketch.kernels.types import Floats, Ints
+from streamsketch.loss_names import loss_text
 from streamsketch.models import Fit, weighted_quantile
 from streamsketch.models.summary import critical_value
-from streamsketch.sketches.atomic import write_atomically
 
 _MOST_ROWS, _MOST_PANELS, _MOST_POINTS = 40, 24, 6000
 _INK, _ACCENT, _GREY = "#1f5fa8", "#c8501e", "#777777"

@@ -7,82 +7,65 @@ import math
 import sys
 from argparse import Namespace
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from streamsketch.cli.messages import listed, printable, say
-from streamsketch.cli.progress import progress
-from streamsketch.cli.tables import Selection, columns_behind, open_table
-from streamsketch.data.files import Block
+from streamsketch.cli.messages import printable, say
+from streamsketch.cli.tables import id_columns, open_files, reading
+from streamsketch.data.block import Block
 from streamsketch.errors import SketchValueError
-
-_LARGEST_FIT_BYTES = 1 << 27
-
-
-@dataclass(frozen=True)
-class Model:
-    label: str
-    intercept: float
-    coef: dict[str, float]  # with 0 for a baseline level
+from streamsketch.kernels.types import Floats
+from streamsketch.loss_names import loss_text
+from streamsketch.models.prediction import predictions
+from streamsketch.models.records import LARGEST_BYTES, from_json, load_fit
 
 
 def predict(args: Namespace) -> None:
     if args.fit == "-" and "-" in args.files:
         raise SketchValueError("standard input is named twice, but can be read only once")
-    models, table = read_models(args.fit), open_table(args.files, args)
-    header = [f"prediction {model.label}" for model in models] if models[1:] else ["prediction"]
+    from_pipe = args.fit == "-"
+    saved = (
+        from_json(sys.stdin.buffer.read(LARGEST_BYTES), "-") if from_pipe else load_fit(args.fit)
+    )
+    fits = saved if isinstance(saved, list) else [saved]
+    files = open_files(args.files, args, fits[0]._schema.options)
+    header = [f"prediction {loss_text(fit.loss)}" for fit in fits] if fits[1:] else ["prediction"]
     if len(set(header)) < len(header):
-        header = [f"prediction {k + 1}" for k in range(len(models))]
-    if args.id is not None:
-        header.insert(0, args.id if args.id not in header else "id")
-    names = list(dict.fromkeys(name for model in models for name in model.coef))
-    # A model without features still needs some column, to count the rows by.
-    columns = columns_behind(table, names) or list(table.numeric_columns[:1])
-    blocks = Selection(columns, [], args.id).blocks(table, names, keep_missing=True)
-    parts = _predictions(blocks, models, args.id)
-    bar = progress("reading", lambda: table.bytes_done, table.bytes_total)
-    with contextlib.nullcontext() if sys.stdout.isatty() else bar:
-        (_write_json if args.json else _write_csv)(header, parts)
+        header = [f"prediction {k + 1}" for k in range(len(fits))]
+    ids = id_columns(files, args) or ()
+    header[:0] = [name if name not in header else "id" for name in ids]
+    parts = _columns(predictions(fits, files, ids, strict=False), len(ids))
+    if not sys.stdout.isatty() and hasattr(sys.stdout, "reconfigure"):
+        sys.stdout.reconfigure(encoding="utf-8")  # it is data, whatever the terminal's code page
+    with contextlib.nullcontext() if sys.stdout.isatty() else reading(files):
+        if args.json:
+            _write_json(header, parts)
+        else:
+            _write_csv(header, parts, len(ids))
 
 
-def _predictions(
-    blocks: Iterable[Block], models: list[Model], id: str | None
-) -> Iterator[list[list[Any]]]:
+def _columns(found: Iterable[tuple[Block, Floats]], ids: int) -> Iterator[list[list[Any]]]:
     """For each block, the columns of the output. None stands for no value."""
-    known = {name for model in models for name in model.coef}
-    unseen: set[str] = set()
-    missing = strange = 0
-    for block in blocks:
-        values = block.values if known else np.zeros((len(block.values), 0))
-        names = block.names if known else ()
-        coef = np.array([[model.coef.get(name, 0.0) for name in names] for model in models])
-        with np.errstate(all="ignore"):
-            fitted = coef @ values.T + np.array([[model.intercept] for model in models])
-        new = [j for j, name in enumerate(names) if name not in known]
-        gaps, novel = np.isnan(values).any(axis=1), (values[:, new] == 1).any(axis=1)
-        unseen.update(names[j] for j in new)
-        missing, strange = missing + gaps.sum(), strange + novel.sum()
-        cells = fitted.astype(object)
-        cells[gaps | novel | ~np.isfinite(fitted)] = None
-        columns = cells.tolist()
-        if id is not None:
-            columns.insert(0, np.array(block.ids, object).tolist())
-        yield columns
+    missing = 0
+    for block, values in found:
+        gaps = np.any([np.zeros(len(block), bool), *block.gaps().values()], axis=0)
+        missing += int(gaps.sum())
+        cells = values.astype(object)
+        cells[gaps | ~np.isfinite(values)] = None
+        keys = block.ids.tolist() if ids else []
+        parts = [[key and key[k] for key in keys] for k in range(ids)] if ids > 1 else [keys] * ids
+        yield [*parts, *cells.tolist()]
     if missing:
-        say(f"no prediction for {missing:,} row{'s' * int(missing > 1)} with a missing value")
-    if strange:
-        rows = f"{strange:,} row{'s' * int(strange > 1)}"
-        say(f"no prediction for {rows} with a level that the fit lacks: {listed(sorted(unseen))}")
+        say(f"no prediction for {missing:,} row{'s' * (missing > 1)} with a missing value")
 
 
-def _write_csv(header: list[str], parts: Iterable[list[list[Any]]]) -> None:
+def _write_csv(header: list[str], parts: Iterable[list[list[Any]]], ids: int) -> None:
     writer = csv.writer(sys.stdout, lineterminator="\n")
     writer.writerow(map(inert, header))
-    for first, *others in parts:
-        first = [inert(cell) if type(cell) is str else cell for cell in first]
-        writer.writerows(zip(first, *others, strict=True))
+    for columns in parts:
+        safe = [[inert(c) if type(c) is str else c for c in column] for column in columns[:ids]]
+        writer.writerows(zip(*safe, *columns[ids:], strict=True))
 
 
 def _write_json(header: list[str], parts: Iterable[list[list[Any]]]) -> None:
@@ -107,35 +90,3 @@ def inert(text: str) -> str:
         if text.startswith("-") and math.isfinite(float(text)):
             return text
     return f"'{text}"
-
-
-def read_models(path: str) -> list[Model]:
-    """Read what ``--json`` printed, in whichever Unicode encoding a shell or editor saved it."""
-    with contextlib.nullcontext(sys.stdin.buffer) if path == "-" else open(path, "rb") as file:
-        data = file.read(_LARGEST_FIT_BYTES)
-    try:
-        saved = json.loads(data.decode(json.detect_encoding(data)).strip("\ufeff\0\x1a \t\r\n"))
-        records = saved if isinstance(saved, list) and saved else [saved]
-        return [_model(record) for record in records]
-    except UnicodeError:
-        cause = "it is not text in UTF-8 or UTF-16"
-    except (ValueError, OverflowError, RecursionError) as error:
-        cause = str(error)
-    raise SketchValueError(f"{path} is not a fit as fit --json or solve --json prints it: {cause}")
-
-
-def _model(record: Any) -> Model:
-    if not isinstance(record, dict) or not isinstance(record.get("coef"), dict):
-        raise ValueError('it has no "coef" with a number for each name')
-    baselines = record.get("baselines", [])
-    if not isinstance(baselines, list) or not all(isinstance(name, str) for name in baselines):
-        raise ValueError('"baselines" is not a list of names')
-    coef = {name: _number(name, value) for name, value in record["coef"].items()}
-    intercept = _number("intercept", record.get("intercept"))
-    return Model(str(record.get("loss", "")), intercept, dict.fromkeys(baselines, 0.0) | coef)
-
-
-def _number(name: str, value: Any) -> float:
-    if type(value) not in (int, float) or not math.isfinite(value):
-        raise ValueError(f"{name!r} is {json.dumps(value)[:40]}, not a number")
-    return float(value)

@@ -4,23 +4,15 @@ import contextlib
 import errno
 import os
 
+from streamsketch.api.checkpoint import MAGIC as CHECKPOINT_MAGIC
 from streamsketch.cli.messages import say
 from streamsketch.cli.signals import see_it_through
+from streamsketch.data.atomic import starts_with, write_atomically
 from streamsketch.errors import SketchValueError
 from streamsketch.sketches import locking
-from streamsketch.sketches.atomic import write_atomically
 from streamsketch.sketches.fileformat import MAGIC
 from streamsketch.sketches.loading import load
 from streamsketch.sketches.regression import RegressionSketch
-
-CHECKPOINT_MAGIC = b"streamsketch checkpoint 1\n"
-
-
-def starts_with(path: str, magic: bytes) -> bool:
-    if not os.path.isfile(path):
-        return False
-    with open(path, "rb") as file:
-        return file.read(len(magic)) == magic
 
 
 def read_sketch(path: str) -> RegressionSketch:

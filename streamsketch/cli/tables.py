@@ -1,76 +1,97 @@
-"""From options to a table, and to the columns that are read from it."""
+"""From options to a source, and to the columns that are read from it."""
 
+import contextlib
 from argparse import Namespace
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, fields
+from dataclasses import fields
 from typing import Any
 
-from streamsketch.cli.messages import listed, say
-from streamsketch.data.files import Block, ReadOptions, Table
-from streamsketch.data.files.source import matches
-from streamsketch.errors import SketchValueError
+from streamsketch.cli import values
+from streamsketch.cli.messages import say
+from streamsketch.cli.progress import progress
+from streamsketch.data.choosing import Choice, Request
+from streamsketch.data.files import Files
+from streamsketch.data.names import listed
+from streamsketch.data.options import ReadOptions
+from streamsketch.errors import SketchError, SketchValueError
+
+_CONNECT_SECONDS = 10
+_NOT_BY_DEFAULT = {
+    "text": "(text); --features chooses the columns",
+    "categories": "(text); --features chooses the columns",
+    "times": "(times); --numeric reads them as days or seconds",
+    "nothing": "(no values at the start); --features chooses the columns",
+}
 
 
-@dataclass(frozen=True)
-class Selection:
-    """What to read: `columns` as the sketch spells them, of which `numeric` cannot be text."""
-
-    columns: list[str]
-    numeric: list[str]
-    id: str | None = None
-    weights: str | None = None
-
-    def blocks(self, table: Table, known: Sequence[str] = (), **options: Any) -> Iterator[Block]:
-        return table.blocks(
-            self.columns,
-            id=self.id,
-            weights=self.weights,
-            numeric=self.numeric,
-            known=known,
-            **options,
-        )
+def open_files(paths: Sequence[str], args: Namespace, usual: ReadOptions | None = None) -> Files:
+    """With the `usual` options of a sketch or a fit, that also settles the columns' kinds."""
+    given = {each.name: getattr(args, each.name, None) for each in fields(ReadOptions)}
+    if usual is not None:
+        del given["categorical"], given["numeric"]
+    return Files(paths, ReadOptions(**{k: v for k, v in given.items() if v is not None}), usual)
 
 
-def open_table(paths: Sequence[str], args: Namespace) -> Table:
-    options = {field.name: getattr(args, field.name, None) for field in fields(ReadOptions)}
-    return Table(paths, ReadOptions(**{k: v for k, v in options.items() if v is not None}))
+def id_columns(files: Files, args: Namespace) -> tuple[str, ...] | None:
+    """One column, or several between commas."""
+    if args.id is None:
+        return None
+    names = [args.id] if files.has(args.id) else values.names(args.id) or [args.id]
+    for name in names:
+        files.resolve(name)
+    return tuple(names)
 
 
-def chosen_columns(table: Table, args: Namespace, id: str | None = None) -> Selection:
-    """The features and then the target, spelled as the user spells them."""
-    target = [] if args.target is None else [args.target.strip()]
-    roles = {"the target": args.target, "the weights": args.weights, "the id": id}
-    taken: dict[str, str] = {}
-    for role, name in roles.items():
-        if name is not None and taken.setdefault(table.resolve(name), role) != role:
-            raise SketchValueError(f"{name!r} is both {taken[table.resolve(name)]} and {role}")
-    features = args.features
-    if features is None:
-        features = _default_features(table, [c for c in table.columns if c not in taken])
-    for name in features:
-        if taken.get(table.resolve(name)) == "the target":
-            raise SketchValueError(f"column {name!r} is both the target and a feature")
-    if not features and not target:
-        raise SketchValueError(f"{table} has no numeric column; name columns with --features")
-    return Selection([*features, *target], target, id, args.weights)
+def chosen_columns(files: Files, args: Namespace) -> Choice:
+    """Unlike Python, the command takes text as a feature only when asked to."""
+    target, ids = args.target and args.target.strip(), id_columns(files, args)
+    exclude = list(args.exclude or ())
+    if args.features is None and any(files.form(name) != "nothing" for name in files.columns):
+        named = [target, args.weights, *(ids or ()), *exclude]
+        named += [*files.options.categorical, *files.options.numeric]
+        taken = {files.resolve(name) for name in named if name is not None}
+        left_out: dict[str, list[str]] = {}
+        for name in files.columns:
+            if name not in taken and (why := _NOT_BY_DEFAULT.get(files.form(name))):
+                left_out.setdefault(why, []).append(name)
+        for why, names in left_out.items():
+            say(f"left out {listed(names)} {why}")
+            exclude += names
+    choice = Request(target, args.features, ids, args.weights, exclude=exclude).choose(files)
+    if not choice.scan.schema.kinds:
+        raise SketchValueError(f"{files} has no numeric column; name columns with --features")
+    return choice
 
 
-def _default_features(table: Table, others: list[str]) -> list[str]:
-    declared = {table.resolve(name) for name in table.options.categorical}
-    kinds = {name: "numeric" if name in declared else table.kind(name) for name in others}
-    if all(table.kind(name) == "empty" for name in table.columns):  # a header alone
-        return others
-    for kind, why in {"text": "text", "empty": "no values at the start"}.items():
-        if left_out := [name for name in others if kinds[name] == kind]:
-            say(f"left out {listed(left_out)} ({why}); --features chooses the columns")
-    return [name for name in others if kinds[name] == "numeric"]
+def reading(files: Files, passes: bool = False) -> Any:
+    """A context that shows the progress through `files`."""
+    return progress("reading", lambda: files.bytes_done, files.bytes_total, passes)
 
 
-def columns_behind(table: Table, names: Sequence[str]) -> list[str]:
-    """The columns to read for a sketch's or a fit's `names`. A file may have "a=b" as it is."""
-    return list(
-        dict.fromkeys(
-            name if "=" not in name or matches(table.columns, name) else name.partition("=")[0]
-            for name in names
-        )
-    )
+@contextlib.contextmanager
+def executor(args: Namespace) -> Iterator[Any]:
+    """Yield what `streamsketch.sketch` takes for ``--jobs`` or ``--scheduler``."""
+    if args.scheduler is None:
+        yield args.jobs if args.jobs > 1 else None
+        return
+    with _connect(args.scheduler) as client:
+        if not client.nthreads():
+            say(f"waiting for a worker to join {args.scheduler}")
+            client.wait_for_workers(1)
+        yield client
+
+
+def _connect(address: str) -> Any:
+    try:
+        from distributed import Client
+    except ImportError:
+        raise SketchError("--scheduler needs Dask: pip install 'dask[distributed]'") from None
+    try:
+        return Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
+    except (OSError, ValueError, TypeError, RuntimeError) as error:
+        raise SketchError(f"cannot reach a Dask scheduler at {address!r}: {error}") from None
+
+
+def settings(args: Namespace) -> dict[str, Any]:
+    given = {name: getattr(args, name) for name in ("seed", "resolution", "expected_rows")}
+    return {name: value for name, value in given.items() if value is not None}

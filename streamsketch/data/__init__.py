@@ -1,1 +1,1 @@
-"""Turning what callers pass into checked names, keys and arrays."""
+"""The one way in for data: a `Source` yields `Block`s, whose columns a `Schema` describes."""

@@ -9,8 +9,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from streamsketch.errors import SketchTypeError, SketchValueError
+from streamsketch.errors import Place, SketchTypeError, SketchValueError
 from streamsketch.kernels.types import Floats
+
+SKIP_GAPS = "fill it in, or skip such rows with {dropna:True}"
 
 
 def whole_number(value: Any, what: str, low: int, high: int = 2**63 - 1) -> int:
@@ -99,6 +101,12 @@ def as_weights(weights: Any, rows: int) -> Floats:
 
 def not_finite(value: float) -> str:
     return "NaN" if np.isnan(value) else "infinite"
+
+
+def bad_value(value: float, place: Place, column: str) -> SketchValueError:
+    """The error for a table's cell that is NaN or infinite."""
+    advice = SKIP_GAPS if np.isnan(value) else ""
+    return SketchValueError(f"is {not_finite(value)}", place=place, column=column, advice=advice)
 
 
 def position(what: str, where: Any) -> str:

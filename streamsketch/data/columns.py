@@ -1,152 +1,248 @@
-"""Column names: checking them, finding them, and choosing a model's target and features.
+"""A column of cells as numbers, level codes or keys.
 
-A text column is stored as one indicator column per level, named ``column=level``.
+A column is an Arrow array, or a list of values of mixed types. Regular cells are converted by
+Arrow, and the others by `cells`, once for each distinct value.
 """
 
-import difflib
-from collections import Counter
-from collections.abc import Iterable, Sequence
+import datetime
+import numbers as abstract
+from collections.abc import Callable
+from contextlib import suppress
+from decimal import Decimal
 from typing import Any
 
 import numpy as np
+import pyarrow as pa
 
-from streamsketch.data.arrays import whole_number
-from streamsketch.errors import SketchTypeError, SketchValueError
-from streamsketch.kernels.types import Floats
+from streamsketch.data import cells
+from streamsketch.data.source import Form
+from streamsketch.kernels.types import Flags, Floats, Ints
 
-Column = int | str
-MAX_COLUMNS = 2**16
-MAX_LEVELS = 1000
-
-
-def column_names(columns: int | Iterable[str]) -> tuple[str, ...]:
-    """Return distinct names, from names or from a count (``x0``, ``x1``, ...)."""
-    if isinstance(columns, str | bytes | set | frozenset):
-        raise SketchTypeError(f"columns must be a count or a list of names, not {columns!r}")
-    if not isinstance(columns, Iterable):
-        return tuple(f"x{j}" for j in range(whole_number(columns, "columns", 1, MAX_COLUMNS)))
-    names = tuple(columns)
-    whole_number(len(names), "the number of columns", 1, MAX_COLUMNS)
-    for name, times in Counter(_checked_name(name) for name in names).items():
-        if times > 1:
-            raise SketchValueError(f"column {name!r} is named {times} times")
-    return tuple(map(str, names))
+_MICROSECONDS = {"s": 10**6, "ms": 10**3, "us": 1}
+_TIMES = datetime.date | datetime.time | datetime.timedelta | np.datetime64 | np.timedelta64
 
 
-def _checked_name(name: Any) -> str:
-    if not isinstance(name, str):
-        raise SketchTypeError(f"a column name must be a string, not {name!r}")
-    if name.encode(errors="replace").decode() != name:
-        raise SketchValueError(f"column name {name!r} is not valid Unicode")
-    return name
+def form(column: Any) -> Form:
+    """What the type of a column says that it holds."""
+    if isinstance(column, list):
+        found = [cell for cell in column if cell is not None]
+        if found and all(isinstance(cell, _TIMES) for cell in found):
+            return "times"
+        if all(isinstance(cell, abstract.Real | Decimal | np.bool_) for cell in found):
+            return "numbers" if found else "nothing"
+        return "text"
+    kind = column.type
+    if pa.types.is_dictionary(kind):
+        return "categories"
+    if pa.types.is_temporal(kind):
+        return "times"
+    if pa.types.is_null(kind):
+        return "nothing"
+    return "numbers" if _is_numeric(kind) else "text"
 
 
-def column_index(names: Sequence[str], column: Any) -> int:
-    """Return the position of a column given by name or by index; -1 is the last."""
-    if isinstance(column, str):
-        if column not in names:
-            raise unknown_column(names, column)
-        return names.index(column)
-    if isinstance(column, bool | np.timedelta64) or not isinstance(column, int | np.integer):
-        raise SketchTypeError(f"a column must be a name or an integer index, not {column!r}")
-    if not -len(names) <= column < len(names):
-        raise SketchValueError(f"unknown column {column}: there are {len(names)} columns")
-    return int(column) % len(names)
+def _is_numeric(kind: Any) -> bool:
+    tests = pa.types.is_floating, pa.types.is_integer, pa.types.is_boolean, pa.types.is_decimal
+    return any(test(kind) for test in tests)
 
 
-def unknown_column(names: Sequence[str], name: str) -> SketchValueError:
-    """The error for a name that is not among `names`, with the nearest that is."""
-    folded = {known.casefold(): known for known in [*level_groups(names), *names]}
-    if near := difflib.get_close_matches(name.casefold(), folded, n=1):
-        return SketchValueError(f"unknown column {name!r}; did you mean {folded[near[0]]!r}?")
-    shown = ", ".join(map(repr, names[:20])) + (", ..." if len(names) > 20 else "")
-    return SketchValueError(f"unknown column {name!r}; the columns are {shown}")
+def is_text(column: Any) -> bool:
+    return not isinstance(column, list) and column.type in (pa.binary(), pa.string())
 
 
-def level_name(column: str, level: str) -> str:
-    return f"{column}={level}"
+def from_numpy(column: Any) -> Any:
+    """A NumPy array of numbers as an Arrow array, in which NaN is null."""
+    if not isinstance(column, np.ndarray):
+        return column
+    return pa.array(column.astype(float) if column.dtype.kind == "f" else column, from_pandas=True)
 
 
-def level_groups(names: Sequence[str]) -> dict[str, list[int]]:
-    """Map each text column to the positions of its indicator columns."""
-    groups: dict[str, list[int]] = {}
-    for index, name in enumerate(names):
-        column, equals, _ = name.partition("=")
-        if equals:
-            groups.setdefault(column, []).append(index)
-    return {column: group for column, group in groups.items() if column not in names}
+def plain(column: Any) -> Any:
+    """A column in one piece, without a dictionary, and with the simplest type of its sort."""
+    if isinstance(column, list):
+        return column
+    if isinstance(column, pa.ChunkedArray):
+        if column.num_chunks > 1 and pa.types.is_dictionary(column.type):
+            column = pa.chunked_array(map(plain, column.chunks))
+        column = column.chunk(0) if column.num_chunks == 1 else column.combine_chunks()
+    kind = column.type
+    if pa.types.is_dictionary(kind):
+        levels = plain(column.dictionary)
+        if isinstance(levels, list):
+            return [None if k is None else levels[k] for k in column.indices.to_pylist()]
+        return levels.take(column.indices)
+    if isinstance(kind, pa.BaseExtensionType) or pa.types.is_run_end_encoded(kind):
+        return column.to_pylist()
+    if kind in (pa.large_string(), pa.string_view()):
+        return column.cast(pa.string())
+    return column.cast(pa.binary()) if kind in (pa.large_binary(), pa.binary_view()) else column
 
 
-def with_levels(names: Sequence[str], others: Sequence[str]) -> tuple[str, ...]:
-    """Add to `names` the levels in `others` of text columns that `names` has already.
-
-    The levels of a column that gains any are sorted, so the order of arrival leaves no trace.
-    """
-    theirs = level_groups(others)
-    slots = [[name] for name in names]
-    for column, group in level_groups(names).items():
-        levels = {names[j] for j in group} | {others[j] for j in theirs.get(column, ())}
-        if len(levels) > len(group):
-            if len(levels) > MAX_LEVELS:
-                raise SketchValueError(f"column {column!r} has more than {MAX_LEVELS:,} levels")
-            for j in group:
-                slots[j] = []
-            slots[group[0]] = sorted(levels)
-    return tuple(name for slot in slots for name in slot)
+def numbers(column: Any, style: cells.Style) -> Floats:
+    """Return the values, with NaN for a missing one. Infinity is left for the caller to find."""
+    values: Any
+    if isinstance(column, np.ndarray):
+        values = column.astype(np.float64, copy=False)
+    elif isinstance(column, list) or (values := _arrow_numbers(column, style)) is None:
+        values = _careful_numbers(column, style)
+    if style.options.missing:
+        values = np.where(np.isin(values, cells.missing_numbers(style)), np.nan, values)
+    return values
 
 
-def choose_columns(
-    names: Sequence[str], target: Column, features: Iterable[Column] | Column | None
-) -> tuple[int, list[int]]:
-    """Return the positions of the target and the features. A text column stands for its levels."""
-    if isinstance(target, str) and target in level_groups(names):
-        raise SketchValueError(f"the target {target!r} is a text column; it must be numeric")
-    response = column_index(names, target)
-    if features is None:
-        return response, [j for j in range(len(names)) if j != response]
-    chosen = column_indices(names, features)
-    if response in chosen:
-        raise SketchValueError(f"column {names[response]!r} is both the target and a feature")
-    return response, chosen
+def _arrow_numbers(column: Any, style: cells.Style) -> Floats | None:
+    kind = column.type
+    if pa.types.is_decimal(kind):  # Arrow's direct cast does not round correctly
+        return _floats(column.cast(pa.string()))
+    if _is_numeric(kind) or pa.types.is_null(kind):
+        return _floats(column)
+    if not is_text(column) or style.decimal is None:
+        return None
+    import pyarrow.compute as pc
+
+    pattern, marks = cells.number_pattern(style.decimal, style.options.thousands)
+    regular = pc.match_substring_regex(column, pattern.pattern)
+    if style.presumed:
+        regular = pc.and_not(regular, pc.match_substring(column, ","))
+    easy = _floats(regular) == 1
+    text = column.filter(regular)
+    for mark in marks:
+        text = pc.replace_substring(text, mark, "")
+    if style.decimal != ".":
+        text = pc.replace_substring(text, style.decimal, ".")
+    values = np.empty(len(column))
+    values[easy] = _floats(text)
+    try:
+        rest = column.filter(pc.invert(pc.and_kleene(regular, column.is_valid())))
+        values[~easy] = _careful_numbers(rest, style)
+    except cells.BadCell as error:
+        error.index = int(np.flatnonzero(~easy)[error.index])
+        raise
+    return values
 
 
-def column_indices(names: Sequence[str], columns: Iterable[Column] | Column) -> list[int]:
-    """Return the positions of distinct columns. A text column stands for its levels."""
-    if isinstance(columns, set | frozenset):
-        raise SketchTypeError("columns must be given in order, as a list, not as a set")
-    groups = level_groups(names)
-    chosen: list[int] = []
-    for column in (
-        [columns] if isinstance(columns, str) or not isinstance(columns, Iterable) else columns
-    ):
-        is_text = isinstance(column, str) and column in groups
-        chosen += groups[str(column)] if is_text else [column_index(names, column)]
-    for index, times in Counter(chosen).items():
-        if times > 1:
-            raise SketchValueError(f"column {names[index]!r} is chosen {times} times")
-    return chosen
+def _careful_numbers(column: Any, style: cells.Style) -> Floats:
+    values, codes = distinct(column, lambda cell: cells.number(cell, style))
+    return np.array(values, dtype=np.float64)[codes]
 
 
-def one_hot_groups(names: Sequence[str], rows: Floats) -> list[list[int]]:
-    """The text columns, as positions, that have exactly one level in each of `rows`."""
-    return [
-        group
-        for group in level_groups(names).values()
-        if np.allclose(np.sort(rows[:, group]), np.arange(len(group)) == len(group) - 1, 0, 1e-9)
-    ]
+def times(column: Any, style: cells.Style) -> Floats:
+    """Return days since 1970 or seconds, the same to the bit from any unit or spelling."""
+    if is_text(column):
+        with suppress(pa.ArrowInvalid):  # if some cell has a zone or another spelling
+            column = column.view(pa.string()).cast(pa.timestamp("us"))
+    if isinstance(column, list) or form(column) != "times":
+        values, codes = distinct(column, lambda cell: cells.time(cell, style.options))
+        return np.array(values, dtype=np.float64)[codes]
+    kind = column.type
+    if kind == pa.month_day_nano_interval():
+        return times([_duration(k, cell) for k, cell in enumerate(column.to_pylist())], style)
+    unit = getattr(kind, "unit", "ms")
+    ticks = _data(column, np.int32 if kind.bit_width == 32 else np.int64)
+    if kind == pa.date32():
+        found = ticks.astype(np.float64)
+    elif pa.types.is_duration(kind) or pa.types.is_time(kind):
+        found = ticks / (1e9 if unit == "ns" else 1e6 / _MICROSECONDS[unit])
+    else:  # a float holds today's microseconds exactly, but not its nanoseconds
+        found = (ticks // 1000 if unit == "ns" else ticks * float(_MICROSECONDS[unit])) / 86_400e6
+    return np.where(_valid(column), found, np.nan) if column.null_count else found
 
 
-def baseline_levels(
-    names: Sequence[str], features: Sequence[int], rows: Floats, totals: Any, count: float
-) -> tuple[list[int], list[int]]:
-    """Split `features` into those to fit beside an intercept, and the levels to leave out.
+def _duration(index: int, interval: Any) -> datetime.timedelta | None:
+    if interval is not None and interval.months:
+        error = cells.BadCell("an interval of months has no length in seconds")
+        error.index = index
+        raise error
+    return interval and datetime.timedelta(interval.days, 0, interval.nanoseconds // 1000)
 
-    `totals` are the column sums of `count` observations, and `rows` some of them. Indicators that
-    add up to 1 span the intercept, so the first of them in sorted order that occurs is left out.
-    """
-    left_out = []
-    for group in one_hot_groups(names, rows):
-        used = [j for j in group if j in features and totals[j] > 0]
-        if used and abs(sum(totals[j] for j in used) - count) <= 1e-12 * count:
-            left_out.append(min(used, key=names.__getitem__))
-    return [j for j in features if j not in left_out], left_out
+
+def as_text(column: Any) -> Any:
+    """Typed numbers and times as Arrow spells them. Any other column stays as it is."""
+    if isinstance(column, list) or form(column) not in ("numbers", "times"):
+        return column
+    if pa.types.is_duration(column.type) or column.type == pa.month_day_nano_interval():
+        return [None if cell is None else str(cell) for cell in column.to_pylist()]
+    text = column.cast(pa.string())
+    if pa.types.is_timestamp(column.type) or pa.types.is_time(column.type):
+        import pyarrow.compute as pc
+
+        # The unit that a time is stored in must not show in its name.
+        return pc.replace_substring_regex(text, r"\.0+($|[Z+-])", r"\1")
+    return text
+
+
+def _floats(array: Any) -> Floats:
+    """An array as float64 with NaN for null."""
+    if array.type != pa.float64():
+        array = array.cast(pa.float64(), safe=False)
+    values = _data(array, np.float64)
+    return np.where(_valid(array), values, np.nan) if array.null_count else values
+
+
+def _data(array: Any, dtype: Any) -> Any:
+    """An array's buffer, nulls and all. Arrow's own conversion would import pandas."""
+    if not len(array):
+        return np.empty(0, dtype)
+    return np.frombuffer(array.buffers()[1], dtype, array.offset + len(array))[array.offset :]
+
+
+def _valid(array: Any) -> Flags:
+    bits = np.unpackbits(np.frombuffer(array.buffers()[0], np.uint8), bitorder="little")
+    return bits[array.offset : array.offset + len(array)].view(np.bool_)
+
+
+def distinct(column: Any, convert: Callable[[Any], Any]) -> tuple[list[Any], Ints]:
+    """Return the converted distinct cells in order of appearance, and each row's index there."""
+    if not isinstance(column, list):
+        try:
+            coded = column.dictionary_encode(null_encoding="encode")
+            found = coded.dictionary
+            found = (found.view(pa.binary()) if found.type == pa.string() else found).to_pylist()
+            codes = _data(coded.indices, np.int32).astype(np.int64)
+        except pa.ArrowNotImplementedError:
+            column = column.to_pylist()
+    if isinstance(column, list):
+        # By type too, since 1 == True; and by identity where a cell is nested.
+        firsts: dict[Any, tuple[int, Any]] = {}
+        tags = (c if type(c) is str else (type(c), c if c.__hash__ else id(c)) for c in column)
+        pairs = zip(tags, column, strict=True)
+        codes = np.array([firsts.setdefault(t, (len(firsts), c))[0] for t, c in pairs], np.int64)
+        found = [cell for _, cell in firsts.values()]
+    converted: list[Any] = []
+    try:
+        for cell in found:
+            converted.append(convert(cell))
+    except cells.BadCell as error:
+        error.index = int(np.argmax(codes == len(converted)))
+        raise
+    return converted, codes
+
+
+def integer_keys(column: Any) -> Ints | None:
+    """Return the keys if every cell is an int64 in its one plain spelling."""
+    if isinstance(column, list) or column.null_count:
+        return None
+    text = is_text(column)
+    if not text and not pa.types.is_integer(column.type):
+        return None
+    try:
+        keys = column.cast(pa.int64())
+    except pa.ArrowInvalid:
+        return None
+    # Arrow also parses "007" and "0x1F", which are keys of their own.
+    if text and not keys.cast(pa.string()).view(column.type).equals(column):
+        return None
+    return _data(keys, np.int64).copy()
+
+
+def word_keys(column: Any, style: cells.Style) -> list[str] | None:
+    """Return the keys if every cell is an ASCII word that stands for itself, such as a UUID."""
+    if not is_text(column) or column.null_count:
+        return None
+    import pyarrow.compute as pc
+
+    if not pc.all(pc.match_substring_regex(column, r"^[!-~]*[A-DF-Za-df-z][!-~]*$")).as_py():
+        return None
+    keys = column.view(pa.string()).to_pylist()
+    special = {word.lower() for word in (*cells.MISSING, *cells.BOOLEANS, *style.options.missing)}
+    return keys if special.isdisjoint(map(str.lower, keys)) else None

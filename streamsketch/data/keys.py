@@ -1,13 +1,16 @@
-"""Row keys. An integer is its own 64 bits; text and bytes are hashed to 64 bits."""
+"""Row keys. An integer is its own 64 bits; text, bytes, UUIDs and tuples are hashed to 64."""
 
 import operator
+import struct
+import uuid
 from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
 
 from streamsketch.data.arrays import as_array
-from streamsketch.errors import SketchError, SketchTypeError, SketchValueError
+from streamsketch.data.cells import integer_or_text
+from streamsketch.errors import Place, SketchError, SketchTypeError, SketchValueError
 from streamsketch.kernels.types import Words
 
 KeyFunction = Callable[[Any], int]
@@ -16,8 +19,11 @@ KeyFunction = Callable[[Any], int]
 NOT_SEQUENCES = (str, bytes, bytearray, set, frozenset, Mapping)
 
 
-def key_function(key_hash: str) -> KeyFunction:
-    """Return the function from any key to its signed 64-bit integer."""
+def key_function(key_hash: str, as_cells: bool = False) -> KeyFunction:
+    """Return the function from any key to its signed 64-bit integer.
+
+    If keys are read `as_cells` of a table, text that spells an integer is that integer.
+    """
     digest: Callable[[bytes], int]
     if key_hash == "xxh3":
         from xxhash import xxh3_64_intdigest as digest
@@ -30,6 +36,8 @@ def key_function(key_hash: str) -> KeyFunction:
         raise SketchValueError(f"key_hash must be 'xxh3' or 'murmur3', not {key_hash!r}")
 
     def key_of(key: Any) -> int:
+        if as_cells and isinstance(key, str) and key[-1:].isdigit():
+            key = integer_or_text(key)
         if isinstance(key, str):
             try:
                 word = digest(key.encode())
@@ -37,6 +45,10 @@ def key_function(key_hash: str) -> KeyFunction:
                 raise SketchValueError(f"the key {key!r} is not valid Unicode") from None
         elif isinstance(key, bytes | bytearray):
             word = digest(bytes(key))
+        elif isinstance(key, uuid.UUID):  # as its text, which is how files have it
+            word = digest(str(key).encode())
+        elif isinstance(key, tuple) and key:  # no text starts with the byte FF
+            word = digest(b"\xff" + struct.pack(f"<{len(key)}q", *map(key_of, key)))
         else:
             word = _integer(key)
         return word - 2**64 if word >= 2**63 else word
@@ -51,33 +63,47 @@ def _integer(key: Any) -> int:
         word = None
     if word is None:
         raise SketchTypeError(
-            f"a key must be an int, str or bytes, not the {type(key).__name__} {key!r}"
+            "a key must be an int, str, bytes, UUID or a tuple of those, "
+            f"not the {type(key).__name__} {key!r}"
         )
     if not -(2**63) <= word < 2**64:
         raise SketchValueError(f"the key {word} does not fit in 64 bits")
     return word
 
 
-def as_keys(keys: Any, key_of: KeyFunction, what: str) -> Words:
-    """Return a sequence or array of keys as unsigned 64-bit words."""
+def as_id_array(ids: Any) -> Any:
+    """Return one id, or a sequence of them, as an array of one dimension. Keys are not checked."""
+    if isinstance(ids, int | str | bytes | bytearray | np.integer | uuid.UUID):
+        ids = [ids]
+    return _as_array(ids, "ids")
+
+
+def _as_array(keys: Any, what: str) -> Any:
     if isinstance(keys, range) and keys and max(abs(keys[0]), abs(keys[-1])) < 2**53:
-        keys = np.arange(keys.start, keys.stop, keys.step)
+        return np.arange(keys.start, keys.stop, keys.step)
     if hasattr(keys, "__array__"):
         array = as_array(keys, what)
         if array.ndim != 1:
             raise SketchValueError(f"{what} must be 1-dimensional, not of shape {array.shape}")
-        if array.dtype.kind in "iu":
-            kind = np.uint64 if array.dtype.kind == "u" else np.int64
-            return np.require(array, kind, ["C", "A", "E"]).view(np.uint64)
         if array.dtype.kind in "bmM":
             raise SketchTypeError(f"{what} must hold int, str or bytes keys, not {array.dtype}")
-        keys = array.tolist()
-    elif isinstance(keys, NOT_SEQUENCES) or not hasattr(keys, "__iter__"):
+        return array
+    if isinstance(keys, NOT_SEQUENCES) or not hasattr(keys, "__iter__"):
         raise SketchTypeError(f"{what} must be a sequence of keys, not a {type(keys).__name__}")
-    # One by one: numpy would turn a list of mixed keys into text, or of large ones into floats.
+    # As objects: NumPy would turn a list of mixed keys into text, or of large ones into floats.
+    return np.fromiter(keys, object)
+
+
+def as_keys(keys: Any, key_of: KeyFunction, what: str) -> Words:
+    """Return a sequence or array of keys as unsigned 64-bit words."""
+    array = _as_array(keys, what)
+    if array.dtype.kind in "iu":
+        kind = np.uint64 if array.dtype.kind == "u" else np.int64
+        return np.require(array, kind, ["C", "A", "E"]).view(np.uint64)
     words: list[int] = []
     try:
-        words.extend(map(key_of, keys))
+        words.extend(map(key_of, array.tolist()))
     except SketchError as error:
-        raise type(error)(f"{what}[{len(words)}]: {error}") from None
+        error.place = Place.at(what, len(words))
+        raise
     return np.array(words, dtype=np.int64).view(np.uint64)

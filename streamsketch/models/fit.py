@@ -1,19 +1,23 @@
 """A fitted model, as the user sees it."""
 
+import os
 import re
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import fields, replace
 from functools import cached_property
 from itertools import compress
 from typing import Any
 
 import numpy as np
 
-from streamsketch.data.arrays import as_floats, real_number
-from streamsketch.data.frames import as_matrix, frame_columns
+from streamsketch.data.arrays import real_number
+from streamsketch.data.atomic import checked_path, write_atomically
+from streamsketch.data.opening import open_for
+from streamsketch.data.schema import Schema
 from streamsketch.errors import SketchError, SketchValueError, warn
 from streamsketch.kernels.types import Floats
 from streamsketch.models.loss import Loss
+from streamsketch.models.prediction import inputs_of, predictions
 from streamsketch.models.sample import Sample
 from streamsketch.models.smooth import Lp
 from streamsketch.models.solution import Solution, minimize
@@ -27,7 +31,9 @@ class Fit:
     `coef` has one value per name in `features`; `intercept` is 0.0 if there is none. `cost`
     estimates `loss` over all the data, of about `rows` rows. `exact` is true only if this is the
     optimum of all the data. `baselines` are the levels of text columns that have no coefficient.
-    The errors are sandwich estimates (Powell, 1991), computed when first asked for.
+    `skipped` counts the rows that were left out for a missing value.
+    The errors are sandwich estimates (Powell, 1991), computed when first asked for. A pickle or a
+    saved fit has them, and none of the rows.
 
     >>> from streamsketch.models import L1
     >>> x = np.arange(5.0)
@@ -50,6 +56,9 @@ class Fit:
         baselines: Sequence[str] = (),
         passes: int = 1,
         rows: float | None = None,
+        skipped: int = 0,
+        absent: Sequence[str] = (),
+        schema: Schema | None = None,
     ) -> None:
         self.coef, self.intercept = sample.split(solution.coef)
         self.features = list(features)
@@ -61,19 +70,24 @@ class Fit:
         self.passes = passes
         self.rows = float(sample.weights.sum() if rows is None else rows)
         self.baselines = list(baselines)
+        self.skipped = skipped
+        self._absent = list(absent)  # levels among the features that no row had
+        numbered = all(re.fullmatch(r"x\d+", name) for name in features)
+        schema = schema or Schema({}, (), positional=numbered)
+        known = schema.with_names([*features, *baselines])
+        self._schema = replace(known, ids=(), weights=None, partly_weighted=False, dropna=False)
         self._solution, self._sample = solution, sample
 
-    def predict(self, X: Any) -> Floats:
-        """The model's value for each row of an array, a sparse matrix or a frame."""
-        labels = frame_columns(X)
-        numbered = all(re.fullmatch(r"x\d+", name) for name in self.features)
-        if labels and self.features and numbered and set(labels).isdisjoint(self.features):
-            X = as_matrix(X, labels)
-        if not hasattr(type(X), "tocsr"):
-            return as_matrix(X, self.features, self.baselines) @ self.coef + self.intercept
-        if X.ndim != 2 or X.shape[1] != len(self.coef):
-            raise SketchValueError(f"X must have {len(self.coef)} columns, not shape {X.shape}")
-        return as_floats(X @ self.coef, "X") + self.intercept
+    def predict(self, X: Any, *, strict: bool = True) -> Floats:
+        """Return the model's value for each row, or NaN for one with a missing value.
+
+        Args:
+            X: any source. Named columns are matched by name, and others follow `features`.
+            strict: whether a level that the fit has no rows of is an error. If not, its rows get
+                NaN and a warning.
+        """
+        found = predictions([self], open_for(inputs_of([self]), X, "X"), strict=strict)
+        return np.concatenate([np.empty(0), *(values[0] for _, values in found)])
 
     @property
     def sketch_error(self) -> Floats:
@@ -87,11 +101,11 @@ class Fit:
     @property
     def stderr(self) -> Floats:
         """`sketch_error` together with the heteroscedasticity-robust error of all the data."""
-        return self._sample.split(self._stderrs())[0]
+        return self._sample.split(self._stderrs)[0]
 
     @property
     def intercept_stderr(self) -> float:
-        return self._sample.split(self._stderrs())[1]
+        return self._sample.split(self._stderrs)[1]
 
     @property
     def flagged(self) -> list[str]:
@@ -115,7 +129,7 @@ class Fit:
         table = coefficient_table(
             [name + " *" * bool(flag) for name, flag in zip(names, flags, strict=True)],
             self._solution.coef[order],
-            None if why else self._stderrs()[order],
+            None if why else self._stderrs[order],
             None if why or self.exact else self._sketch_errors()[order],
         )
         about = "" if self.exact else "about "
@@ -132,6 +146,20 @@ class Fit:
             notes.append(f"Baseline levels: {', '.join(self.baselines)}.")
         return Summary.of(f"Regression of {self.target}", facts, table, notes)
 
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the JSON that the command prints, for `load_fit` or ``streamsketch predict``."""
+        from streamsketch.models.records import as_json, as_record
+
+        write_atomically(checked_path(path), f"{as_json(as_record(self))}\n".encode())
+
+    def __getstate__(self) -> dict[str, Any]:
+        sample, errors = self._sample, self._uncertainty
+        parts = {each.name: getattr(sample, each.name) for each in fields(sample)}
+        no_rows: Any = {
+            name: v[:0].copy() for name, v in parts.items() if isinstance(v, np.ndarray)
+        }
+        return vars(self) | {"_uncertainty": errors, "_sample": replace(sample, **no_rows)}
+
     def __repr__(self) -> str:
         terms = [f"{self.intercept:.4g}"] if self._sample.constant is not None else []
         terms += [f"{b:.4g}*{name}" for b, name in zip(self.coef[:4], self.features, strict=False)]
@@ -146,7 +174,7 @@ class Fit:
     def _status(self) -> str:
         return "exact" if self.exact else "approximate" if self.converged else "not converged"
 
-    @property
+    @cached_property
     def _why_no_errors(self) -> str | None:
         return unsound(self.loss, self.exact) if self.converged else "the solver did not converge"
 
@@ -159,6 +187,7 @@ class Fit:
     def _sketch_errors(self) -> Floats:
         return np.zeros(len(self._solution.coef)) if self.exact else self._errors().sampling
 
+    @cached_property
     def _stderrs(self) -> Floats:
         return np.hypot(self._sketch_errors(), self._errors().statistical)
 
@@ -185,7 +214,7 @@ def fit_solution(solution: Solution, sample: Sample, **about: Any) -> Fit:
     if not fit.converged:
         warn(f"the solver for {fit.loss!r} did not converge, so the fit may not be the optimum")
     if not about["exact"] and (caveat := fit.loss.caveat(fit.rows)):
-        warn(f"{caveat}; a second pass over the data does better: see ss.fit and sketch.refine")
+        warn(caveat, advice="a second pass over the data does better: see {fit}, or {refine}")
     return fit
 
 

@@ -6,6 +6,7 @@ from typing import Any, Self
 import numpy as np
 
 from streamsketch.data.arrays import is_sparse
+from streamsketch.data.schema import Schema
 from streamsketch.errors import SketchTypeError, SketchValueError
 from streamsketch.kernels.types import Floats
 from streamsketch.sampling.batch import Batch
@@ -84,7 +85,7 @@ class Embedded(Conditioning):
         if self._sketch is None and isinstance(self._template, type):
             self._sketch = self._template(names, seed=self._seed)
         elif self._sketch is None:
-            self._sketch = self._template._empty(names)
+            self._sketch = self._template._empty(Schema.of_names(names))
         elif names != self.names:
             self._sketch = self._sketch.with_columns(names)
         self.names, self.p = names, self._sketch.p

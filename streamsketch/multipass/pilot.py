@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from streamsketch.multipass.passes import Passes
 from streamsketch.multipass.reading import Collector
-from streamsketch.multipass.sources import Source
 from streamsketch.multipass.survey import Survey
 from streamsketch.sampling.lewis import Geometry, lewis_geometry
 from streamsketch.sampling.reservoir import Rows, picked, stream
@@ -19,12 +19,13 @@ _SURVEY = 0
 class Pilot:
     """Weighted rows. They are `complete` if they are all the data, `trusted` if drawn from it.
 
-    `key` is that of the stream of draws which chose them.
+    `key` is that of the stream of draws which chose them. `left_out` names the levels that
+    are no features, as a `Fit` takes them.
     """
 
     rows: Rows
     intercept: bool
-    baselines: list[str]
+    left_out: dict[str, list[str]]
     key: np.uint64
     complete: bool = False
     trusted: bool = True
@@ -38,7 +39,7 @@ class Pilot:
 
 
 def surveyed(
-    source: Source, intercept: bool, size: int, seed: int, *others: Collector
+    source: Passes, intercept: bool, size: int, seed: int, *others: Collector
 ) -> tuple[Pilot, list[Any]]:
     """Draw a pilot in one pass, which `others` share, and settle the source's columns."""
     source.chosen = None
@@ -47,18 +48,18 @@ def surveyed(
         # The limit is all but sure to end below this, and workers need not send the rows above.
         survey.limits[0] = ample / source.count
     survey, *collected = source.run(survey, *others)
-    source.chosen, baselines = source.model(intercept)
+    source.chosen, left_out = source.settle(intercept)
     rows = survey.only(source.chosen)
-    return Pilot(rows, intercept, baselines, survey.key, survey.complete), collected
+    return Pilot(rows, intercept, left_out, survey.key, survey.complete), collected
 
 
-def glanced(source: Source, intercept: bool, size: int, seed: int) -> Pilot | None:
+def glanced(source: Passes, intercept: bool, size: int, seed: int) -> Pilot | None:
     """Draw a uniform pilot without a pass, if the source allows."""
     key = stream(seed, _SURVEY)
     batch = source.glance(key, size)
     if batch is None or source.count is None:
         return None
-    source.chosen, baselines = source.model(intercept)
+    source.chosen, left_out = source.settle(intercept)
     rows = picked(batch.only(source.chosen), np.arange(size))
     rows.chances[:] = size / source.count
-    return Pilot(rows, intercept, baselines, key)
+    return Pilot(rows, intercept, left_out, key)

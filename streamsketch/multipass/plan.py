@@ -8,12 +8,12 @@ import numpy as np
 from streamsketch.errors import SketchValueError, warn
 from streamsketch.models import Fit, Loss, Sample, Solution, fit_solution, minimize
 from streamsketch.multipass.conditioning import conditioning
+from streamsketch.multipass.passes import Passes
 from streamsketch.multipass.pilot import SURVEY_ROWS, Pilot, glanced, surveyed
 from streamsketch.multipass.quantiles import QuantileSearch, quantile_of
 from streamsketch.multipass.sampling import HIGHEST_POWER, SampleSearch
 from streamsketch.multipass.search import Search, advance_all
 from streamsketch.multipass.smooth import NewtonSearch, row_loss
-from streamsketch.multipass.sources import Source
 from streamsketch.sampling.reservoir import least_rows
 
 SAMPLE_ROWS = 10_000
@@ -26,7 +26,7 @@ _MOST_PASSES = 40
 class Plan:
     """The checked arguments of a fit."""
 
-    source: Source
+    source: Passes
     losses: list[Loss]
     intercept: bool
     size: int | None
@@ -68,12 +68,12 @@ class Plan:
         ):
             advance_all(source, busy, self._band_rows(pilot))
             if not pilot.trusted:
-                chosen, baselines = source.model(self.intercept)
+                chosen, left_out = source.settle(self.intercept)
                 if chosen != source.chosen:  # the source's levels are not the sketch's
                     return self.exact()
-                pilot = replace(pilot, baselines=baselines, trusted=True)
+                pilot = replace(pilot, left_out=left_out, trusted=True)
         if self.passes is None and not all(search.done for search in searches):
-            warn(f"the fit was not proved optimal in {most} passes; a larger size may help")
+            warn(f"the fit was not proved optimal in {most} passes", advice="try a larger {size}")
         return [self._fit_of(search, pilot) for search in searches]
 
     @property
@@ -137,7 +137,9 @@ class Plan:
             features=self._names[:-1],
             target=self._names[-1],
             exact=exact,
-            baselines=pilot.baselines,
+            schema=self.source.schema,
+            skipped=self.source.scan.tally.skipped.rows,
+            **pilot.left_out,
             passes=self.source.passes,
             rows=self.source.first.weight,
         )

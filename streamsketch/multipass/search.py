@@ -8,9 +8,9 @@ import numpy as np
 
 from streamsketch.kernels.types import Floats
 from streamsketch.models import Loss, Solution, minimize
+from streamsketch.multipass.passes import Passes
 from streamsketch.multipass.pilot import Pilot
 from streamsketch.multipass.reading import Collector
-from streamsketch.multipass.sources import Source
 from streamsketch.sampling.lewis import lewis_geometry, spanning
 from streamsketch.sampling.reservoir import Rows
 
@@ -74,7 +74,7 @@ class Descent(Search):
         return bool(np.delete(self._coef, self.geometry.used).any())
 
 
-def advance_all(source: Source, searches: Sequence[Search], size: int) -> None:
+def advance_all(source: Passes, searches: Sequence[Search], size: int) -> None:
     """Make one pass for all the searches."""
     collected = source.run(*(search.collector(size) for search in searches))
     with np.errstate(all="ignore"):

@@ -1,14 +1,27 @@
 """Sketching a Dask collection where its partitions lie, and adding the sketches in a tree."""
 
 import functools
+import itertools
+from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
-from streamsketch.errors import SketchTypeError, SketchValueError
-from streamsketch.parallel import failures, relay
-from streamsketch.parallel.partitions import partitions_of
-from streamsketch.parallel.task import Blank, Task, sketch_shard
-from streamsketch.sketches.base import Sketch, merge_widening
-from streamsketch.sketches.regression import RegressionSketch
+import numpy as np
+
+from streamsketch.data.block import Block
+from streamsketch.data.choosing import Request, scan_for, with_keys
+from streamsketch.data.names import shown
+from streamsketch.data.opening import open_for, open_source
+from streamsketch.data.scan import Scan
+from streamsketch.data.schema import Schema
+from streamsketch.data.source import Source
+from streamsketch.errors import SketchTypeError, SketchValueError, warn
+from streamsketch.parallel.pieces import over_pieces, piece_lengths
+from streamsketch.parallel.task import Blank
+from streamsketch.parallel.tree import reduce_on_dask
+from streamsketch.sketches.base import Sketch
+from streamsketch.sketches.filling import fill, planned
+from streamsketch.sketches.regression import RegressionSketch, with_settings
 
 
 def from_dask(
@@ -39,94 +52,122 @@ def from_dask(
     """
     if template is not None and options:
         raise SketchTypeError(f"give a template or options, not both: {', '.join(options)}")
-    blank = None if template is None else Blank(template)
-    parts = partitions_of(collection, functools.partial(_template, blank, options), ids, weights)
+    if template is not None:
+        template = Blank(template)()
+    elif "columns" in options:
+        template = with_settings(**options)
+    kind = type(collection)
+    if not hasattr(kind, "__dask_graph__") or kind.__name__ in ("Series", "Index", "Delayed"):
+        what = f"{kind.__module__.partition('.')[0]} {kind.__name__}"
+        raise SketchTypeError(f"from_dask takes a Dask data frame, array or bag, not a {what}")
+    if hasattr(kind, "foldby"):
+        return _of_bag(collection, template, ids, weights)
+    if template is None:
+        scan = (
+            Request(ids=ids, weights=_not_index(weights))
+            .choose(open_source(collection, ids=ids))
+            .scan
+        )
+        scan.schema = schema = replace(scan.schema, from_table=False)
+        template = with_settings(1, **options)
+    else:
+        source = open_for(template._schema, collection, "the collection", ids)
+        scan, schema = _reading_for(template, source, ids, weights)
+    sketch = sketch_partitions(
+        scan, lambda found: template._empty(schema.with_levels(found.levels))
+    )
+    scan.review()
+    return sketch
 
-    import dask
 
-    from streamsketch.multipass.cluster import tree_reduction
-
-    job = dask.delayed(Task(Blank(parts.template), parts.feed, None, 0), traverse=False)
-    leaves = [
-        dask.delayed(_sketch_partition)(job, index, *shard)
-        for index, shard in enumerate(parts.shards)
-    ]
-    total = _compute(tree_reduction(_add_sketches, leaves), leaves)
-    relay.repeat(total.notices, set())
-    return parts.template if total.sketch is None else total.sketch
+def _not_index(weights: Any) -> Any:
+    if weights is not None and not isinstance(weights, str) and not np.ndim(weights):
+        raise SketchValueError("weights must name a column, or have an entry for each row")
+    return weights
 
 
-def _template(blank: Blank | None, options: dict[str, Any], columns: Any) -> Any:
-    if blank is not None:
-        return blank()
-    options = {"columns": columns} | options
-    if options["columns"] is None:
+def _reading_for(template: Sketch, source: Source, ids: Any, weights: Any) -> tuple[Scan, Schema]:
+    schema = template._schema
+    if not schema.from_table:  # a template may name a text column in place of its levels
+        text = [
+            n for n in schema.names if source.has(n) and source.form(n) in ("text", "categories")
+        ]
+        terms = tuple(term for term in schema.terms if term.name not in text)
+        schema = replace(
+            schema, kinds={**schema.kinds, **dict.fromkeys(text, "category")}, terms=terms
+        )
+    if isinstance(template, RegressionSketch):
+        return planned(template, source, ids, _not_index(weights), schema=schema)
+    if weights is not None:
+        raise SketchValueError(f"a {type(template).__name__} takes no weights")
+    source, columns, _ = with_keys(source, ids, None)
+    return scan_for(replace(schema, ids=columns), source), schema
+
+
+def _of_bag(bag: Any, template: Sketch | None, ids: Any, weights: Any) -> Sketch:
+    if ids is not None or weights is not None:
+        raise SketchValueError("a bag holds updates (i, j, delta), which take no ids or weights")
+    if template is None:
         raise SketchValueError("a bag does not say what its columns are: give columns=[...]")
-    try:
-        return RegressionSketch(**options)
-    except TypeError as error:
-        raise SketchTypeError(f"in the options of the sketch: {error}") from None
+    return reduce_on_dask(bag.to_delayed(), functools.partial(_extended, Blank(template)), _added)
 
 
-class _Subtotal:
-    """The sketch of some partitions, or None if they have no rows."""
-
-    def __init__(self, sketch: Sketch | None, notices: list[relay.Notice]) -> None:
-        self.sketch, self.notices = sketch, notices
-
-    def __sizeof__(self) -> int:
-        """By this Dask decides what to move, and when to spill."""
-        return 0 if self.sketch is None else self.sketch.nbytes
+def _extended(blank: Blank, updates: Any, index: int) -> Sketch:
+    sketch = blank()
+    sketch.extend(updates)
+    return sketch
 
 
-def _sketch_partition(job: Task, index: int, *shard: Any) -> _Subtotal:
-    if getattr(shard[0], "shape", (1,))[0] == 0:  # it could not tell the levels of a text column
-        return _Subtotal(None, [])
-    task = Task(job.blank, job.feed, shard, index)
-    task.origin = job.origin
-    outcome = sketch_shard(task)
-    if isinstance(outcome.error, Warning):  # the caller's filters made it an error
-        raise outcome.error
-    if outcome.error is not None:
-        error = failures.named(f"partition {index} failed", outcome.error)
-        error.partition = index  # type: ignore[attr-defined]
-        raise error from outcome.error
-    return _Subtotal(outcome.sketch, outcome.notices)
+def sketch_partitions(scan: Scan, make: Callable[[Schema], Any]) -> Any:
+    """Return the sketch of a Dask source. `make` gives an empty one with the levels of a schema."""
+    # A sketch cannot be without columns, so a stand-in takes the place of levels not yet seen.
+    unseen = [name for name, levels in scan.schema.levels.items() if not levels]
+    template = make(scan.schema.with_levels(dict.fromkeys(unseen, ("",))))
+    terms = tuple(term for term in template._schema.terms if term.column not in unseen)
+    schema, starts = replace(template._schema, terms=terms), None
+    source: Any = scan.source
+    if not isinstance(template, RegressionSketch) and not (scan.schema.ids or source.has_ids):
+        starts = list(itertools.accumulate(piece_lengths(scan), initial=0))
+    total = over_pieces(scan, functools.partial(_sketched, Blank(template), schema, starts), _added)
+    if total is None and not terms:
+        raise scan.no_rows()
+    return template._empty(schema) if total is None else total
 
 
-def _add_sketches(*parts: _Subtotal) -> _Subtotal:
-    sketches = [part.sketch for part in parts if part.sketch is not None]
-    notices = relay.distinct(notice for part in parts for notice in part.notices)
-    if not sketches:
-        return _Subtotal(None, notices)
+def _sketched(
+    blank: Blank, schema: Schema, starts: list[int] | None, scan: Scan, index: int
+) -> Sketch | None:
+    """The sketch of a partition, or None if it has no rows to show the levels of a text column."""
+    numbers = itertools.count(starts[index] if starts else 0)
+
+    def add(sketch: Sketch, block: Block) -> None:
+        if starts:
+            block = replace(block, ids=np.fromiter(numbers, np.int64, len(block)))
+        elif not schema.from_table:
+            _warn_of_digits(block)
+        (sketch._observe if isinstance(sketch, RegressionSketch) else sketch._add_keyed)(block)
+
+    scan.look_ahead(0)
+    return (
+        fill(blank()._empty(schema.with_levels(scan.schema.levels)), scan, add)
+        if scan.tally.rows
+        else None
+    )
+
+
+def _warn_of_digits(block: Block) -> None:
+    some = [] if block.ids is None else block.ids[:100].tolist()
+    if some and all(type(key) is str and key.isdecimal() and str(int(key)) == key for key in some):
+        warn(
+            "the ids are text that spells integers, as Dask makes of a column of objects; the ids "
+            f"{shown(17)} and 17 differ, so convert the column to integers, or delete by text too"
+        )
+
+
+def _added(sketches: list[Sketch | None]) -> Sketch | None:
+    found = [sketch for sketch in sketches if sketch is not None]
     # A copy: after a worker's death, this task may run again on the same inputs.
-    return _Subtotal(functools.reduce(merge_widening, sketches[1:], sketches[0].copy()), notices)
-
-
-def _receipt(part: _Subtotal) -> None:
-    """A task that fails if its partition does, and that can be watched without keeping a sketch."""
-
-
-def _compute(root: Any, leaves: list[Any]) -> Any:
-    import dask
-
-    client: Any = getattr(dask.base.get_scheduler(), "__self__", None)
-    if not hasattr(client, "get_executor"):
-        return root.compute()
-
-    from distributed import as_completed
-
-    receipts = [dask.delayed(_receipt)(leaf) for leaf in leaves]
-    total, *futures = client.compute([root, *receipts], retries=failures.ATTEMPTS - 1)
-    indices = {future.key: index for index, future in enumerate(futures)}
-    try:
-        for future in as_completed(futures, loop=client.loop):
-            if future.status == "error":
-                error = future.exception()
-                if isinstance(error, Warning) or hasattr(error, "partition"):
-                    raise error
-                raise failures.named(f"partition {indices[future.key]} failed", error) from error
-            future.release()  # or Dask would compute it again if its worker died
-        return total.result()
-    finally:
-        client.cancel([total, *futures])
+    total = found[0].copy() if found else None
+    for other in found[1:] if total else ():
+        total._add(other, 1, grows=True)  # type: ignore[union-attr]
+    return total

@@ -1,12 +1,14 @@
-"""Where shards are sketched: on local processes or on the caller's executor, to one interface."""
+"""Where jobs run: on local processes or on the caller's executor, to one interface."""
 
 import functools
 import queue
 from concurrent.futures import BrokenExecutor, CancelledError, Executor, Future
 from typing import Any
 
+from streamsketch.data.arrays import whole_number
+from streamsketch.errors import SketchTypeError
 from streamsketch.parallel.processes import Processes, usable_cores
-from streamsketch.parallel.task import Blank, Outcome, Task, sketch_shard
+from streamsketch.parallel.task import Blank, Outcome, Task, attempt
 from streamsketch.sketches.base import Arrays, Sketch
 
 
@@ -14,10 +16,10 @@ class Local:
     """Runs tasks on up to `count` processes of its own."""
 
     def __init__(self, count: int) -> None:
-        self._processes, self.capacity = Processes(count), count + 1
+        self._processes, self.count, self.capacity = Processes(count), count, count + 1
 
     def submit(self, task: Task) -> None:
-        self._processes.submit(functools.partial(_sketch_for_a_pipe, task), label=task)
+        self._processes.submit(functools.partial(_attempt_for_a_pipe, task), label=task)
 
     def next_finished(self) -> tuple[Task, Outcome]:
         task, outcome, error = self._processes.next_finished()
@@ -37,15 +39,19 @@ class Borrowed:
 
     @property
     def capacity(self) -> int:
-        """Two tasks for each worker. `Executor` has no public way to say how many those are."""
+        return 2 * self.count
+
+    @property
+    def count(self) -> int:
+        """The number of workers, which `Executor` has no public way to say."""
         executor: Any = self._executor
         workers = getattr(executor, "_max_workers", None)
         if hasattr(getattr(executor, "_client", None), "nthreads"):  # Dask, which may be growing
             workers = sum(executor._client.nthreads().values())
-        return 2 * (workers or usable_cores())
+        return workers or usable_cores()
 
     def submit(self, task: Task) -> None:
-        future = self._executor.submit(sketch_shard, task)
+        future = self._executor.submit(attempt, task)
         self._running[future] = task
         future.add_done_callback(self._done.put)
 
@@ -62,11 +68,33 @@ class Borrowed:
             future.cancel()
 
 
-def _sketch_for_a_pipe(task: Task) -> Outcome:
-    outcome: Any = sketch_shard(task)
-    if outcome.sketch is not None:
-        outcome.sketch = _Uncompressed(outcome.sketch)
+def workers_of(executor: Any) -> Local | Borrowed:
+    """The workers for what a user gave. No process starts before it is needed."""
+    if executor is None:
+        return Local(usable_cores())
+    if hasattr(executor, "get_executor"):  # a Dask client has `submit` too, but other futures
+        return Borrowed(executor.get_executor())
+    if hasattr(executor, "submit") and not isinstance(executor, type):
+        return Borrowed(executor)
+    if not hasattr(executor, "__index__"):
+        raise SketchTypeError(
+            "executor must be a concurrent.futures executor or a number of processes, "
+            f"not {executor!r}"
+        )
+    return Local(whole_number(executor, "the number of processes", 1, 4096))
+
+
+def _attempt_for_a_pipe(task: Task) -> Outcome:
+    outcome = attempt(task)
+    outcome.result = _uncompressed(outcome.result)
     return outcome
+
+
+def _uncompressed(result: Any) -> Any:
+    """A result that is a sketch, or a named tuple that holds one, made ready for a pipe."""
+    if hasattr(result, "_make"):
+        return result._make(map(_uncompressed, result))
+    return _Uncompressed(result) if isinstance(result, Sketch) else result
 
 
 class _Uncompressed:

@@ -33,18 +33,17 @@ def named(what: str, cause: BaseException) -> SketchError:
     """An error that says where `cause` arose, and is a `ValueError` or `TypeError` if that is."""
     if isinstance(cause, SketchError):
         kinds = (SketchValueError, SketchTypeError, SketchError)
-        return next(kind for kind in kinds if isinstance(cause, kind))(f"{what}: {cause}")
+        kind = next(kind for kind in kinds if isinstance(cause, kind))
+        error = kind(cause.cause, place=cause.place, column=cause.column, advice=cause.advice)
+        error.prefix(what)
+        return error
     return SketchError(f"{what}: {type(cause).__name__}: {cause}")
 
 
 def raise_unless_retried(task: Task, outcome: Outcome) -> None:
     """Return only if the task that failed should run again."""
     error, name = outcome.error, shard_name(task.index, task.shard)
-    if error is None:
-        raise SketchTypeError(
-            "feed returned a generator or coroutine, so its body never ran; "
-            "it must be a plain function that updates the sketch"
-        )
+    assert error is not None
     if isinstance(error, Warning) and outcome.shared_shard:  # the caller's filters made it an error
         raise error
     # An executor's own error does not say whether, or where, the feed ran.
@@ -69,7 +68,7 @@ def raise_if_unpicklable(task: Task, error: BaseException | None, local: bool = 
         else (pickle.dumps, "define it at the top level of a module (functools.partial is fine)")
     )
     suspects = [
-        (task.feed, "feed", for_feed),
+        (task.job, "feed", for_feed),
         (task.shard, shard_name(task.index, task.shard), "let it say where the data is"),
     ]
     for value, name, advice in suspects:

@@ -30,6 +30,7 @@ class Notice(NamedTuple):
     category: type[Warning]
     filename: str
     lineno: int
+    fields: tuple[Any, ...] = ()  # of a `SketchWarning`: its cause, place, column and advice
 
 
 class _Recorder:
@@ -68,6 +69,9 @@ class _Recorder:
         # A thread that a feed started has no log of its own, and any log reaches the caller.
         log = logs.get(threading.get_ident(), next(iter(logs.values()), []))
         notice = Notice(str(message), next(filter(survives, category.__mro__)), filename, lineno)
+        if isinstance(message, SketchWarning):
+            fields = message.cause, message.place, message.column, message.advice
+            notice = notice._replace(fields=fields)
         if len(log) < _MOST_WARNINGS and notice not in log:
             log.append(notice)
 
@@ -91,10 +95,11 @@ def repeat(notices: Iterable[Notice], seen: set[str]) -> None:
             continue
         if len(seen) < _MOST_WARNINGS:
             seen.add(notice.message)
-        if notice.category is SketchWarning:
-            warn(notice.message)
+        if notice.category is SketchWarning and notice.fields:
+            cause, place, column, advice = notice.fields
+            warn(cause, place=place, column=column, advice=advice)
         else:
-            warnings.warn_explicit(*notice)
+            warnings.warn_explicit(*notice[:4])
 
 
 def survives(value: Any) -> bool:

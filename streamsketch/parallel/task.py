@@ -1,18 +1,14 @@
 """One attempt at one shard: what a worker is sent, what it does, and what it sends back."""
 
 import copy
-import inspect
 import uuid
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
 from streamsketch.errors import SketchTypeError
-from streamsketch.parallel.copying import with_own_containers
 from streamsketch.parallel.relay import Notice, portable, recording, this_process
 from streamsketch.sketches.base import Sketch
-
-Feed = Callable[[Any, Any], Any]
 
 
 class Blank:
@@ -23,52 +19,46 @@ class Blank:
             raise SketchTypeError(
                 f"the template must be a sketch, like RegressionSketch(3), not {template!r}"
             )
-        self._type, self.columns = type(template), template.columns
+        self._type, self._schema = type(template), template._schema
         self._options = template._options()
 
     def __call__(self) -> Any:
         sketch = self._type.__new__(self._type)
-        sketch._configure(self.columns, copy.deepcopy(self._options))
+        sketch._configure(self._schema.names, copy.deepcopy(self._options))
+        sketch._set_schema(self._schema)
         return sketch
 
 
 @dataclass
 class Outcome:
-    """A sketch of the whole shard, or an error, or neither if the feed never ran."""
+    """The job's result for the whole shard, or an error."""
 
-    sketch: Sketch | None = None
+    result: Any = None
     error: BaseException | None = None
     notices: list[Notice] = field(default_factory=list)
-    shared_shard: bool = False  # the feed had the caller's own shard, not a copy
-    from_executor: bool = False  # the error is not the feed's
+    shared_shard: bool = False  # the job had the caller's own shard, not a copy
+    from_executor: bool = False  # the error is not the job's
 
 
 class Task:
     """A plain class, since Dask looks inside tuples and dataclasses for graphs of its own."""
 
-    def __init__(self, blank: Blank, feed: Feed, shard: Any, index: int) -> None:
-        self.blank, self.feed, self.shard, self.index = blank, feed, shard, index
+    def __init__(self, job: Callable[[Any], Any], shard: Any, index: int) -> None:
+        self.job, self.shard, self.index = job, shard, index
         self.origin, self.attempt = this_process(), 1
-        self._job = uuid.uuid4().hex
+        self._token = uuid.uuid4().hex
 
     def __dask_tokenize__(self) -> tuple[str, int]:
         """Dask answers a call that it has seen from its cache, even with an error."""
-        return self._job, self.attempt
+        return self._token, self.attempt
 
 
-def sketch_shard(task: Task) -> Outcome:
-    """Feed a fresh sketch. An error is returned, so that only the executor's own are raised."""
+def attempt(task: Task) -> Outcome:
+    """Run the job. An error is returned, so that only the executor's own are raised."""
     outcome = Outcome(shared_shard=task.origin == this_process())
     try:
         with recording(task.origin, outcome.notices):
-            sketch = task.blank()
-            result = task.feed(sketch, with_own_containers(task.shard))
-            if inspect.isgenerator(result) or inspect.iscoroutine(result):
-                result.close()
-            elif not inspect.isasyncgen(result):
-                sketch = result if isinstance(result, Sketch) else sketch
-                sketch._flush()
-                outcome.sketch = sketch
+            outcome.result = task.job(task.shard)
     except (Exception, SystemExit) as error:
         outcome.error = error if outcome.shared_shard else portable(error)
     return outcome

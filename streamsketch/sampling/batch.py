@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from streamsketch.data.arrays import is_sparse, not_finite
-from streamsketch.errors import SketchValueError
+from streamsketch.data.arrays import bad_value, is_sparse, not_finite
+from streamsketch.errors import Place, SketchValueError
 from streamsketch.kernels import screening
 from streamsketch.kernels.types import Flags, Floats, Ints
 
@@ -59,16 +59,18 @@ class Batch:
         if names == self.names:
             return self
         places = {name: j for j, name in enumerate(self.names)}
-        wanted = [places.get(name, 0) for name in names]
-        values = (
-            self.values[:, wanted] if is_sparse(self.values) else self.values.take(wanted, axis=1)
-        )
-        if absent := [j for j, name in enumerate(names) if name not in places]:
-            values[:, absent] = 0
+        found = {j: places[name] for j, name in enumerate(names) if name in places}
+        if is_sparse(self.values):
+            moves = np.ones(len(found)), (list(found.values()), list(found))
+            selector = type(self.values)(moves, (len(self.names), len(names)))
+            return replace(self, names=names, values=self.values @ selector)
+        values = self.values.take([found.get(j, 0) for j in range(len(names))], axis=1)
+        if len(found) < len(names):
+            values[:, [j for j in range(len(names)) if j not in found]] = 0
         return replace(self, names=names, values=values)
 
     def check(self) -> None:
-        """Refuse a value or weight that is NaN or infinite, and a negative weight."""
+        """Refuse a value or weight that is NaN or infinite. Rows count from this batch's first."""
         data = self.arrays[0]
         if not np.isfinite(np.vdot(data, data)) and not np.isfinite(data).all():
             entry = int(np.argmin(np.isfinite(data)))
@@ -76,15 +78,11 @@ class Batch:
             if is_sparse(self.values):
                 row = int(np.searchsorted(self.values.indptr, entry, "right")) - 1
                 column = self.values.indices[entry]
-            where = f"row {self.start + row}, column {self.names[column]!r}"
-            raise SketchValueError(f"{where} is {not_finite(data[entry])}")
-        if self.weights is not None:
-            good = (self.weights >= 0) & (self.weights < np.inf)
-            if not good.all():
-                row = int(np.argmin(good))
-                weight = self.weights[row]
-                fault = f"negative: {weight:g}" if weight < 0 else not_finite(weight)
-                raise SketchValueError(f"the weight of row {self.start + row} is {fault}")
+            raise bad_value(data[entry], Place.in_memory(row), self.names[column])
+        if self.weights is not None and not np.isfinite(self.weights).all():
+            row = int(np.argmin(np.isfinite(self.weights)))
+            cause = f"the weight is {not_finite(self.weights[row])}"
+            raise SketchValueError(cause, place=Place.in_memory(row))
 
 
 def read_only(array: Any) -> Any:

@@ -1,22 +1,28 @@
 """What every sketch shares beyond feeding: merging, comparing, widening and saving."""
 
 import contextlib
+import functools
 import math
 import os
 from abc import abstractmethod
 from collections.abc import Iterable, Iterator
+from dataclasses import replace
 from typing import Any, ClassVar, Self
 
 import numpy as np
 from numpy.typing import NDArray
 
-from streamsketch.data.arrays import whole_number
-from streamsketch.data.columns import column_names, with_levels
+from streamsketch.data.arrays import is_sparse, whole_number
+from streamsketch.data.atomic import checked_path, write_atomically
+from streamsketch.data.block import Block
+from streamsketch.data.choosing import scan_for, true_or_false, with_keys
+from streamsketch.data.names import column_names, listed
+from streamsketch.data.opening import open_for
+from streamsketch.data.schema import Schema
 from streamsketch.errors import SketchError, SketchTypeError, SketchValueError
 from streamsketch.kernels.types import Ints
-from streamsketch.sketches import fileformat
-from streamsketch.sketches.atomic import checked_path, write_atomically
-from streamsketch.sketches.feeding import Feedable
+from streamsketch.sketches import fileformat, filling, migration
+from streamsketch.sketches.feeding import Feedable, checked_threads
 from streamsketch.sketches.position import checked_position
 
 Arrays = tuple[NDArray[Any], ...]
@@ -120,14 +126,54 @@ class Sketch(Feedable):
         with first._reading(), second._reading():
             yield
 
-    def _empty(self, columns: tuple[str, ...] | None = None) -> Self:
-        sketch, columns = type(self).__new__(type(self)), columns or self._columns
-        sketch._configure(columns, self._options_for(columns))
+    def _empty(self, schema: Schema | None = None) -> Self:
+        sketch, schema = type(self).__new__(type(self)), schema or self._schema
+        sketch._configure(schema.names, self._options_for(schema.names))
+        sketch._set_schema(schema)
         return sketch
 
-    def copy(self) -> Self:
-        sketch = self._empty()
+    def _is_empty(self) -> bool:
+        with self._lock:
+            self._flush()
+            return self._arrays is None or not any(array.any() for array in self._arrays)
+
+    def _keyed_by(self) -> str | None:
+        """Say "id" or "content", or None if that cannot be told."""
+        return "id"
+
+    def _widened(self, schema: Schema) -> Self:
+        """A copy with the columns of `schema`, which include the present ones."""
+        sketch = self._empty(schema)
         with self._reading() as arrays:
+            sketch._absorb(arrays, sketch._places(self), 1)
+            sketch.position = self._position
+        return sketch
+
+    # Rows.
+
+    def add_rows(self, ids: Any, block: Any, *, threads: int = 1, dropna: bool = False) -> None:
+        """Add each row of a source to the row with its id. `ids` is an array, or names a column."""
+        add = functools.partial(type(self)._add_keyed, threads=checked_threads(threads))
+        if ids is None:
+            raise SketchTypeError("ids must be a sequence of keys, not None")
+        source, columns, _ = with_keys(open_for(self._schema, block, ids=ids), ids, None)
+        dropna = true_or_false(dropna, "dropna") or self._schema.dropna
+        scan = scan_for(replace(self._schema, ids=columns, weights=None, dropna=dropna), source)
+        filling.feed(self, scan, self._schema, add)
+
+    def _add_keyed(self, block: Block, threads: int = 1) -> None:
+        keys, values = self._keys_of(block), block.matrix(self._schema)
+        if is_sparse(values):
+            entries = self._checked_entries(values)
+            self._add_entries(
+                keys[entries.row], entries.col.astype(np.int64), entries.data, threads
+            )
+        else:
+            self._add_block(keys, values, threads)
+
+    def copy(self) -> Self:
+        with self._reading() as arrays:
+            sketch = self._empty()
             for mine, theirs in zip(arrays, sketch._state, strict=True):
                 theirs[...] = mine
             sketch.position = self._position
@@ -142,46 +188,66 @@ class Sketch(Feedable):
         if not isinstance(columns, Iterable):
             raise SketchTypeError(f"with_columns takes names, not {columns!r}")
         names = column_names([columns] if isinstance(columns, str) else [*columns] or self._columns)
-        if not set(names) >= set(self._columns):
-            names = tuple(dict.fromkeys([*with_levels(self._columns, names), *names]))
-        sketch = self._empty(names)
-        with self._reading() as arrays:
-            sketch._absorb(arrays, sketch._places(self), 1)
-            sketch.position = self._position
-        return sketch
+        is_order = set(names) >= set(self._columns)
+        schema = self._schema.with_names(names) if is_order else self._schema.widened(names)
+        return self._widened(replace(schema, positional=Schema.of_names(schema.names).positional))
 
     # Algebra.
 
     def merge(self, other: "Sketch") -> Self:
-        """Add another sketch's data to this one, matching columns by name, and return this one."""
+        """Add another sketch's data to this one, matching columns by name, and return this one.
+
+        If either was made from a table, this one gains the levels that only `other` has.
+        """
         return self._add(other, 1)
 
-    def _add(self, other: "Sketch", sign: int) -> Self:
-        if differences := self._differences(other):
-            raise SketchValueError(f"these sketches do not merge: {'; '.join(differences)}")
+    def _add(self, other: "Sketch", sign: int, grows: bool = False) -> Self:
+        """If it `grows`, it gains levels even where both sketches had theirs listed by hand."""
+        if not isinstance(other, Sketch):
+            raise SketchTypeError(f"a sketch merges with a sketch, not {type(other).__name__}")
         with self._reading_with(other):
-            self._absorb(other._state, self._places(other), sign)
+            schema = self._joined(other, grows)
+            total = self if schema.names == self._columns else self._widened(schema)
+            total._absorb(other._state, total._places(other), sign)
+            self._become(total, schema)
         return self
 
     def _places(self, other: "Sketch") -> Ints:
         return np.array([self._indices[name] for name in other._columns], dtype=np.int64)
 
-    def _differences(self, other: "Sketch") -> list[str]:
-        if not isinstance(other, Sketch):
-            raise SketchTypeError(f"a sketch merges with a sketch, not {type(other).__name__}")
+    def _joined(self, other: "Sketch", grows: bool) -> Schema:
+        """The schema of a sum or difference, if there can be one."""
         if self._kind != other._kind:
-            return [f"one is a {self._kind} and the other a {other._kind}"]
-        found = []
-        if odd := sorted(set(self._columns) ^ set(other._columns)):
-            found.append(
-                f"their columns differ ({len(self._columns)} and {len(other._columns)}): only one "
-                f"has {', '.join(map(repr, odd[:10]))}, which with_columns() can add to the other"
-            )
-        mine, theirs = self._options(), other._options_for(self._columns)
-        for name in mine:
-            if mine[name] != theirs[name] and not (isinstance(mine[name], list) and found):
-                found.append(f"{name} differs ({mine[name]!r} and {theirs[name]!r})")
-        return found
+            raise _no_merge([f"one is a {self._kind} and the other a {other._kind}"])
+        mine, theirs = self._schema, other._schema
+        if grows or mine.from_table or theirs.from_table:
+            mine, theirs = mine.with_levels(theirs.levels), theirs.with_levels(mine.levels)
+        found, advice = mine.conflicts(theirs), []
+        if not found and (odd := sorted(set(mine.names) ^ set(theirs.names))):
+            sizes = f"{len(mine.names)} and {len(theirs.names)}"
+            found.append(f"their columns differ ({sizes}): only one has {listed(odd, 10)}")
+            advice.append("make one with {like}, or add what it lacks by {with_columns}")
+        for name, values in (differing := self._other_settings(other)).items():
+            if not (isinstance(values[0], list) and found):
+                found.append(f"{name} differs ({values[0]!r} and {values[1]!r})")
+        keyless, ids = other if mine.ids else self, mine.ids or theirs.ids
+        if bool(mine.ids) != bool(theirs.ids) and keyless._keyed_by() == "content":
+            found.append(f"one has its rows keyed by {listed(ids)}, the other by their content")
+            advice.append("build both with {ids}, or neither")
+        if settings := [f"{{{name}}}" for name in differing if name != "levels"]:
+            advice.append(f"give both the same {' and '.join(settings)}, or make one with {{like}}")
+        if found:
+            raise _no_merge(found, advice[-1] if advice else "")
+        unweighted = other if mine.weights else self
+        if bool(mine.weights) != bool(theirs.weights) and not unweighted._is_empty():
+            mine = replace(mine, partly_weighted=True)
+        return mine.joined(theirs)
+
+    def _other_settings(self, other: "Sketch") -> dict[str, tuple[Any, Any]]:
+        """The options on which two sketches of one kind differ, with both values."""
+        shared = tuple(name for name in self._columns if name in other._indices) or self._columns
+        mine, theirs = self._options_for(shared), other._options_for(shared)
+        return {name: (mine[name], theirs[name]) for name in mine if mine[name] != theirs[name]}
 
     def _combined(self, other: "Sketch", sign: int) -> Self:
         result = self.copy()._add(other, sign)
@@ -207,7 +273,9 @@ class Sketch(Feedable):
     def __eq__(self, other: object) -> bool:
         if not isinstance(other, Sketch):
             return NotImplemented
-        if self._columns != other._columns or self._differences(other):
+        if (self._kind, self._columns) != (other._kind, other._columns) or self._other_settings(
+            other
+        ):
             return False
         with self._reading_with(other):
             return all(map(np.array_equal, self._state, other._state))
@@ -220,7 +288,8 @@ class Sketch(Feedable):
     # Saving.
 
     def to_bytes(self) -> bytes:
-        return self._encode(self._position)
+        with self._lock:
+            return self._encode(self._position)
 
     def save(self, path: str | os.PathLike[str], *, position: Any = _UNCHANGED) -> None:
         """Write the sketch, and with it its `position`, replacing any file there in one step."""
@@ -231,15 +300,17 @@ class Sketch(Feedable):
 
     def _encode(self, position: Any) -> bytes:
         description = {"kind": self._kind, "columns": self._columns, "options": self._options()}
+        description["schema"] = self._schema.to_record()
         if position is not None:
             description["position"] = checked_position(position)
         with self._reading() as arrays:
             return fileformat.encode(description, arrays)
 
     def _restore(self, contents: fileformat.Contents) -> None:
-        description = contents.description
         try:
+            description = migration.current(contents.version, contents.description)
             self._configure(list(description["columns"]), dict(description["options"]))
+            self._set_schema(Schema.from_record(description["schema"], self._columns))
             self.position = description.get("position")
         except (SketchError, LookupError, TypeError, ValueError, OverflowError) as error:
             raise fileformat.damaged(f"its description is not valid ({error})") from None
@@ -261,10 +332,5 @@ class Sketch(Feedable):
         return self.copy()
 
 
-def merge_widening(total: Sketch, other: Sketch, sign: int = 1) -> Any:
-    """Add `other` to `total`, in place unless it must first gain levels of a text column."""
-    if (wider := with_levels(total.columns, other.columns)) != total.columns:
-        total = total.with_columns(wider)
-    if (wider := with_levels(other.columns, total.columns)) != other.columns:
-        other = other.with_columns(wider)
-    return total._add(other, sign)
+def _no_merge(differences: list[str], advice: str = "") -> SketchValueError:
+    return SketchValueError(f"these sketches do not merge: {'; '.join(differences)}", advice=advice)

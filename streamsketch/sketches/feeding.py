@@ -3,30 +3,33 @@
 import threading
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator
-from typing import Any
+from typing import Any, Self
+from uuid import UUID
 
 import numpy as np
 
 from streamsketch.data.arrays import (
     as_array,
     as_floats,
-    is_sparse,
+    bad_value,
     not_finite,
     real_number,
     whole_number,
 )
-from streamsketch.data.columns import Column, column_index, column_names
-from streamsketch.data.frames import as_matrix
+from streamsketch.data.block import Block
 from streamsketch.data.keys import NOT_SEQUENCES, as_keys, key_function
+from streamsketch.data.names import Column, column_index
+from streamsketch.data.schema import Schema
 from streamsketch.data.triples import PLAIN_COLUMNS, PLAIN_DELTAS, PLAIN_TRIPLES, as_triple
-from streamsketch.errors import SketchError, SketchTypeError, SketchValueError
+from streamsketch.errors import Place, SketchError, SketchTypeError, SketchValueError
 from streamsketch.kernels.drain import Rules, drain
 from streamsketch.kernels.packing import RECORD, packer
 from streamsketch.kernels.types import Floats, Ints, Words
 
-Key = int | str | bytes
+Key = int | str | bytes | UUID | tuple[Any, ...]
 
 _BUFFERED = 8192
+_DELTA = Place("delta")
 
 
 class _Stream:
@@ -49,15 +52,37 @@ class Feedable(ABC):
     """
 
     def __init__(self, columns: int | Iterable[str], key_hash: str) -> None:
-        self._columns, self._key_hash = column_names(columns), key_hash
+        self._schema = Schema.of_names(columns)
+        self._columns, self._key_hash = self._schema.names, key_hash
         self._key_of = key_function(key_hash)
         self._indices: dict[Any, int] = {j: j for j in range(len(self._columns))}
         self._indices |= {name: j for j, name in enumerate(self._columns)}
         self._lock = threading.RLock()
         self._pending: list[bytes] = []  # single updates, checked and packed
+        # A pending update names its column by a place here, which no widening changes.
+        self._slots = self._columns
         self._packer: Callable[..., bytes] | None = None  # compiled on first use
         self._streams: set[_Stream] = set()
         self._set_range(np.zeros(len(self._columns)), np.full(len(self._columns), np.inf))
+
+    def _set_schema(self, schema: Schema) -> None:
+        """Take a schema that has the same names."""
+        if schema.from_table != self._schema.from_table:
+            self._key_of, self._packer = key_function(self._key_hash, schema.from_table), None
+        self._schema = schema
+
+    def _become(self, other: Self, schema: Schema) -> None:
+        """Take a schema, and the state of a wider copy, under the lock that was held to copy it."""
+        if other is not self:
+            if self._streams:
+                raise SketchValueError("a sketch cannot gain levels while extend is running on it")
+            kept = {name: vars(self)[name] for name in ("_lock", "_pending", "_streams")}
+            slots = tuple(dict.fromkeys([*self._slots, *other._columns]))
+            vars(self).update(vars(other) | kept, _slots=slots, _packer=None)
+        self._set_schema(schema)
+
+    def _slot(self, column: int) -> int:
+        return column if self._slots is self._columns else self._slots.index(self._columns[column])
 
     def _set_range(self, smallest: Floats, limits: Floats) -> None:
         """Per column, the magnitude up to which a delta vanishes and from which it is refused."""
@@ -80,20 +105,25 @@ class Feedable(ABC):
     def update(self, i: Key, j: Column, delta: float) -> None:
         """Add `delta` to the entry in row `i` and column `j`."""
         pending = self._pending
-        if self._packer is None:
-            self._packer = packer(PLAIN_COLUMNS, PLAIN_DELTAS, self._key_of, self._indices)
-        record = self._packer(i, j, delta, self._smallest, self._largest)
+        record = (self._packer or self._new_packer())(i, j, delta, self._smallest, self._largest)
         if record and len(pending) < _BUFFERED:
             pending.append(record)
             return
-        # These checks take what is unusual, and explain what is bad.
-        key, column, value = self._checked(i, j, delta)
-        if 0 < abs(value) <= self._smallest:  # so that its warning comes from this very call
-            self.update_many([key], [column], [value])
-            return
-        if len(pending) >= _BUFFERED:
-            self._flush()
-        pending.append(RECORD.pack(key, column, value))
+        with self._lock:
+            # These checks take what is unusual, and explain what is bad.
+            key, column, value = self._checked(i, j, delta)
+            if 0 < abs(value) <= self._smallest:  # so that its warning comes from this very call
+                self.update_many([key], [column], [value])
+                return
+            if len(pending) >= _BUFFERED:
+                self._flush()
+            pending.append(RECORD.pack(key, self._slot(column), value))
+
+    def _new_packer(self) -> Callable[..., bytes]:
+        with self._lock:
+            slots = {column: self._slot(j) for column, j in self._indices.items()}
+            self._packer = packer(PLAIN_COLUMNS, PLAIN_DELTAS, self._key_of, slots)
+            return self._packer
 
     def extend(self, updates: Iterable[tuple[Key, Column, float]]) -> None:
         """Apply every ``(i, j, delta)`` of an iterable.
@@ -117,7 +147,8 @@ class Feedable(ABC):
                 error.add_note(f"streamsketch: {kept}")
                 raise
             if refused and isinstance(error, SketchError):
-                error.args = (f"update {stream.applied} is bad: {error}; {kept}",)
+                error.args = (f"{error.cause}; {kept}",)
+                error.prefix(f"update {stream.applied} is bad")
                 raise
             failure = SketchError(f"the stream raised {error!r}; {kept}")
             failure.applied = stream.applied  # type: ignore[attr-defined]
@@ -157,29 +188,15 @@ class Feedable(ABC):
 
     def update_many(self, rows: Any, cols: Any, deltas: Any, *, threads: int = 1) -> None:
         """Apply the updates ``(rows[k], cols[k], deltas[k])``: all of them, or on an error none."""
-        threads = whole_number(threads, "threads", 1, 1024)
-        keys, columns = as_keys(rows, self._key_of, "rows"), self._as_columns(cols)
-        values = as_floats(deltas, "deltas", 1)
-        if not len(keys) == len(columns) == len(values):
-            raise SketchValueError(
-                "rows, cols and deltas must be of one length, "
-                f"not {len(keys)}, {len(columns)} and {len(values)}"
-            )
+        threads, keys = checked_threads(threads), as_keys(rows, self._key_of, "rows")
         with self._lock:
+            columns, values = self._as_columns(cols), as_floats(deltas, "deltas", 1)
+            if not len(keys) == len(columns) == len(values):
+                raise SketchValueError(
+                    "rows, cols and deltas must be of one length, "
+                    f"not {len(keys)}, {len(columns)} and {len(values)}"
+                )
             self._add_entries(keys, columns, values, threads)
-
-    def add_rows(self, ids: Any, block: Any, *, threads: int = 1) -> None:
-        """Add each row of an array, sparse matrix or data frame to the row with its id."""
-        threads = whole_number(threads, "threads", 1, 1024)
-        block = self._as_block(block)
-        keys = self._as_ids(ids, block)
-        with self._lock:
-            if is_sparse(block):
-                entries = block.tocoo()
-                columns = entries.col.astype(np.int64)
-                self._add_entries(keys[entries.row], columns, entries.data, threads)
-            else:
-                self._add_block(keys, block, threads)
 
     @abstractmethod
     def _add_entries(self, keys: Words, columns: Ints, deltas: Floats, threads: int) -> None: ...
@@ -194,6 +211,8 @@ class Feedable(ABC):
             if records:
                 words = np.frombuffer(b"".join(records), np.int64)
                 keys, columns, deltas = words.reshape(-1, 3).T.copy()
+                if self._slots is not self._columns:
+                    columns = np.array([self._indices[name] for name in self._slots])[columns]
                 self._add_entries(keys.view(np.uint64), columns, deltas.view(np.float64), 1)
                 del self._pending[: len(records)]
             for stream in self._streams:
@@ -205,28 +224,17 @@ class Feedable(ABC):
         self._add_entries(keys, columns, deltas, 1)
         stream.done, stream.applied = stop, stream.applied + stop - start
 
-    def _as_block(self, block: Any) -> Any:
-        """Return a dense matrix, or a sparse one whose values have been checked."""
-        if not is_sparse(block):
-            return as_matrix(block, self._columns)
-        if block.ndim != 2 or block.shape[1] != len(self._columns):
-            raise SketchValueError(
-                f"block must have {len(self._columns)} columns, not shape {block.shape}"
-            )
-        entries = block.tocoo()
-        values = as_floats(entries.data, "block")
-        if not (np.abs(values).max(initial=0) < self._largest):
-            for k in np.flatnonzero(~(np.abs(values) < self._limits[entries.col]))[:1]:
-                row, column = entries.row[k], entries.col[k]
-                self._check_value(values[k], column, f"block[{row}, {column}]")
-        return type(entries)((values, (entries.row, entries.col)), shape=entries.shape)
+    def _keys_of(self, block: Block) -> Words:
+        return as_keys(block.ids, self._key_of, "ids")
 
-    def _as_ids(self, ids: Any, block: Any) -> Words:
-        one = isinstance(ids, int | str | bytes | bytearray | np.integer)
-        keys = as_keys([ids] if one else ids, self._key_of, "ids")
-        if len(keys) != block.shape[0]:
-            raise SketchValueError(f"there are {len(keys)} ids for {block.shape[0]} rows")
-        return keys
+    def _checked_entries(self, matrix: Any) -> Any:
+        """A sparse matrix as entries, whose values are in range."""
+        entries = matrix.tocoo()
+        if not np.abs(entries.data).max(initial=0) < self._largest:
+            for k in np.flatnonzero(~(np.abs(entries.data) < self._limits[entries.col]))[:1]:
+                row, column = entries.row[k], entries.col[k]
+                self._check_value(entries.data[k], column, Place.at("block", row, column))
+        return entries
 
     def _as_columns(self, cols: Any) -> Ints:
         if hasattr(cols, "__array__"):
@@ -244,7 +252,8 @@ class Feedable(ABC):
         try:
             columns.extend(map(self._column, cols))
         except SketchError as error:
-            raise type(error)(f"cols[{len(columns)}]: {error}") from None
+            error.place = Place.at("cols", len(columns))
+            raise
         return np.array(columns, dtype=np.int64)
 
     def _column(self, j: Any) -> int:
@@ -257,7 +266,7 @@ class Feedable(ABC):
 
     def _checked(self, i: Any, j: Any, delta: Any) -> tuple[int, int, float]:
         key, column, value = self._key_of(i), self._column(j), real_number(delta, "delta")
-        self._check_value(value, column, "delta")
+        self._check_value(value, column, _DELTA)
         return key, column, value
 
     def _check_entries(self, columns: Ints, deltas: Floats, first: int = 0) -> None:
@@ -270,20 +279,32 @@ class Feedable(ABC):
                     f"cols[{first + k}]: unknown column {columns[k]}: "
                     f"the indices are 0 to {len(self._columns) - 1}"
                 )
-            self._check_value(deltas[k], columns[k], f"deltas[{first + k}]")
+            self._check_value(deltas[k], columns[k], Place.at("deltas", first + k))
 
     def _check_block(self, block: Floats, first: int = 0) -> None:
         """Raise for the first bad value, whose row is counted from `first`."""
         for row, column in np.argwhere(~(np.abs(block) < self._limits))[:1]:
-            self._check_value(block[row, column], column, f"block[{first + row}, {column}]")
+            value, place = block[row, column], Place.at("block", first + row, column)
+            if np.isnan(value):
+                raise bad_value(value, place, self._columns[column])
+            self._check_value(value, column, place)
 
-    def _check_value(self, value: float, column: int, where: str) -> None:
+    def _check_value(self, value: float, column: int, place: Place) -> None:
         if abs(value) < self._limits[column]:
             return
-        cause = not_finite(value)
-        if np.isfinite(value):
-            cause = (
-                f"{value:g}, beyond the counters' range of {self._limits[column]:.3g}; "
-                "a coarser resolution has a wider range"
-            )
-        raise SketchValueError(f"{where}, in column {self._columns[column]!r}, is {cause}")
+        name = self._columns[column]
+        if not np.isfinite(value):
+            raise SketchValueError(f"is {not_finite(value)}", place=place, column=name)
+        raise self._out_of_range(value, column, place)
+
+    def _out_of_range(self, value: float, column: int, place: Place) -> SketchValueError:
+        return SketchValueError(
+            f"is {value:g}, beyond the counters' range of {self._limits[column]:.3g}",
+            place=place,
+            column=self._columns[column],
+            advice="a coarser {resolution} has a wider range",
+        )
+
+
+def checked_threads(threads: Any) -> int:
+    return whole_number(threads, "threads", 1, 1024)

@@ -14,7 +14,7 @@ from xxhash import xxh3_64_intdigest
 from streamsketch.errors import SketchTypeError, SketchValueError
 
 MAGIC = b"\x89SKETCH\n"
-VERSION = 1
+VERSION = 2
 HEADER = struct.Struct("<8sIIQQ")  # magic, version, and the lengths of description, state, body
 _CHECKSUM = struct.Struct("<Q")
 _BEST_DEFLATE_RATIO = 1032
@@ -60,6 +60,7 @@ def damaged(cause: object) -> SketchValueError:
 class Contents:
     """A file whose checksum holds. Its state, of `size` bytes, is not yet unpacked."""
 
+    version: int
     description: dict[str, Any]
     size: int
     body: memoryview
@@ -97,7 +98,7 @@ def decode(data: Any) -> Contents:
     view, checksum = view[: -_CHECKSUM.size], view[-_CHECKSUM.size :]
     if _CHECKSUM.unpack(checksum)[0] != xxh3_64_intdigest(view):
         raise damaged("its checksum does not match")
-    _, _, text, size, body = HEADER.unpack_from(view)
+    _, version, text, size, body = HEADER.unpack_from(view)
     if size > _BEST_DEFLATE_RATIO * body:
         raise damaged(f"{body:,} compressed bytes cannot hold {size:,}")
     try:
@@ -106,4 +107,4 @@ def decode(data: Any) -> Contents:
         raise damaged(error) from None
     if not isinstance(description, dict):
         raise damaged("its description is not a JSON object")
-    return Contents(description, size, view[HEADER.size + text :])
+    return Contents(version, description, size, view[HEADER.size + text :])

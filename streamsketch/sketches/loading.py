@@ -4,9 +4,9 @@ import os
 from importlib import import_module
 from typing import Any
 
+from streamsketch.data.atomic import checked_path
 from streamsketch.errors import SketchValueError
 from streamsketch.sketches import fileformat
-from streamsketch.sketches.atomic import checked_path
 from streamsketch.sketches.base import Sketch
 
 

@@ -1,24 +1,32 @@
 """The sketch that answers regressions."""
 
-from collections.abc import Iterable
+import functools
+import os
+from collections.abc import Iterable, Mapping
 from types import SimpleNamespace
 from typing import Any, overload
 
 import numpy as np
 
-from streamsketch.data.arrays import as_weights, finite_floats, is_sparse, real_number, whole_number
-from streamsketch.data.columns import Column, choose_columns, column_indices
-from streamsketch.data.frames import in_order
-from streamsketch.errors import SketchValueError, warn
+from streamsketch.data.arrays import finite_floats, real_number
+from streamsketch.data.block import Block
+from streamsketch.data.choosing import choose_terms, term_positions, true_or_false
+from streamsketch.data.names import Column, Columns, in_order
+from streamsketch.data.opening import open_for, open_source
+from streamsketch.data.schema import Schema
+from streamsketch.data.source import Source
+from streamsketch.errors import SketchTypeError, SketchValueError, warn
 from streamsketch.kernels.types import Floats
 from streamsketch.models import L1, Fit, Loss, checked_loss
+from streamsketch.sketches import audit, filling
+from streamsketch.sketches.feeding import Key, checked_threads
 from streamsketch.sketches.leveled.coreset import Coreset
 from streamsketch.sketches.leveled.extraction import Extraction
 from streamsketch.sketches.leveled.hyperplane import Hyperplane, best_hyperplane
+from streamsketch.sketches.leveled.peeling import Peeled
 from streamsketch.sketches.leveled.query import Query
 from streamsketch.sketches.leveled.state import RESOLUTION, LeveledSketch
 
-Columns = Iterable[Column] | Column | None
 _L1 = L1()
 _PLAIN_MODEL = SimpleNamespace(loss=_L1, target=-1, features=None, intercept=0.0)
 
@@ -46,29 +54,101 @@ class RegressionSketch(LeveledSketch, kind="RegressionSketch"):
     The structure is SAMPLER and EXTRACT of Sohler and Woodruff (2011), Section 5.
     """
 
-    def insert(self, block: Any, ids: Any = None, weights: Any = None, *, threads: int = 1) -> None:
-        """Add whole observations: an array, a sparse matrix, or a data frame matched by name.
+    def insert(
+        self,
+        block: Any,
+        ids: Any = None,
+        weights: Any = None,
+        *,
+        threads: int = 1,
+        dropna: bool = False,
+    ) -> None:
+        """Add whole observations from any source: all of them, or on an error none.
 
-        Without `ids` a row's key is a hash of its content. A weight of k is k copies.
+        Args:
+            block: an array, a frame, a path, or any other source. Named columns are matched by
+                name, and those that the sketch does not have are ignored.
+            ids: a column, or an array with an id for each row. A column is remembered, and used
+                from then on. Without ids, a row's key is a hash of its content.
+            weights: likewise, or one number. A weight of k is k copies.
+            threads: how many threads may share the work.
+            dropna: skip and count the rows with a missing value, as files always do.
         """
-        self._observe(block, ids, weights, 1.0, threads)
+        self._feed(block, ids, weights, 1, threads, dropna)
 
-    def delete(self, block: Any, ids: Any = None, weights: Any = None, *, threads: int = 1) -> None:
-        """Take back observations, given as they now stand and with the ids they came with."""
-        self._observe(block, ids, weights, -1.0, threads)
+    def delete(
+        self,
+        block: Any,
+        ids: Any = None,
+        weights: Any = None,
+        *,
+        threads: int = 1,
+        dropna: bool = False,
+    ) -> None:
+        """Take back observations, as they now stand and with the ids and weights they came with."""
+        self._feed(block, ids, weights, -1, threads, dropna)
 
-    def _observe(self, block: Any, ids: Any, weights: Any, sign: float, threads: int) -> None:
-        threads = whole_number(threads, "threads", 1, 1024)
-        block = self._as_block(block)
-        keys = np.empty(0, np.uint64) if ids is None else self._as_ids(ids, block)
-        weights = np.empty(0) if weights is None else _countable(weights, block.shape[0])
-        block = block.tocsr() if is_sparse(block) else block
+    def _feed(
+        self, data: Any, ids: Any, weights: Any, sign: int, threads: int, dropna: bool
+    ) -> None:
+        add = functools.partial(
+            RegressionSketch._observe, sign=sign, threads=checked_threads(threads)
+        )
+        source = open_for(self._schema, data, ids=ids)
+        filling.feed(self, *filling.planned(self, source, ids, weights, dropna, sign), add)
+
+    def _observe(self, block: Block, sign: int = 1, threads: int = 1) -> None:
+        keys = np.empty(0, np.uint64) if block.ids is None else self._keys_of(block)
+        weights = np.empty(0) if block.weights is None else _countable(block.weights)
         with self._lock:
-            self._add_rows(keys, block, weights, True, sign, threads)
+            self._add_rows(keys, block.matrix(self._schema), weights, True, float(sign), threads)
+
+    def extend(self, updates: Iterable[tuple[Key, Column, float]] | Any) -> None:
+        """Apply every ``(i, j, delta)`` of an iterable, or of a log in files.
+
+        At a bad update, or if the iterable raises, the updates before it are kept and no later
+        one is consumed. The error says how many were kept, also in its attribute `applied`.
+        Meanwhile the sketch can be solved or saved, with every update yielded so far.
+
+        A log is a path or a `readers.Table`, with the columns row, column and delta. It is applied
+        wholly or not at all, and may bring new levels.
+        """
+        if isinstance(updates, str | os.PathLike | Source):
+            self._add(
+                self._sketch_of_log(open_source(updates, self._schema.options)), 1, grows=True
+            )
+        else:
+            super().extend(updates)
+
+    def _sketch_of_log(self, log: Any) -> "RegressionSketch":
+        from streamsketch.data.files.updates import read_updates
+
+        advice = "delete the old rows and insert the new"
+        if self._keyed_by() == "content":
+            cause = "a log finds rows by their ids, but the sketch has none"
+            raise SketchValueError(cause, advice=f"build it with {{ids}}, or {advice}")
+        if self._schema.weights:
+            cause = "a log cannot correct rows whose values are stored times their weights"
+            raise SketchValueError(cause, advice=advice)
+        change = self._empty()
+        parts = filling.with_widening(change, read_updates(log, self._schema))
+        for change, block, _ in parts:
+            names, codes = block.categories["column"]
+            columns = np.array([change._indices[name] for name in names])
+            with block.located():
+                change.update_many(block.ids, columns[codes], block.column(0))
+        return change
 
     @overload
     def solve(
-        self, loss: Loss = ..., target: Column = ..., features: Columns = ..., intercept: bool = ...
+        self,
+        loss: Loss = ...,
+        target: Column = ...,
+        features: Columns = ...,
+        intercept: bool = ...,
+        *,
+        exclude: Columns = ...,
+        baselines: Mapping[str, Any] | None = ...,
     ) -> Fit: ...
 
     @overload
@@ -78,6 +158,9 @@ class RegressionSketch(LeveledSketch, kind="RegressionSketch"):
         target: Column | Iterable[Column] = ...,
         features: Columns = ...,
         intercept: bool = ...,
+        *,
+        exclude: Columns = ...,
+        baselines: Mapping[str, Any] | None = ...,
     ) -> Any: ...
 
     def solve(
@@ -86,25 +169,33 @@ class RegressionSketch(LeveledSketch, kind="RegressionSketch"):
         target: Column | Iterable[Column] = -1,
         features: Columns = None,
         intercept: bool = True,
+        *,
+        exclude: Columns = (),
+        baselines: Mapping[str, Any] | None = None,
     ) -> Any:
         """Return the `Fit` of `target` on `features`, by default on all other columns.
 
         A list of losses or of targets gives a list of fits; with both, the losses vary fastest.
+        `exclude` names columns that are no features, and `baselines` maps a category to the level
+        that gets no coefficient.
         """
         losses, targets = _listed(loss), _listed(target)
         for each in losses:
             checked_loss(each)
+        intercept = true_or_false(intercept, "intercept")
+        schema, peeled = self._snapshot()
         if features is None and len(targets) > 1:
-            taken = column_indices(self._columns, targets)
-            features = [j for j in range(len(self._columns)) if j not in taken]
+            taken = term_positions(schema, targets)
+            features = [j for j in range(len(schema.terms)) if j not in taken]
         elif features is not None:
-            features = column_indices(self._columns, features)
-        models = [choose_columns(self._columns, each, features) for each in targets]
+            features = term_positions(schema, features)
+        models = [choose_terms(schema, each, features, exclude) for each in targets]
         if not intercept and any(not chosen for _, chosen in models):
             raise SketchValueError("there is nothing to fit: no features and no intercept")
-        peeled = self._peel()
-        queries = (Query(peeled, self._columns, *m, bool(intercept)) for m in models)
-        fits = [query.fit(each) for query in queries for each in losses]
+        queries = (Query(peeled, schema, *model, intercept) for model in models)
+        fits = [query.fit(each, baselines) for query in queries for each in losses]
+        if schema.ids:
+            audit.damage(peeled, schema, by_id=True)._replace(negative=0).warn(schema)
         return fits if _is_list(loss) or _is_list(target) else fits[0]
 
     def cost(
@@ -127,29 +218,29 @@ class RegressionSketch(LeveledSketch, kind="RegressionSketch"):
         if isinstance(intercept, bool) and intercept:
             raise SketchValueError("here intercept is the model's constant term, not True or False")
         constant = float(finite_floats(real_number(intercept, "intercept"), "intercept"))
-        response, chosen = choose_columns(
-            self._columns,
+        schema, peeled = self._snapshot()
+        response, chosen = choose_terms(
+            schema,
             usual.target if target is None else target,
             usual.features if features is None else features,
         )
-        coef = finite_floats(in_order(coef, [self._columns[j] for j in chosen]), "coef", 1)
+        coef = finite_floats(in_order(coef, [schema.names[j] for j in chosen]), "coef", 1)
         if len(coef) != len(chosen):
             raise SketchValueError(f"there are {len(coef)} coefficients for {len(chosen)} features")
-        peeled = self._peel()
         if peeled.whole and not len(peeled.rows):
             return 0.0
-        query = Query(peeled, self._columns, response, chosen, True)
+        query = Query(peeled, schema, response, chosen, True)
         if not peeled.whole and (caveat := loss.caveat(len(peeled.rows) / peeled.reach[-1])):
             warn(f"{caveat}; a second pass over the data gives the true cost")
         return query.cost(chosen, coef, constant, loss)
 
     def best_fit_hyperplane(self, columns: Columns = None, intercept: bool = False) -> Hyperplane:
         """Return the hyperplane nearest the rows in l1. It meets the origin unless `intercept`."""
-        everything = range(len(self._columns))
-        chosen = column_indices(self._columns, everything if columns is None else columns)
+        schema, peeled = self._snapshot()
+        chosen = term_positions(schema, range(len(schema.terms)) if columns is None else columns)
         if len(chosen) < 2:
             raise SketchValueError("a hyperplane needs at least two columns")
-        return best_hyperplane(self._peel(), self._columns, chosen, bool(intercept))
+        return best_hyperplane(peeled, schema, chosen, true_or_false(intercept, "intercept"))
 
     def coreset(self) -> Coreset:
         """Return weighted rows that stand for the data in any L1 or quantile regression.
@@ -157,10 +248,23 @@ class RegressionSketch(LeveledSketch, kind="RegressionSketch"):
         Small data comes back whole. A row that was deleted more often than inserted, as in the
         difference of two sketches, has a negative weight.
         """
-        peeled, columns = self._peel(), list(range(len(self._columns)))
-        found = Extraction(peeled, self._columns, columns, 1.0, columns[:-1]).sample()
+        schema, peeled = self._snapshot()
+        columns = list(range(len(schema.terms)))
+        found = Extraction(peeled, schema.names, columns, 1.0, columns[:-1]).sample()
         ids = np.append(peeled.ids.view(np.int64), np.zeros(found.noisy.sum(), np.int64))
         return Coreset(found.rows, found.weights, ids, ~found.noisy)
+
+    def info(self) -> dict[str, Any]:
+        """Return the sketch's columns, rows and settings as JSON data, and warn of any damage."""
+        return audit.facts(self)
+
+    def _keyed_by(self) -> str | None:
+        return audit.keyed_by(self)
+
+    def _snapshot(self) -> tuple[Schema, Peeled]:
+        """The columns and the rows at one moment, since another thread may bring new levels."""
+        with self._lock:
+            return self._schema, self._peel()
 
     def refine(
         self,
@@ -172,16 +276,25 @@ class RegressionSketch(LeveledSketch, kind="RegressionSketch"):
         **options: Any,
     ) -> Any:
         """Return the optimum of `source`, as `streamsketch.fit` does, from this sketch's fit."""
-        from streamsketch.multipass import refine
+        from streamsketch.api.fitting import refine
 
         return refine(
             self, source, loss, target=target, features=features, intercept=intercept, **options
         )
 
 
-def _countable(weights: Any, rows: int) -> Floats:
+def with_settings(columns: Any, **settings: Any) -> RegressionSketch:
+    """A new sketch, for a function that passes its spare keywords on."""
+    try:
+        return RegressionSketch(columns, **settings)
+    except SketchTypeError:
+        raise
+    except TypeError as error:
+        raise SketchTypeError(f"in the settings of the sketch: {error}") from None
+
+
+def _countable(given: Floats) -> Floats:
     """Weights rounded as the count will be, so that a row's sums and its count agree."""
-    given = as_weights(weights, rows)
     rounded = np.where(given < 1, np.rint(np.minimum(given, 1) / RESOLUTION) * RESOLUTION, given)
     if np.count_nonzero(rounded) < np.count_nonzero(given):
         warn(

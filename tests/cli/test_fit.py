@@ -10,8 +10,8 @@ from statsmodels.datasets import engel
 
 import streamsketch as ss
 from simulators.problems import flights, flights_path
-from streamsketch.cli import fitting
-from streamsketch.cli.losses import LOSSES, parse_loss
+from streamsketch.cli import fits as fitting
+from streamsketch.loss_names import LOSSES, parse_loss
 
 FLIGHTS = "--target arr_delay --features dep_delay,distance,air_time,hour,carrier --quantile 0.9"
 

@@ -8,7 +8,8 @@ from pathlib import Path
 import pytest
 
 import streamsketch as ss
-from streamsketch.cli import checkpoint, jobs, store
+from streamsketch.api import checkpoint, jobs
+from streamsketch.cli import store
 from streamsketch.data.files import lines
 
 COLUMNS = "--features x,city --target y --memory 1MB"

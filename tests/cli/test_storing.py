@@ -22,18 +22,19 @@ def test_build_gives_the_librarys_bytes(cli, sales, monkeypatch):
     plain = sketch.copy()
     plain.insert(frame)
     cli("build a.csv -o plain --features x,city --target y --seed 5")
-    assert Path("plain").read_bytes() == plain.to_bytes()
     sketch.insert(frame, weights=frame.w)
-    sketch.position = {"streamsketch": {"id": None, "weights": "w"}}
-    assert Path("s").read_bytes() == sketch.to_bytes()
+    assert (ss.load("plain"), ss.load("s")) == (plain, sketch)
+    columns = ["x", "city", "y"]
+    assert Path("plain").read_bytes() == ss.sketch(frame, columns, seed=5).to_bytes()
+    assert Path("s").read_bytes() == ss.sketch(frame, columns, weights="w", seed=5).to_bytes()
 
 
 def test_a_sorted_file_widens_the_sketch_seldom(cli, sales, monkeypatch):
     monkeypatch.setattr(lines, "CHUNK_BYTES", 500)
     sales("a.csv", 600, cities=[f"c{k:02}" for k in range(40)])
-    widths, widen = [], ss.RegressionSketch.with_columns
+    widths, widen = [], ss.RegressionSketch._widened
     monkeypatch.setattr(
-        ss.RegressionSketch, "with_columns", lambda s, c: widths.append(len(c)) or widen(s, c)
+        ss.RegressionSketch, "_widened", lambda s, c: widths.append(len(c.terms)) or widen(s, c)
     )
     cli("build a.csv -o s --features city")
     assert widths[-1] == 40 and len(widths) < 10
@@ -150,7 +151,8 @@ def test_likely_mistakes_draw_warnings(cli, sales):
     assert "unknown id" in cli("update s --updates log.csv").err
     cli(f"build a.csv -o s {COLUMNS}")
     assert "more than once" in cli("merge s s -o t").err
-    assert "never inserted" in cli("update s --delete b.csv").err
+    assert "never inserted" in cli("update s --delete b.csv", status=1).err
+    assert "never inserted" in cli("update s --delete b.csv --force").err
     assert "coreset" not in cli("solve s", status=1).err
 
 
@@ -159,5 +161,5 @@ def test_sketches_that_differ_say_how(cli, sales):
     cli(f"build a.csv -o a {COLUMNS}")
     cli("build a.csv -o b --features z --seed 1 --memory 2MB")
     said = cli("merge a b -o a", status=1).err
-    assert all(part in said for part in ("seed differs", "--memory", "'z'", "--like a"))
+    assert all(part in said for part in ("seed differs", "--memory", "'z'", "--like"))
     assert "with_columns" not in said

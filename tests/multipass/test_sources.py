@@ -6,7 +6,7 @@ import pytest
 from scipy import sparse
 
 import streamsketch as ss
-from streamsketch.data.files import Table
+from streamsketch.readers import Table
 
 ROWS = 9000
 SMALL = {"size": 500}
@@ -82,20 +82,22 @@ def test_choosing_columns(frame, table):
     assert ss.fit(frame, target="y", features="shop", intercept=False).baselines == []
 
 
-def test_skipped_rows_draw_a_warning_unless_the_caller_has_the_table(tmp_path):
+def test_skipped_rows_draw_a_warning(tmp_path):
     path = tmp_path / "gaps.csv"
     path.write_text("X,Y\n0,1\n1,3\n2,\n3,7\n")
     with pytest.warns(ss.SketchWarning, match="skipped 1 row"):
         assert ss.fit(path, target="y").coef.tolist() == [2]
     table = Table(path)
-    assert ss.fit(table).rows == 3
-    assert table.skipped.rows == 1
+    with pytest.warns(ss.SketchWarning, match="skipped 1 row"):
+        fit = ss.fit(table)
+    assert (fit.rows, fit.skipped, table.skipped.rows) == (3, 1, 1)
 
 
-def test_one_shot_iterators_are_refused(table):
+def test_one_shot_iterators_are_refused_unless_small(table):
     spent = blocks_of(table, 1000)()
-    with pytest.raises(TypeError, match="one-shot iterator"):
-        ss.fit(spent)
+    with pytest.raises(TypeError, match="read only once.*over 500 rows.*fresh iterator"):
+        ss.fit(spent, **SMALL)
+    assert_same(ss.fit(blocks_of(table, 1000)()), ss.fit(table))
     with pytest.raises(ValueError, match="one-shot iterator"):
         ss.fit(lambda: spent, **SMALL)
     spent = blocks_of(table, 1000)()
@@ -159,7 +161,7 @@ def test_a_bad_value_is_located(table, form, value, word, column):
         (lambda: [np.ones((5, 2)), np.ones((5, 3))], {}, "has 3 columns, but the first had 2"),
         (lambda: [np.ones((5, 2))], {"weights": np.ones(5)}, "one of the source's columns"),
         (np.eye(3), {"weights": np.zeros(3)}, "weight of zero"),
-        (-np.eye(3), {"weights": 0}, "weight of row 0 is negative"),
+        (-np.eye(3), {"weights": 0}, "row 0, column 'x0': the weight is negative"),
         (np.eye(3), {"features": [2]}, "both the target and a feature"),
         (np.eye(3), {"features": [0, 0]}, "chosen 2 times"),
         (np.eye(3), {"features": [], "intercept": False}, "nothing to fit"),
@@ -221,5 +223,5 @@ def test_refining_matches_columns_by_name(frame, levels):
     fit = sketch.refine(blocks_of(frame[["w", "y", "shop", "x"]], 2000), **SMALL)
     assert fit.baselines == ["shop=east"]
     assert_same(fit, ss.fit(frame[["x", "shop", "y"]]))
-    with pytest.raises(ss.SketchError, match="columns, the source 2"):
+    with pytest.raises(ss.SketchError, match=r"must have \d columns, not shape \(5, 2\)"):
         sketch.refine(np.ones((5, 2)))

@@ -18,7 +18,7 @@ import pytest
 
 import streamsketch as ss
 from streamsketch.parallel import build
-from streamsketch.parallel.building import sketch_shards
+from streamsketch.parallel.running import each_result
 from tests.parallel import feeds
 from tests.parallel.feeds import feed, serial, template
 
@@ -94,7 +94,7 @@ def test_the_template_is_neither_counted_nor_changed(executor):
 def test_few_shards_are_held_at_a_time(executor):
     drawn = []
     shards = (drawn.append(shard) or shard for shard in range(20))
-    for finished, _ in enumerate(sketch_shards(template(), shards, feed, executor)):
+    for finished, _ in enumerate(each_result(str, shards, executor)):
         assert len(drawn) - finished <= 4
     assert len(drawn) == 20
 
@@ -117,15 +117,17 @@ def test_a_returned_sketch_must_merge(threads):
 
 def test_a_position_comes_back_with_its_shard():
     def parts():
-        return sketch_shards(template(), ["a", "b", "c"], _mark, 2)
+        return each_result(_marked, ["a", "b", "c"], 2)
 
     assert sorted((k, shard, part.position) for k, shard, part in parts()) == [
         (k, shard, [shard]) for k, shard in enumerate("abc")
     ]
 
 
-def _mark(sketch, shard):
+def _marked(shard):
+    sketch = template()
     sketch.position = [shard]
+    return sketch
 
 
 @pytest.mark.parametrize("lazy", [feeds.generator, feeds.coroutine, feeds.async_generator])

@@ -81,8 +81,15 @@ def test_sketches_without_insert_number_their_rows():
     np.testing.assert_allclose(from_dask(array, embedding).matrix, embedding.matrix, atol=1e-12)
 
 
+def inserted_by_name():
+    sketch = template()
+    sketch.insert(FRAME, "id", "copies")
+    assert sketch == ss.from_bytes(inserted(TABLE, IDS, WEIGHTS))
+    return sketch.to_bytes()
+
+
 def test_frames_are_matched_by_name():
-    frame, expected = dd.from_pandas(FRAME, npartitions=5), inserted(TABLE, IDS, WEIGHTS)
+    frame, expected = dd.from_pandas(FRAME, npartitions=5), inserted_by_name()
     named = {"ids": "id", "weights": "copies"}
     assert from_dask(frame, **named, **OPTIONS).to_bytes() == expected
     assert (
@@ -124,7 +131,7 @@ def test_bags_of_updates():
         (lambda array, frame: from_dask(FRAME), "not a pandas DataFrame"),
         (lambda array, frame: from_dask(frame.a), "data frame, array or bag"),
         (lambda array, frame: from_dask(array[:, 0]), "2 dimensions"),
-        (lambda array, frame: from_dask(array[:, :2], template()), "has 2 columns"),
+        (lambda array, frame: from_dask(array[:, :2], template()), "3 columns, not shape .900, 2."),
         (lambda array, frame: from_dask(array, template(), seed=1), "not both: seed"),
         (lambda array, frame: from_dask(array, ["a", "b", "y"]), "template must be a sketch"),
         (lambda array, frame: from_dask(array, bukets=16), "bukets"),
@@ -147,7 +154,7 @@ def test_bad_arguments(call, message):
 def test_a_cluster_gives_the_bytes_of_one_process(on_cluster):
     frame = dd.from_pandas(FRAME, npartitions=18)
     built = from_dask(frame, ids="id", weights="copies", **OPTIONS)
-    assert built.to_bytes() == inserted(TABLE, IDS, WEIGHTS)
+    assert built.to_bytes() == inserted_by_name()
     assert from_dask(da.from_array(TABLE, chunks=(100, 2)), template()).to_bytes() == inserted(
         TABLE
     )

@@ -15,14 +15,14 @@ WORD = 2**64
 def parse(data):
     """The description and the unpacked state of a saved sketch."""
     magic, version, text, size, body = struct.unpack_from("<8sIIQQ", data)
-    assert (magic, version, len(data)) == (b"\x89SKETCH\n", 1, 32 + text + body + 8)
+    assert (magic, len(data)) == (b"\x89SKETCH\n", 32 + text + body + 8) and version in (1, 2)
     assert int.from_bytes(data[-8:], "little") == xxhash.xxh3_64_intdigest(data[:-8])
     state = zlib.decompress(data[32 + text : -8])
     assert len(state) == size
     return json.loads(data[32 : 32 + text]), state
 
 
-def write(description, state, size=None, version=1):
+def write(description, state, size=None, version=2):
     text, body = json.dumps(description).encode(), zlib.compress(state)
     lengths = len(text), len(state) if size is None else size, len(body)
     data = struct.pack("<8sIIQQ", b"\x89SKETCH\n", version, *lengths) + text + body

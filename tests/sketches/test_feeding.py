@@ -31,8 +31,8 @@ def sketch():
 
 
 BAD_UPDATES = [
-    ((1, 0, np.nan), ValueError, "'x', is NaN"),
-    ((1, "y", -np.inf), ValueError, "'y', is infinite"),
+    ((1, 0, np.nan), ValueError, "'x' is NaN"),
+    ((1, "y", -np.inf), ValueError, "'y' is infinite"),
     ((1, 0, 3e21), ValueError, "beyond the counters' range"),
     ((1, 0, 10**400), ValueError, "too large"),
     ((1, 0, "2.5"), TypeError, "real number"),
@@ -124,12 +124,12 @@ def test_a_refused_array_call_changes_nothing(sketch, threads, at):
     block = np.random.default_rng(0).normal(size=(200_000, 2))
     block[at, 1] = np.nan
     ids, columns = np.arange(200_000), np.ones(200_000, int)
-    where = rf"block\[{at}, 1\], in column 'y', is NaN"
+    where = rf"block\[{at}, 1\], column 'y' is NaN"
     for call in (sketch.insert, sketch.delete, lambda b, **k: sketch.add_rows(ids, b, **k)):
         for form in (block, scipy.sparse.csr_array(block)):
             with pytest.raises(ValueError, match=where):
                 call(form, threads=threads)
-    with pytest.raises(ValueError, match=rf"deltas\[{at}\], in column 'y', is NaN"):
+    with pytest.raises(ValueError, match=rf"deltas\[{at}\], column 'y' is NaN"):
         sketch.update_many(ids, columns, block[:, 1], threads=threads)
     columns[at] = 2
     with pytest.raises(ValueError, match=rf"cols\[{at}\]: unknown column 2"):
@@ -149,7 +149,10 @@ def test_a_refused_array_call_changes_nothing(sketch, threads, at):
         (lambda s: s.insert(np.ones((1, 2), complex)), "real numbers"),
         (lambda s: s.insert([[1, 2]], ids=[1, 2]), "2 ids for 1 rows"),
         (lambda s: s.insert([[1, 2]], weights=[-1]), r"weights\[0\] is negative"),
-        (lambda s: s.insert([[1, 2], [1e20, 1]], weights=[1, 99]), r"block\[1\] times its weight"),
+        (
+            lambda s: s.insert([[1, 2], [1e20, 1]], weights=[1, 99]),
+            r"block\[1\] is beyond.*times its weight",
+        ),
         (lambda s: s.insert([[0, 0]], weights=[1e22]), "times its weight"),
         (lambda s: s.insert(pd.DataFrame({"x": [1], "Y": [2]})), "unknown column 'y'"),
         (lambda s: s.insert(pd.DataFrame({"x": [1], "y": ["2"]})), "'y' holds text"),
@@ -306,5 +309,3 @@ def test_settings_and_coefficients_may_come_by_name():
     wide = ss.RegressionSketch(["a", "b", "y"])
     wide.insert([1, 10, 0])
     assert wide.cost(pd.Series({"b": 2, "a": 3})) == 23
-    with pytest.raises(ss.SketchError, match="lazy"):
-        sketch.insert(pl.LazyFrame({"x": [1], "y": [2]}))

@@ -46,7 +46,9 @@ def test_golden_files_open_merge_and_take_updates(name):
     assert old == new
     assert old.position == {"offsets": [3, 14]}
     new.position = old.position
-    assert parse(new.to_bytes()) == parse((GOLDEN / f"{name}.sketch").read_bytes())
+    description, state = parse(new.to_bytes())
+    del description["schema"]
+    assert (description, state) == parse((GOLDEN / f"{name}.sketch").read_bytes())
     old.extend(UPDATES)
     new.extend(UPDATES)
     assert (old + new) - new == new
@@ -103,8 +105,8 @@ def test_every_truncation_and_every_altered_byte_is_refused(data):
 
 def test_a_newer_file_asks_for_an_upgrade(data):
     description, state = parse(data)
-    with pytest.raises(ValueError, match="version 2, newer.*upgrade"):
-        ss.from_bytes(write(description, state, version=2))
+    with pytest.raises(ValueError, match="version 3, newer.*upgrade"):
+        ss.from_bytes(write(description, state, version=3))
     with pytest.raises(ValueError, match="no sketch of kind 'Future'"):
         ss.from_bytes(write(description | {"kind": "Future"}, state))
 
@@ -179,7 +181,7 @@ def test_a_position_comes_back_as_it_went_or_is_refused(data):
     ("options", "cause"),
     [
         ({"seed": 1}, r"seed differs \(0 and 1\)"),
-        ({"buckets": 2048}, r"buckets differs \(4096 and 2048\)$"),
+        ({"buckets": 2048}, r"buckets differs \(4096 and 2048\); give both the same buckets"),
         ({"max_rows": 2**30}, "max_rows differs"),
         ({"expected_rows": 10**6}, "expected_rows differs"),
         ({"key_hash": "murmur3"}, "key_hash differs"),

@@ -168,7 +168,7 @@ def test_threads_agree_and_fail_together(make):
     before, spoilt = rows.copy(), block.copy()
     spoilt[-2, 1] = np.nan
     for threads in (1, 2):
-        with pytest.raises(ss.SketchError, match=r"block\[239998, 1\], in column 'b', is NaN"):
+        with pytest.raises(ss.SketchError, match=r"block\[239998, 1\], column 'b' is NaN"):
             rows.add_rows(ids, spoilt, threads=threads)
         assert rows == before
 

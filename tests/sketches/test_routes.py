@@ -68,7 +68,7 @@ TIMES = [
     pd.Timedelta(1),
 ]
 COMPLEX = [1 + 0j, np.complex64(1), np.complex128(1 + 2j)]
-ARRAYS = [[1], (1,), np.array([1]), np.array([[1.0]]), np.array([1, 1]), pd.Series([1])]
+ARRAYS = [[1], (1.5,), np.array([1]), np.array([[1.0]]), np.array([1, 1]), pd.Series([1])]
 ARRAYS += [np.array(1j), np.array("1"), np.array(np.timedelta64(1, "ns"))]
 NEVER = [*TIMES, *COMPLEX, *ARRAYS, None, pd.NA, Floatable()]
 NOT_INTEGERS = [True, False, np.True_, 1.0, np.float32(1), Decimal(1), Fraction(1)]

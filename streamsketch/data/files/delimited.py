@@ -10,20 +10,20 @@ import numpy as np
 import pyarrow as pa
 from pyarrow import csv
 
-from streamsketch.data.columns import column_names
-from streamsketch.data.files import cells, layout
-from streamsketch.data.files.lines import LINE_END, Chunk, TextSource, count_lines, last_line_end
-from streamsketch.data.files.options import ReadOptions
+from streamsketch.data import cells
+from streamsketch.data.files import layout
+from streamsketch.data.files.bytes import Bytes
+from streamsketch.data.files.lines import LINE_END, Chunk, TextFile, count_lines, last_line_end
 from streamsketch.data.files.profiles import SAMPLE_ROWS
-from streamsketch.data.files.source import matches
-from streamsketch.data.files.streams import Stream
+from streamsketch.data.names import column_names, matches, shown
+from streamsketch.data.options import ReadOptions
 from streamsketch.errors import SketchValueError
 
 _TOTALS = re.compile(rb"(?i)(grand )?totals?:?|sum:?|summe:?|gesamt:?")
 
 
-class Delimited(TextSource):
-    def __init__(self, stream: Stream, options: ReadOptions, head: bytes) -> None:
+class Delimited(TextFile):
+    def __init__(self, stream: Bytes, options: ReadOptions, head: bytes) -> None:
         super().__init__(stream, options)
         text = head.decode(errors="surrogateescape").removeprefix("\ufeff")
         self.delimiter = layout.find_delimiter(text, options)
@@ -56,10 +56,8 @@ class Delimited(TextSource):
     def hint(self, name: str) -> str:
         for line, fields in zip(self._near_lines, self._near, strict=True):
             if matches(fields, name):
-                return (
-                    f" (line {line} has that name; if it is the header, use --header-line {line})"
-                )
-        return " (if the line has several, use --delimiter)" if len(self.header) == 1 else ""
+                return f"line {line} has that name; if it is the header, use {{header_line:{line}}}"
+        return "if the line has several, use {delimiter}" if len(self.header) == 1 else ""
 
     def whole_records(self, data: bytes, final: bool) -> tuple[int, bool]:
         end, _ = super().whole_records(data, final)
@@ -159,7 +157,7 @@ class Delimited(TextSource):
             if len(fields) < self._needed or "".join(fields[width:]).strip(layout.PADDING):
                 raise SketchValueError(
                     f"{chunk.place(line)}: expected {self._needed} fields, as in the header, but "
-                    f"found {len(fields)} in {cells.shown(self.delimiter.join(fields))}; correct "
+                    f"found {len(fields)} in {shown(self.delimiter.join(fields))}; correct "
                     "the line, or use --delimiter or --header-line if the header is misread"
                 )
             yield line, fields

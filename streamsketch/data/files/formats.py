@@ -2,11 +2,11 @@
 
 import re
 
+from streamsketch.data.files.bytes import Bytes, is_parquet
 from streamsketch.data.files.delimited import Delimited
+from streamsketch.data.files.file import File
 from streamsketch.data.files.lines import MAX_RECORD_BYTES, count_lines, last_line_end
-from streamsketch.data.files.options import ReadOptions
-from streamsketch.data.files.source import Source
-from streamsketch.data.files.streams import Stream, is_parquet
+from streamsketch.data.options import ReadOptions
 from streamsketch.errors import SketchValueError
 
 SAMPLE_BYTES = 1 << 18
@@ -22,8 +22,8 @@ _FOREIGN = {
 }
 
 
-def open_source(path: str, options: ReadOptions) -> Source:
-    stream, size = Stream(path, options.encoding), SAMPLE_BYTES
+def open_file(path: str, options: ReadOptions) -> File:
+    stream, size = Bytes(path, options.encoding), SAMPLE_BYTES
     head = stream.head(size)
     if options.format == "parquet" or (not options.format and is_parquet(head)):
         from streamsketch.data.files.parquet import Parquet

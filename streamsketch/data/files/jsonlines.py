@@ -8,21 +8,21 @@ from typing import Any
 import pyarrow as pa
 import pyarrow.json
 
-from streamsketch.data.files.cells import shown
-from streamsketch.data.files.lines import Chunk, TextSource
-from streamsketch.data.files.options import ReadOptions
+from streamsketch.data.files.bytes import Bytes
+from streamsketch.data.files.lines import Chunk, TextFile
 from streamsketch.data.files.profiles import SAMPLE_ROWS
-from streamsketch.data.files.streams import Stream
-from streamsketch.errors import SketchValueError
+from streamsketch.data.names import shown
+from streamsketch.data.options import ReadOptions
+from streamsketch.errors import Place, SketchValueError
 
 _TYPES = {bool: pa.bool_(), int: pa.int64(), float: pa.float64(), str: pa.string()}
 
 
-class JsonLines(TextSource):
-    def __init__(self, stream: Stream, options: ReadOptions, head: bytes) -> None:
+class JsonLines(TextFile):
+    def __init__(self, stream: Bytes, options: ReadOptions, head: bytes) -> None:
         super().__init__(stream, options)
         self.first_byte = 3 * head.startswith(b"\xef\xbb\xbf")
-        chunk = Chunk(head, 0, lambda line: f"{self.name}, line {line + 1}", False, True)
+        chunk = Chunk(head, 0, lambda line: Place.in_file(self.name, line + 1), False, True)
         rows = [row for _, row in itertools.islice(self.records(chunk), SAMPLE_ROWS)]
         self._keys = list(dict.fromkeys(key for row in rows for key in row))
         if not self._keys:

@@ -7,9 +7,9 @@ import re
 from collections import Counter
 from collections.abc import Iterator
 
-from streamsketch.data.files import cells
-from streamsketch.data.files.options import ReadOptions
-from streamsketch.data.files.profiles import is_number, kind_of, profile
+from streamsketch.data import cells
+from streamsketch.data.files.profiles import kind_of, profile
+from streamsketch.data.options import ReadOptions
 from streamsketch.errors import SketchValueError
 
 # Where two fit equally well, the comma is the likelier to be part of the values.
@@ -92,4 +92,4 @@ def find_header(records: list[Record], name: str, options: ReadOptions) -> int:
 
 
 def _is_value(text: str) -> bool:
-    return is_number(text) or text.lower() in cells.BOOLEANS
+    return cells.is_number(text) or text.lower() in cells.BOOLEANS

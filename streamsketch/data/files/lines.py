@@ -12,8 +12,8 @@ from typing import Any
 
 import numpy as np
 
-from streamsketch.data.files.source import Batch, Source
-from streamsketch.errors import SketchValueError
+from streamsketch.data.files.file import File, Stretch
+from streamsketch.errors import Place, SketchValueError
 
 CHUNK_BYTES = 1 << 20
 CHUNKS_AHEAD = 2
@@ -26,7 +26,7 @@ LINE_END = re.compile(rb"\r\n?|\n")
 class Chunk:
     data: bytes
     lines: int  # the count of line ends
-    place: Callable[[int], str]  # the file and line of the chunk's own line 0, 1, ...
+    place: Callable[[int], Place]  # the file and line of the chunk's own line 0, 1, ...
     last: bool  # whether the file ends here
     regular: bool  # whether pyarrow will agree on where its fields end
 
@@ -46,7 +46,7 @@ def last_line_end(data: bytes, stop: int) -> int:
     return max(feed, data.rfind(b"\r", feed + 1, min(stop, len(data) - 1))) + 1
 
 
-class TextSource(Source):
+class TextFile(File):
     """A file of records that end at line ends."""
 
     first_byte = 0  # of the data, below any header
@@ -68,33 +68,33 @@ class TextSource(Source):
     def ends_in_totals(self, chunk: Chunk) -> bool:
         return False
 
-    def batches(
+    def stretches(
         self, wanted: dict[int, bool], start: int, stop: int | None
-    ) -> Generator[Batch, None, None]:
-        def batch(chunk: Chunk, offset: int, done: int) -> Batch:
+    ) -> Generator[Stretch, None, None]:
+        def stretch(chunk: Chunk, offset: int, done: int) -> Stretch:
             locate = functools.partial(self._locate, chunk)
             totals = chunk.last and self.ends_in_totals(chunk)
-            return Batch(self.parse(chunk, wanted), locate, offset, 0, done, totals)
+            return Stretch(self.parse(chunk, wanted), locate, offset, 0, done, totals)
 
         # pyarrow parses without the GIL, so the next chunks are parsed while this one is used.
-        pending: deque[Future[Batch]] = deque()
+        pending: deque[Future[Stretch]] = deque()
         chunks = self._chunks(max(start, self.first_byte), stop)
         with ThreadPoolExecutor(CHUNKS_AHEAD) as pool, closing(chunks):
             for found in chunks:
-                pending.append(pool.submit(batch, *found))
+                pending.append(pool.submit(stretch, *found))
                 if len(pending) > CHUNKS_AHEAD:
                     yield pending.popleft().result()
             while pending:
                 yield pending.popleft().result()
 
-    def _locate(self, chunk: Chunk, row: int) -> str:
+    def _locate(self, chunk: Chunk, row: int) -> Place:
         return next(chunk.place(at) for k, (at, _) in enumerate(self.records(chunk)) if k == row)
 
-    def _place(self, start: int, before: int, line: int) -> str:
+    def _place(self, start: int, before: int, line: int) -> Place:
         # Only a message needs the lines above a cut, so only a message pays for them.
         if start > self.first_byte:
             before += sum(chunk.lines for chunk, _, _ in self._chunks(self.first_byte, start))
-        return f"{self.name}, line {self.first_line + before + line}"
+        return Place.in_file(self.name, self.first_line + before + line)
 
     def _chunks(
         self, start: int, stop: int | None

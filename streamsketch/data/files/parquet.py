@@ -4,21 +4,24 @@ import functools
 import itertools
 from collections.abc import Generator, Iterator
 from contextlib import ExitStack, contextmanager
+from dataclasses import replace
 from typing import Any
 
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from streamsketch.data.files.options import ReadOptions
+from streamsketch.data import columns as typed
+from streamsketch.data.files.bytes import Bytes, spooled
+from streamsketch.data.files.file import File, Stretch
 from streamsketch.data.files.profiles import SAMPLE_ROWS
-from streamsketch.data.files.source import Batch, Source
-from streamsketch.data.files.streams import Stream, spooled
+from streamsketch.data.options import ReadOptions
+from streamsketch.errors import Place
 
 BATCH_CELLS = 1 << 19
 
 
-class Parquet(Source):
-    def __init__(self, stream: Stream, options: ReadOptions) -> None:
+class Parquet(File):
+    def __init__(self, stream: Bytes, options: ReadOptions) -> None:
         super().__init__(stream, options)
         self._copy: tuple[ExitStack, Any] | None = None
         if not stream.stamp:
@@ -35,6 +38,7 @@ class Parquet(Source):
         # pandas stores an index that has no name as a column, which is no feature.
         names = ["" if name.startswith("__index_level_") else name for name in self._names]
         self.describe(names, sample)
+        self.styles = [replace(style, verbatim=not options.trim) for style in self.styles]
         coded = zip(self.header, map(pa.types.is_dictionary, types), strict=True)
         self.categories = [name for name, is_coded in coded if is_coded]
 
@@ -53,25 +57,25 @@ class Parquet(Source):
             # Buffered, so that memory does not grow with the size of a row group.
             yield pq.ParquetFile(where, buffer_size=1 << 18, pre_buffer=False)
 
-    def batches(
+    def stretches(
         self, wanted: dict[int, bool], start: int, stop: int | None
-    ) -> Generator[Batch, None, None]:
+    ) -> Generator[Stretch, None, None]:
         names, size = [self._names[j] for j in wanted], max(BATCH_CELLS // len(wanted), 256)
         with self._open() as file:
             for group in range(start, file.num_row_groups if stop is None else stop):
                 first, before = self._first_rows[group], 0
                 for rows in file.iter_batches(size, [group], names, use_threads=False):
-                    columns = {j: _decoded(rows[self._names[j]]) for j in wanted}
+                    columns = {j: rows[self._names[j]] for j in wanted}
                     locate = functools.partial(self._locate, first + before)
                     done = self._offset(first + before + len(rows))
-                    yield Batch(columns, locate, group, before, done)
+                    yield Stretch(columns, locate, group, before, done)
                     before += len(rows)
         if self._copy:
             self._copy[0].close()
             self._copy = None
 
-    def _locate(self, first: int, row: int) -> str:
-        return f"{self.name}, row {first + row + 1}"
+    def _locate(self, first: int, row: int) -> Place:
+        return Place.in_file(self.name, first + row + 1, "row")
 
     def _offset(self, row: int) -> int:
         return self.size * row // max(self._first_rows[-1], 1)
@@ -81,21 +85,12 @@ class Parquet(Source):
         return [(group, self._offset(row)) for group, row in enumerate(starts, 1)]
 
 
-def _decoded(column: Any) -> Any:
-    if pa.types.is_dictionary(column.type):
-        column = column.dictionary_decode()
-    if column.type in (pa.large_string(), pa.string_view()):
-        return column.cast(pa.string())
-    if pa.types.is_timestamp(column.type) or pa.types.is_time(column.type):
-        import pyarrow.compute as pc
-
-        # The unit that a time is stored in must not show in its name.
-        return pc.replace_substring_regex(column.cast(pa.string()), r"\.0+($|[Z+-])", r"\1")
-    return column
-
-
 def _sample(column: Any) -> list[Any]:
-    if pa.types.is_nested(column.type) or pa.types.is_temporal(column.type):
+    if pa.types.is_nested(column.type):
         return ["text"]
-    column = _decoded(column)
+    column = typed.plain(column)
+    if typed.form(column) == "times":
+        return ["1970-01-01"]
+    if isinstance(column, list):
+        return column
     return (column.view(pa.binary()) if column.type == pa.string() else column).to_pylist()

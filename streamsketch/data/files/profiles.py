@@ -7,8 +7,8 @@ from dataclasses import dataclass
 from decimal import Decimal
 from typing import Any
 
-from streamsketch.data.files import cells
-from streamsketch.data.files.options import ReadOptions
+from streamsketch.data import cells, times
+from streamsketch.data.options import ReadOptions
 
 SAMPLE_ROWS = 1000
 _UNIT = re.compile(r"[$€£¥₹]\s?|\s?[$€£¥₹%]|(?<=\d)\s[^\s\d]{1,4}$")
@@ -22,6 +22,7 @@ class Profile:
 
     numbers: int = 0
     words: int = 0
+    dates: int = 0  # words that are dates, times or durations
     distinct_numbers: int = 0
     distinct_words: int = 0
     points: int = 0  # numbers that make sense only with a decimal point
@@ -33,7 +34,7 @@ class Profile:
 
 def profile(column: Iterable[Any], options: ReadOptions) -> Profile:
     found = Profile()
-    for cell, times in Counter(map(_trimmed, column)).items():
+    for cell, repeats in Counter(map(_trimmed, column)).items():
         if not isinstance(cell, str):
             point = comma = True
         elif cells.is_gap(cell, options):
@@ -44,7 +45,7 @@ def profile(column: Iterable[Any], options: ReadOptions) -> Profile:
             point, comma = either or plain[1] == ".", either or plain[1] == ","
         elif cell.lower() in cells.BOOLEANS:
             point = comma = True
-            found.booleans += times
+            found.booleans += repeats
             found.ornate += 1
         else:
             # "12 kg" counts as a number, so that it is refused and not made a category.
@@ -52,14 +53,15 @@ def profile(column: Iterable[Any], options: ReadOptions) -> Profile:
             point, comma = (cells.reading(bare, m, options.thousands) is not None for m in ".,")
             found.ornate += 1
         if point or comma:
-            found.numbers += times
+            found.numbers += repeats
             found.distinct_numbers += 1
-            found.points += times * (not comma)
-            found.commas += times * (not point)
-            found.bits += times * (cell in ("0", "1", 0, 1))
+            found.points += repeats * (not comma)
+            found.commas += repeats * (not point)
+            found.bits += repeats * (cell in ("0", "1", 0, 1))
         else:
-            found.words += times
+            found.words += repeats
             found.distinct_words += 1
+            found.dates += repeats * times.looks_like_time(cell)
     return found
 
 
@@ -73,10 +75,6 @@ def _trimmed(cell: Any) -> Any:
         return "" if cell is None else cells.decode(cell if type(cell) is bytes else str(cell))[0]
     except cells.BadCell:
         return ascii(cell)
-
-
-def is_number(text: str) -> bool:
-    return cells.reading(text, ".") is not None or cells.reading(text, ",") is not None
 
 
 def kind_of(profiles: Sequence[Profile]) -> str:

@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 
 from streamsketch.data.arrays import finite_floats, real_number
-from streamsketch.data.columns import Column, choose_columns
+from streamsketch.data.choosing import choose_terms
+from streamsketch.data.names import Column, in_order
 from streamsketch.errors import SketchTypeError, SketchValueError
 from streamsketch.kernels.types import Floats
 from streamsketch.models import Fit, Loss
@@ -63,11 +64,11 @@ class Embedding(FloatSketch):
 
     def evaluate(self, X: Any) -> Floats:
         """The sketch S·A·X, for a vector or matrix X with a row for each column of A."""
-        return self._sketched(self._times(finite_floats(X, "X"), "X"))
+        return self._sketched(self._times(finite_floats(in_order(X, self._columns), "X"), "X"))
 
     def norm(self, x: Any) -> float:
         """An estimate of the norm of A·x."""
-        return self._norm_of(self._times(finite_floats(x, "x", 1), "x"))
+        return self._norm_of(self._times(finite_floats(in_order(x, self._columns), "x", 1), "x"))
 
     def _times(self, factor: Floats, what: str) -> Floats:
         if factor.ndim not in (1, 2) or len(factor) != len(self._columns):
@@ -101,7 +102,7 @@ class Embedding(FloatSketch):
         There is no intercept unless the data has a column of ones. The fit's `cost` is an estimate
         by `norm`, and it has no error bars.
         """
-        response, chosen = choose_columns(self._columns, target, features)
+        response, chosen = choose_terms(self._schema, target, features)
         if len(chosen) >= self._size:
             raise self._too_small(len(chosen) + 1)
         state = self._snapshot()[:, [*chosen, response]]
@@ -111,6 +112,7 @@ class Embedding(FloatSketch):
             self._loss,
             lambda coef: self._norm_of(state @ np.append(-coef, 1)),
             [self._columns[j] for j in (*chosen, response)],
+            self._schema,
         )
 
     def _too_small(self, width: int) -> SketchValueError:

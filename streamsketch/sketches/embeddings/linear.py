@@ -9,7 +9,7 @@ import numpy as np
 from xxhash import xxh64_intdigest
 
 from streamsketch.data.arrays import whole_number
-from streamsketch.errors import SketchValueError
+from streamsketch.errors import Place, SketchValueError
 from streamsketch.kernels.projection import all_within
 from streamsketch.kernels.types import Floats, Ints, Words
 from streamsketch.sketches import fileformat
@@ -91,13 +91,13 @@ class FloatSketch(Sketch):
         if not all_within(self._state[0].ravel(), _STATE_LIMIT):
             raise fileformat.damaged("a value in its state is out of range")
 
-    def _check_value(self, value: float, column: int, where: str) -> None:
-        if VALUE_LIMIT <= abs(value) < np.inf:
-            raise SketchValueError(
-                f"{where}, in column {self._columns[column]!r}, is {value:g}; "
-                f"values from {VALUE_LIMIT:g} are refused, since they could overflow the sketch"
-            )
-        super()._check_value(value, column, where)
+    def _out_of_range(self, value: float, column: int, place: Place) -> SketchValueError:
+        return SketchValueError(
+            f"is {value:g}; values from {VALUE_LIMIT:g} are refused, since they could overflow "
+            "the sketch",
+            place=place,
+            column=self._columns[column],
+        )
 
     def _absorb(self, arrays: Arrays, places: Ints, sign: int) -> None:
         (state,) = self._state

@@ -1,9 +1,11 @@
 """Sketch-and-solve: the fit on the rows of S·A."""
 
 from collections.abc import Callable, Sequence
+from functools import cached_property
 
 import numpy as np
 
+from streamsketch.data.schema import Schema
 from streamsketch.errors import warn
 from streamsketch.kernels.types import Floats
 from streamsketch.models import L1, Fit, Loss, Lp, Sample, Solution, minimize
@@ -14,7 +16,9 @@ from streamsketch.sketches.embeddings.rounding import orthonormal_part
 class SketchedFit(Fit):
     """A fit on mixtures of rows. They say nothing of how many rows there are, or of their noise."""
 
-    @property
+    _size: int  # the rows of the embedding
+
+    @cached_property
     def _why_no_errors(self) -> str:
         return "the rows of an embedding are mixtures, not a sample of the data"
 
@@ -27,7 +31,7 @@ class SketchedFit(Fit):
         facts = [
             f"Loss:   {self.loss!r}",
             f"Cost:   about {self.cost:,.6g}",
-            f"Fit:    {self._status}, on an embedding of {len(self._sample.target):,} rows",
+            f"Fit:    {self._status}, on an embedding of {self._size:,} rows",
         ]
         notes = [f"No error bars: {self._why_no_errors}."]
         notes += ["* Empty or redundant."] if self.flagged else []
@@ -40,7 +44,12 @@ def lp_loss(p: float) -> Loss:
 
 
 def fit_sketched(
-    rows: Floats, into: float, loss: Loss, cost: Callable[[Floats], float], names: Sequence[str]
+    rows: Floats,
+    into: float,
+    loss: Loss,
+    cost: Callable[[Floats], float],
+    names: Sequence[str],
+    schema: Schema,
 ) -> Fit:
     """Fit the last column of `rows` in ℓ`into`. `cost` estimates `loss` for given coefficients."""
     design, target = rows[:, :-1], rows[:, -1]
@@ -57,11 +66,14 @@ def fit_sketched(
         )
     if not found.converged:
         warn("the solver did not converge, so the fit may not be the optimum of the sketch")
-    return SketchedFit(
+    fit = SketchedFit(
         Solution(coef, loss, cost(coef), found.converged, redundant),
         Sample(design, target, np.ones(len(rows))),
         features=names[:-1],
         target=names[-1],
         exact=False,
         rows=np.nan,
+        schema=schema,
     )
+    fit._size = len(rows)
+    return fit

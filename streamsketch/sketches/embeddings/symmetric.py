@@ -6,6 +6,7 @@ from typing import Any, Self
 import numpy as np
 
 from streamsketch.data.arrays import whole_number
+from streamsketch.data.schema import Schema
 from streamsketch.errors import SketchTypeError
 from streamsketch.kernels.hashing import below, stream_word
 from streamsketch.kernels.intrinsics import leading_zeros
@@ -69,8 +70,8 @@ class SymSketch(SparseEmbedding, kind="SymSketch"):
         self._buckets = whole_number(buckets, "buckets", self._size, 2**30)
         self._p = norm.p if isinstance(norm, Lp) else 1.0
 
-    def _empty(self, columns: tuple[str, ...] | None = None) -> Self:
-        sketch = super()._empty(columns)
+    def _empty(self, schema: Schema | None = None) -> Self:
+        sketch = super()._empty(schema)
         sketch._norm = self._norm  # a user's function lasts as long as this process
         return sketch
 

@@ -7,7 +7,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from streamsketch.data.columns import one_hot_groups
+from streamsketch.data.choosing import one_hot_groups
+from streamsketch.data.schema import Schema
 from streamsketch.kernels.types import Flags, Floats
 
 # A heavy row moves an estimate too, so one that explains a smaller share does more harm than good.
@@ -21,8 +22,13 @@ def row_counter(rows: Floats, copies: Floats, names: Sequence[str], columns: lis
         return counter
     if rows[:, -1].all():
         counter[-1] = 1
-    elif groups := one_hot_groups(names, rows / copies[:, np.newaxis]):
-        counter[groups[0]] = 1  # this also counts levels that no exact row has
+    elif groups := one_hot_groups(
+        schema := Schema.of_names(names),
+        rows / copies[:, np.newaxis],
+        rows.sum(axis=0),
+        copies.sum(),
+    ):
+        counter[schema.groups[groups[0]]] = 1  # this also counts levels that no exact row has
     else:
         used = [*columns, len(names)]
         scale = np.abs(rows[:, used]).max(axis=0)

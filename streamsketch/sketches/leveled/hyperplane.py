@@ -1,10 +1,10 @@
 """The hyperplane with the least sum of l1 distances to the rows."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
+from streamsketch.data.schema import Schema
 from streamsketch.errors import warn
 from streamsketch.kernels.types import Floats
 from streamsketch.models import L1, minimize
@@ -31,14 +31,14 @@ class Hyperplane:
 
 
 def best_hyperplane(
-    peeled: Peeled, names: Sequence[str], columns: list[int], intercept: bool
+    peeled: Peeled, schema: Schema, columns: list[int], intercept: bool
 ) -> Hyperplane:
     """All points move along one axis, so try each (Sohler and Woodruff, 2011, Section 6)."""
     shared: dict[float, Extraction] = {}
     candidates = []
     for axis in reversed(range(len(columns))):
         others = columns[:axis] + columns[axis + 1 :]
-        query = Query(peeled, names, columns[axis], others, intercept, shared)
+        query = Query(peeled, schema, columns[axis], others, intercept, shared)
         rough = 0.0 if peeled.whole else query.rough_fit(L1(), others)[2]
         candidates.append((rough, axis, others, query))
     least = min(candidate[0] for candidate in candidates)
@@ -57,5 +57,5 @@ def best_hyperplane(
     if not converged:
         warn("the solver did not converge, so the hyperplane may not be the best")
     cost, normal, offset = min(planes, key=lambda plane: plane[0])
-    exact, used = peeled.whole and converged, [names[j] for j in columns]
+    exact, used = peeled.whole and converged, [schema.names[j] for j in columns]
     return Hyperplane(normal + 0.0, float(offset) + 0.0, float(cost), exact, used)

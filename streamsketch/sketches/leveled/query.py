@@ -1,11 +1,13 @@
 """A regression asked of a peeled sketch: its sample, its fit, and the cost of a given model."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
-from streamsketch.data.columns import baseline_levels
+from streamsketch.data.choosing import design, one_hot_groups
+from streamsketch.data.schema import Schema
 from streamsketch.errors import SketchValueError
 from streamsketch.kernels.types import Floats
 from streamsketch.models import L1, Fit, Loss, PinballLoss, Sample, fit_solution, minimize
@@ -21,25 +23,28 @@ class Query:
     def __init__(
         self,
         peeled: Peeled,
-        names: Sequence[str],
+        schema: Schema,
         target: int,
         features: list[int],
         intercept: bool,
         extractions: dict[float, Extraction] | None = None,
     ) -> None:
         _check_solvable(peeled)
-        self._peeled, self._names, self._intercept = peeled, names, intercept
+        self._peeled, self._names, self._intercept = peeled, schema.names, intercept
+        self._schema = schema
         self._target, self._features = target, features
         self._extractions = {} if extractions is None else extractions
 
-    def fit(self, loss: Loss) -> Fit:
-        features, baselines = self._features, list[int]()
-        if self._intercept:
-            rows = self._peeled.rows[:, :-1] / self._peeled.copies[:, np.newaxis]
-            totals, count = self._peeled.totals, self._peeled.count
+    def fit(self, loss: Loss, baselines: Mapping[str, Any] | None = None) -> Fit:
+        peeled, spanning = self._peeled, []
+        if self._intercept and self._schema.groups:
+            rows = peeled.rows[:, :-1] / peeled.copies[:, np.newaxis]
+            totals, count = peeled.totals, peeled.count
             if count is None:  # then only the exact rows show whether levels add up to one
                 totals, count = rows.sum(axis=0), len(rows)
-            features, baselines = baseline_levels(self._names, features, rows, totals, count)
+            spanning = one_hot_groups(self._schema, rows, totals, count)
+        found = design(self._schema, self._features, peeled.totals, spanning, baselines)
+        features = found.features
         sample = self.sample(loss, features)
         solution = minimize(loss, sample.design, sample.target, sample.weights)
         if not self._peeled.whole:
@@ -51,7 +56,8 @@ class Query:
             features=[self._names[j] for j in features],
             target=self._names[self._target],
             exact=self._peeled.whole,
-            baselines=[self._names[j] for j in baselines],
+            schema=self._schema,
+            **found.levels_left_out(self._schema),
             rows=self._peeled.count,
         )
 

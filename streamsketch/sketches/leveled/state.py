@@ -8,8 +8,8 @@ import numpy as np
 from xxhash import xxh64_intdigest
 
 from streamsketch.data.arrays import finite_floats, is_sparse, whole_number
-from streamsketch.data.frames import in_order
-from streamsketch.errors import SketchValueError, warn
+from streamsketch.data.names import in_order
+from streamsketch.errors import Place, SketchValueError, warn
 from streamsketch.kernels import scatter
 from streamsketch.kernels.fixed import LIMIT
 from streamsketch.kernels.modular import PRIME
@@ -178,8 +178,9 @@ class LeveledSketch(Sketch):
             scaled = np.abs(np.column_stack([values, np.ones(len(values))]) * self._scales)
             for row, _ in np.argwhere(~(np.maximum(scaled, np.rint(scaled)) * copies < LIMIT))[:1]:
                 raise SketchValueError(
-                    f"block[{start + row}] times its weight, {weights[start + row]:g}, "
-                    "is beyond the counters' range; a coarser resolution has a wider range"
+                    f"is beyond the counters' range, times its weight of {weights[start + row]:g}",
+                    place=Place.at("block", start + row),
+                    advice="a coarser {resolution} has a wider range",
                 )
             self._warn_of_tiny(values, np.arange(width), copies)
 
@@ -224,8 +225,9 @@ class LeveledSketch(Sketch):
         for j in np.broadcast_to(columns, lost.shape)[lost][:1]:
             warn(
                 f"values in column {self._columns[j]!r} are too small for its resolution, "
-                f"{self._resolution[j]:.3g}, and count as zero; rescale the column or give a "
-                "finer resolution"
+                f"{self._resolution[j]:.3g}, and count as zero",
+                column=self._columns[j],
+                advice="rescale the column or give a finer {resolution}",
             )
 
 

@@ -1,7 +1,8 @@
 import numpy as np
 import pytest
 
-from streamsketch.data.files import ReadOptions, Table, formats, lines
+from streamsketch.data.files import formats, lines
+from streamsketch.readers import ReadOptions, Table
 
 
 @pytest.fixture

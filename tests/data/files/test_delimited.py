@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from streamsketch import SketchError, SketchWarning
-from streamsketch.data.files import ReadOptions, Table
+from streamsketch.readers import ReadOptions, Table
 
 CLEAN = "size,city,price\n1.5,Zürich,1200\n-2,Bern,3\n0.25,Zürich,-4500.5\n"
 COLUMNS = ["size", "city", "price"]
@@ -81,7 +81,7 @@ def test_other_code_pages_are_not_guessed(read, word, page):
     assert read(data, ["y"]) == [{"y": 2}]
     assert read(data, [word, "city"], encoding=page) == [{word: 1, f"city={word}": 1}]
     for column in (word, "city"):
-        with pytest.raises(SketchError, match="--encoding"):
+        with pytest.raises(SketchError, match=r"ReadOptions\(encoding="):
             read(data, [column])
 
 
@@ -96,7 +96,7 @@ def test_other_code_pages_are_not_guessed(read, word, page):
     ],
 )
 def test_an_ambiguous_number_needs_a_flag(read, text, point, comma):
-    with pytest.raises(SketchError, match="line 3, column 'y'.*--decimal"):
+    with pytest.raises(SketchError, match="line 3, column 'y'.*ReadOptions.decimal="):
         read(text, ["y"])
     assert read(text, ["y"], decimal=".")[1] == {"y": point}
     assert read(text, ["y"], thousands=".")[1] == {"y": comma}
@@ -118,7 +118,7 @@ def test_integers_may_turn_into_fractions(read, small_chunks, delimiter, late):
 
 
 def test_a_late_ambiguous_number_is_refused_too(read, small_chunks):
-    with pytest.raises(SketchError, match="line 2002.*--decimal"):
+    with pytest.raises(SketchError, match="line 2002.*ReadOptions.decimal="):
         read("x;y\n" + "1;2\n" * 2000 + "1;1.234\n", ["y"])
 
 
@@ -134,13 +134,13 @@ def test_a_bad_number_is_an_error_with_its_line(read, small_chunks, cell, at, en
 
 @pytest.mark.parametrize("cell", ["$1.50", "12%", "3 kg", "4,5 €"])
 def test_numbers_with_units_are_no_categories(read, cell):
-    with pytest.raises(SketchError, match="line 2, column 'y'.*--categorical"):
+    with pytest.raises(SketchError, match="line 2, column 'y'.*categorical="):
         read(f"x;y\n1;{cell}\n2;{cell}\n", ["y"])
 
 
 def test_numbers_after_a_run_of_words_are_no_categories(read, small_chunks):
     text = "x,y\n" + "1,pending\n" * 100 + "1,3\n1,4\n1,5\n"
-    with pytest.raises(SketchError, match="line 102, column 'y'.*--categorical"):
+    with pytest.raises(SketchError, match="line 102, column 'y'.*categorical="):
         read(text, ["y"])
     assert read(text, ["y"], missing="pending") == [{"y": 3}, {"y": 4}, {"y": 5}]
     assert read(text, ["y"], categorical="y")[-1] == {"y=5": 1}
@@ -170,8 +170,8 @@ def test_missing_values(write, rows):
         ("x,x\n1,2\n", "2 columns named 'x'"),
         ("xx,y\n1,2\n", "did you mean 'xx'"),
         ("x,y\nkg,m\n1,2\n3,4\n", "line 2, column 'x': 'kg'"),
-        ("a,b\nx,y\n1,2\n3,4\n", "--header-line 2"),
-        ("x y\n1 2\n", "--delimiter"),
+        ("a,b\nx,y\n1,2\n3,4\n", "header_line=2"),
+        ("x y\n1 2\n", "ReadOptions.delimiter="),
     ],
 )
 def test_a_broken_file_is_refused_with_the_cause(read, text, message):

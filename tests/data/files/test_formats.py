@@ -17,7 +17,7 @@ import pytest
 
 from simulators.problems import flights_path
 from streamsketch import SketchError
-from streamsketch.data.files import ReadOptions, Table
+from streamsketch.readers import ReadOptions, Table
 
 
 def encoded(columns, format):
@@ -198,9 +198,10 @@ def test_paths_that_cannot_be_read(tmp_path):
     "name, value",
     [("format", "xls"), ("encoding", "hex"), ("delimiter", ",,"), ("decimal", ";")],
 )
-def test_a_bad_option_is_named_by_its_flag(name, value):
-    with pytest.raises(SketchError, match=f"--{name}"):
+def test_a_bad_option_is_named(name, value):
+    with pytest.raises(SketchError, match=f"{name} cannot be") as caught:
         ReadOptions(**{name: value})
+    assert caught.value.option == name
 
 
 def test_flights_agree_with_pandas():

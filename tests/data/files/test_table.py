@@ -9,8 +9,9 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 
-from streamsketch import SketchError
-from streamsketch.data.files import ReadOptions, Skipped, Table, blocks, table_columns
+from streamsketch import SketchError, readers
+from streamsketch.data.tally import Skipped
+from streamsketch.readers import ReadOptions, Table
 
 
 @pytest.fixture
@@ -69,7 +70,7 @@ def test_a_quoted_line_end_is_never_split(write, small_chunks):
 
 
 def test_a_pass_resumes_after_any_block(mixed, rows, monkeypatch):
-    monkeypatch.setattr(blocks, "BLOCK_BYTES", 16 * 17)
+    monkeypatch.setattr(readers, "DENSE_BYTES", 16 * 17)
     table, done = Table(mixed), 0
     for k, block in enumerate(list(table.blocks(["k", "y"]))):
         done += len(block.values)
@@ -104,7 +105,7 @@ def test_levels_grow_in_place_and_blocks_stay_small(write, rows):
     text = "x,c,y\n" + "".join(f"1,v{k // 5:03},2\n" for k in range(5000))
     found = list(Table(write(text)).blocks(["x", "c", "y"]))
     assert found[-1].names == ("x", *(f"c=v{k:03}" for k in range(1000)), "y")
-    assert max(block.values.nbytes for block in found) <= blocks.BLOCK_BYTES
+    assert max(block.values.nbytes for block in found) <= readers.DENSE_BYTES
     assert rows(found[-1:])[-1] == {"x": 1, "c=v999": 1, "y": 2}
     with pytest.raises(SketchError, match="line 5002, column 'c'.*more than 1,000 levels"):
         list(Table(write(text + "1,more,2\n")).blocks(["c"]))
@@ -112,14 +113,14 @@ def test_levels_grow_in_place_and_blocks_stay_small(write, rows):
 
 def test_known_names_decide_kinds_spelling_and_levels(write):
     known = ["zip=10", "zip=30", "y"]
-    (block,) = Table(write("Y,ZIP\n1,20\n")).blocks(table_columns(known), known=known)
+    (block,) = Table(write("Y,ZIP\n1,20\n")).blocks(["zip", "y"], known=known)
     assert block.names == ("zip=10", "zip=20", "zip=30", "y")
     assert block.values.tolist() == [[0, 1, 0, 1]]
     table = Table(write("x,y\n1,a\n"))
     for how in ({"known": ["y"]}, {"numeric": ["y"]}):
         with pytest.raises(SketchError, match="line 2, column 'y'"):
             list(table.blocks(["y"], **how))
-    with pytest.raises(SketchError, match="not --categorical"):
+    with pytest.raises(SketchError, match="in categorical=.* or in numeric="):
         Table(write("y\n1\n"), ReadOptions(categorical="Y")).blocks(["y"], numeric=["y"])
 
 
@@ -141,7 +142,7 @@ def test_missing_rows_can_be_kept(write):
 
 def test_reading_imports_neither_pandas_nor_numba(mixed, write):
     code = (
-        "import sys; from streamsketch.data.files import Table\n"
+        "import sys; from streamsketch.readers import Table\n"
         "list(Table(sys.argv[1:]).blocks(['k', 'y'], id='k'))\n"
         "list(Table(sys.argv[1]).blocks(['k'], text=['k']))\n"
         "print({'pandas', 'numba'} & set(sys.modules))"

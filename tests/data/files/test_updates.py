@@ -1,16 +1,20 @@
 import pytest
 
 from streamsketch import SketchError
-from streamsketch.data.files import ReadOptions, Table
+from streamsketch.data.files.updates import read_updates
+from streamsketch.data.schema import Schema
+from streamsketch.readers import ReadOptions, Table
 
 NAMES = ["x", "c=b", "y"]
 
 
 def updates(path, **options):
     return [
-        (key, block.names[j], delta)
-        for block in Table(path, ReadOptions(**options)).updates(NAMES)
-        for key, j, delta in zip(block.rows, block.columns, block.deltas, strict=True)
+        (key, block.categories["column"].levels[code], delta)
+        for block, _ in read_updates(Table(path, ReadOptions(**options)), Schema.of_names(NAMES))
+        for key, code, delta in zip(
+            block.ids, block.categories["column"].codes, block.column(0), strict=True
+        )
     ]
 
 
@@ -27,7 +31,7 @@ def test_a_log_in_json_lines(write):
 
 def test_a_key_with_thousands_marks_needs_a_flag(write):
     path = write('row,column,delta\n"1,234",x,1\n')
-    with pytest.raises(SketchError, match="--thousands"):
+    with pytest.raises(SketchError, match="ReadOptions.thousands="):
         updates(path)
     assert updates(path, thousands=",") == [(1234, "x", 1)]
 

@@ -1,18 +1,22 @@
 """What one cell means as a number, a level or a key, whichever format it came from.
 
 A cell is text (str, or bytes not yet decoded), None, or a typed value from JSON or Parquet.
-These functions are the definition; the fast routes in `arrays` must agree with them.
+These functions are the definition; the fast routes in `columns` must agree with them.
 """
 
 import functools
 import math
+import numbers
 import re
 import unicodedata
 from dataclasses import dataclass
 from decimal import Decimal
 from typing import Any
 
-from streamsketch.data.files.options import ReadOptions
+from streamsketch.data import times
+from streamsketch.data.names import shown
+from streamsketch.data.options import ReadOptions
+from streamsketch.errors import SketchValueError
 
 MISSING = ("", "NA", "N/A", "n/a", "NaN", "nan", "NULL", "null", "#N/A", "<NA>", "\\N", "NaT")
 # Among words, "None" and "-" may well be levels. Among numbers they can only be gaps.
@@ -20,6 +24,7 @@ _MISSING_NUMBERS = {spelling.lower() for spelling in MISSING} | {
     *("none", "nil", "missing", "(null)", "n.a.", "-nan", "+nan", "#na"),
     *("-", "--", "–", "—", ".", "..", "?"),
 }
+AS_TIMES = "name it in {numeric} to read dates as days since 1970, and durations as seconds"
 BOOLEANS = {"true": 1.0, "false": 0.0}
 _PADDING = re.compile(r"\A[\s\0\ufeff\u200b]+|[\s\0\ufeff\u200b]+\Z")
 _TO_ASCII = {0xFF01 + k: 0x21 + k for k in range(94)} | str.maketrans(
@@ -36,20 +41,21 @@ _GROUPED = re.compile(r"-?[1-9][0-9]{0,2}([,.\xa0\u202f])[0-9]{3}(?:\1[0-9]{3}){
 _ROUNDED = re.compile(r"-?[0-9](?:[.,][0-9]+)?[eE]\+[0-9]+")
 
 
-class BadCell(Exception):
-    """A cell cannot be used. Whoever knows its file, line and column adds them."""
+class BadCell(SketchValueError):
+    """A cell cannot be used. Whoever knows the place of the cell at `index` adds it."""
 
-    row = 0
+    index = 0
 
 
 @dataclass(frozen=True)
 class Style:
-    """How one column of one file writes its numbers."""
+    """How one column of one source writes its cells."""
 
     options: ReadOptions
     decimal: str | None = None  # None where nothing shows which mark it is
     presumed: bool = False  # the mark is only the format's custom: "1,234" is still in doubt
     booleans: bool = True  # whether true and false belong here, or would be stray words
+    verbatim: bool = False  # text is typed as such, and not trimmed or searched for "NA"
 
 
 def decode(cell: str | bytes) -> tuple[str, bool]:
@@ -66,18 +72,13 @@ def decode(cell: str | bytes) -> tuple[str, bool]:
         text, legacy = raw.decode(errors="surrogateescape").translate(_CP1252), True
         if re.search(r"[\udc80-\udcff]|[^\0-\x7f]{3}|[\u0250-\u1dff\u2e80-\uffff]", text):
             raise BadCell(
-                f"{raw[:40]!r} is not UTF-8; give the file's code page with --encoding, "
-                "such as cp1251 or shift_jis"
+                f"{raw[:40]!r} is not UTF-8",
+                advice="give the file's code page, such as cp1251 or shift_jis, with {encoding}",
             ) from None
     if text.isascii() and text.isprintable():
         return text.strip(), legacy
     text = _PADDING.sub("", text).replace("\r\n", "\n")
     return unicodedata.normalize("NFC", text), legacy
-
-
-def shown(cell: Any) -> str:
-    text = str(cell)
-    return repr(text if len(text) <= 40 else text[:40] + "...")
 
 
 @functools.cache
@@ -112,6 +113,10 @@ def reading(text: str, decimal: str, thousands: str | None = None) -> float | No
     return float(text.replace(decimal, "."))
 
 
+def is_number(text: str) -> bool:
+    return reading(text, ".") is not None or reading(text, ",") is not None
+
+
 def is_gap(text: str, options: ReadOptions) -> bool:
     """Whether `text` stands for a missing number."""
     return text.lower() in _MISSING_NUMBERS or text in options.missing
@@ -123,6 +128,8 @@ def number(cell: Any, style: Style) -> float:
         return math.nan
     if isinstance(cell, int | float | Decimal) and not isinstance(cell, bool):
         return float(Decimal(cell))  # an int too large for a float becomes infinite
+    if isinstance(cell, numbers.Real) and not isinstance(cell, bool):
+        return float(cell)
     text = decode(cell)[0] if isinstance(cell, str | bytes) else str(cell)
     if is_gap(text, style.options):
         return math.nan
@@ -132,21 +139,37 @@ def number(cell: Any, style: Style) -> float:
     in_doubt = style.decimal is None or (style.presumed and "," in text)
     if in_doubt and point is not None and comma is not None and point != comma:
         raise BadCell(
-            f"{shown(text)} may be {point:g} or {comma:g}; "
-            "say which with --decimal . or --decimal ,"
+            f"{shown(text)} may be {point:g} or {comma:g}",
+            advice="say which with {decimal:'.'} or {decimal:','}",
         )
     value = {".": point, ",": comma, None: comma if point is None else point}[style.decimal]
     if value is not None:
         return value
     if point is not None or comma is not None:
         raise BadCell(
-            f"{shown(text)} is not a number with {style.decimal!r} as the decimal mark; "
-            "correct it, or give the mark with --decimal"
+            f"{shown(text)} is not a number with {style.decimal!r} as the decimal mark",
+            advice="correct it, or give the mark with {decimal}",
         )
+    if times.looks_like_time(text):
+        raise BadCell(f"{shown(text)} is a time, not a number", advice=AS_TIMES)
     raise BadCell(
-        f"{shown(text)} is not a number; correct it, or use --missing if it stands for no value, "
-        "or --categorical if the column holds categories"
+        f"{shown(text)} is not a number",
+        advice="correct it, or use {missing} if it stands for no value, "
+        "or {categorical} if the column holds categories",
     )
+
+
+def time(cell: Any, options: ReadOptions) -> float:
+    """Return a cell's value in days or seconds, which is NaN if it is missing."""
+    text = "" if cell is None else decode(cell if isinstance(cell, bytes) else str(cell))[0]
+    if is_gap(text, options):
+        return math.nan
+    if (value := times.value(text)) is None:
+        raise BadCell(
+            f"{shown(text)} is not a date like 2024-01-31, a time like 2024-01-31 08:30:00, "
+            "or a duration like 08:30:00"
+        )
+    return value
 
 
 @functools.cache
@@ -163,18 +186,34 @@ def label(cell: Any, options: ReadOptions) -> tuple[str | None, bool]:
     """Return a cell's name as a level (None if missing), and whether it was not UTF-8."""
     if cell is None:
         return None, False
-    if isinstance(cell, dict | list):
+    if isinstance(cell, dict | list | set):
         raise BadCell(f"{shown(cell)} is nested; it must be a number or text")
     if isinstance(cell, float) and cell.is_integer():
         cell = int(cell)
     text, legacy = decode(cell if isinstance(cell, str | bytes) else str(cell))
-    spelled = text
-    if whole := _WHOLE.fullmatch(text):
-        text = whole[1]
-    elif text.lower() in BOOLEANS:
-        text = text.lower()
-    gap = text in MISSING or text in options.missing or spelled in options.missing
+    name = whole[1] if (whole := _WHOLE.fullmatch(text)) else text
+    name = name.lower() if name.lower() in BOOLEANS else name
+    gap = name in MISSING or name in options.missing or text in options.missing
+    return (None if gap else name), legacy
+
+
+def verbatim(cell: str | bytes, options: ReadOptions, typed: bool) -> tuple[str | None, bool]:
+    """As `label`, for text that is taken as it stands, or for how Arrow spells a `typed` value."""
+    try:
+        text, legacy = cell if isinstance(cell, str) else cell.decode(), False
+    except UnicodeDecodeError:
+        text, legacy = decode(cell)
+    gap = text in options.missing or (typed and (text == "nan" or spelled(text) in options.missing))
     return (None if gap else text), legacy
+
+
+def spelled(text: str) -> str:
+    """The one name of a whole number or a time, in whichever type or unit it came.
+
+    >>> spelled("17.00"), spelled("017"), spelled("2024-01-01 00:00:00")
+    ('17', '017', '2024-01-01')
+    """
+    return whole[1] if (whole := _WHOLE.fullmatch(text)) else times.spelled(text)
 
 
 def key(cell: Any, text: str, style: Style) -> int | str:
@@ -185,5 +224,12 @@ def key(cell: Any, text: str, style: Style) -> int | str:
         if grouped[1] == style.options.thousands or grouped[1] not in ".,":
             text = text.replace(grouped[1], "")
         elif not style.options.thousands and (grouped[1] == "," or style.decimal == ","):
-            raise BadCell(f"the key {shown(text)} may be an integer; say so with --thousands")
-    return int(text) if _WHOLE.fullmatch(text) and -(2**63) <= int(text) < 2**64 else text
+            raise BadCell(
+                f"the key {shown(text)} may be an integer", advice="say so with {thousands}"
+            )
+    return integer_or_text(text)
+
+
+def integer_or_text(text: str) -> int | str:
+    whole = _WHOLE.fullmatch(text)
+    return int(whole[1]) if whole and -(2**63) <= int(whole[1]) < 2**64 else text

@@ -2,22 +2,30 @@ import numpy as np
 import pytest
 
 import streamsketch as ss
-from streamsketch.data.columns import baseline_levels, choose_columns, with_levels
+from streamsketch.data.choosing import choose_terms, design, one_hot_groups
+from streamsketch.data.schema import Schema
 
-NAMES = ["x", "c=b", "c=d", "y"]
+SCHEMA = Schema.of_names(["x", "c=b", "c=d", "y"])
 
 
 def test_levels_join_their_fellows_in_sorted_order():
-    assert with_levels(NAMES, ["z", "c=c", "c=a", "e=a"]) == ("x", "c=a", "c=b", "c=c", "c=d", "y")
+    assert SCHEMA.with_levels({"c": ["c", "a"], "e": ["a"]}).names == (
+        "x",
+        "c=a",
+        "c=b",
+        "c=c",
+        "c=d",
+        "y",
+    )
     with pytest.raises(ss.SketchError, match="'c' has more than 1,000 levels"):
-        with_levels(NAMES, [f"c={k}" for k in range(999)])
+        SCHEMA.with_levels({"c": map(str, range(999))})
 
 
 def test_a_text_column_stands_for_its_levels_as_a_feature_only():
-    assert choose_columns(NAMES, -1, ["c", 0]) == (3, [1, 2, 0])
-    assert choose_columns(NAMES, "x", "y") == (0, [3])
+    assert choose_terms(SCHEMA, -1, ["c", 0]) == (3, [1, 2, 0])
+    assert choose_terms(SCHEMA, "x", "y") == (0, [3])
     with pytest.raises(ss.SketchError, match="'c' is a text column"):
-        choose_columns(NAMES, "c", None)
+        choose_terms(SCHEMA, "c", None)
 
 
 @pytest.mark.parametrize(
@@ -30,4 +38,6 @@ def test_a_text_column_stands_for_its_levels_as_a_feature_only():
     ],
 )
 def test_a_level_is_left_out_only_if_the_levels_span_the_intercept(features, totals, left_out):
-    assert baseline_levels(NAMES, features, np.array([[5, 0, 1, 7]]), totals, 10)[1] == left_out
+    spanning = one_hot_groups(SCHEMA, np.array([[5, 0, 1, 7]]), totals, 10)
+    kept = design(SCHEMA, features, totals, spanning).features
+    assert [j for j in features if j not in kept] == left_out

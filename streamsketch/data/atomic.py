@@ -13,6 +13,13 @@ def checked_path(path: object) -> str:
     return os.fsdecode(path)
 
 
+def starts_with(path: str, magic: bytes) -> bool:
+    if not os.path.isfile(path):
+        return False
+    with open(path, "rb") as file:
+        return file.read(len(magic)) == magic
+
+
 def write_atomically(path: str | os.PathLike[str], data: bytes) -> None:
     """Leave at `path` either all of `data` or what was there, whatever happens on the way."""
     if os.path.exists(path) and not os.path.isfile(path):  # a pipe or device must not be replaced

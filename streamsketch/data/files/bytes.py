@@ -67,7 +67,7 @@ class Reader(io.RawIOBase):
         return True
 
 
-class Stream:
+class Bytes:
     """One input. A regular file is opened anew for each pass; a pipe is held open for its one."""
 
     def __init__(self, path: str, encoding: str | None) -> None:

@@ -1,25 +1,25 @@
 """Well-conditioned bases and leverage scores, for users who sample or inspect rows themselves."""
 
-from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 
+from streamsketch.api.fitting import passes_over
 from streamsketch.data.arrays import real_number, whole_number
-from streamsketch.data.columns import Column
+from streamsketch.data.choosing import Request
+from streamsketch.data.names import Columns
+from streamsketch.data.opening import open_source
 from streamsketch.errors import SketchValueError
 from streamsketch.kernels.types import Floats
-from streamsketch.multipass.blocks import Request
 from streamsketch.multipass.conditioning import checked_conditioner, conditioning
+from streamsketch.multipass.passes import Passes
 from streamsketch.multipass.pilot import SURVEY_ROWS, surveyed
 from streamsketch.multipass.sampling import HIGHEST_POWER, Draw, Score
-from streamsketch.multipass.sources import Source, open_source
 from streamsketch.sampling.batch import Batch
 from streamsketch.sampling.lewis import Geometry, lewis_geometry
 from streamsketch.sampling.reservoir import stream
 
 _BASIS = 40
-Columns = Iterable[Column] | Column | None
 
 
 def well_conditioned_basis(
@@ -68,12 +68,12 @@ class _Listing:
         self.parts |= other.parts
 
 
-def _score(source: Any, p: Any, columns: Any, conditioner: Any, seed: Any) -> tuple[Source, Score]:
+def _score(source: Any, p: Any, columns: Any, conditioner: Any, seed: Any) -> tuple[Passes, Score]:
     if isinstance(p, bool) or not 1 <= (p := real_number(p, "p")) <= HIGHEST_POWER:
         raise SketchValueError(f"p must be from 1 to {HIGHEST_POWER:g}, not {p!r}")
     seed = whole_number(seed, "seed", 0, 2**64 - 1)
     extra = conditioning(checked_conditioner(conditioner, ("lewis", "rounding")), False, p, seed)
-    opened = open_source(source, Request(None, columns))
+    opened = passes_over(Request(features=columns).choose(open_source(source)), SURVEY_ROWS)
     pilot, found = surveyed(opened, False, SURVEY_ROWS, seed, *([extra] if extra else []))
     if found:
         return opened, Score(Geometry.of(found[0].transform(opened.chosen), False), p, p)

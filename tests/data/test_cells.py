@@ -6,7 +6,8 @@ import pyarrow as pa
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from streamsketch.data.files import ReadOptions, arrays, cells
+from streamsketch.data import cells, columns
+from streamsketch.readers import ReadOptions
 
 STYLES = [
     cells.Style(ReadOptions(), mark, presumed)
@@ -16,9 +17,9 @@ STYLES = [
 
 def outcome(column, style):
     try:
-        return [None if math.isnan(v) else v for v in arrays.numbers(column, style)]
+        return [None if math.isnan(v) else v for v in columns.numbers(column, style)]
     except cells.BadCell as error:
-        return error.row, str(error)
+        return error.index, str(error)
 
 
 @settings(max_examples=150)

@@ -1,4 +1,7 @@
-"""The losses that ``--loss`` can name. A new one needs a line in `LOSSES` and nothing else."""
+"""Losses as text, for ``--loss`` and for saved fits. A new one needs only a line in `LOSSES`.
+
+Nothing heavy is imported here, so that ``--help`` is instant.
+"""
 
 import dataclasses
 import difflib
@@ -66,22 +69,10 @@ def loss_text(loss: Any, digits: int = 17) -> str:
     >>> loss_text(parse_loss("l2")), loss_text(parse_loss("boxnorm:0,1,2.5"))
     ('l2', 'boxnorm:0,1,2.5')
     """
-    numbers = dataclasses.astuple(loss)
+    numbers = tuple(getattr(loss, field.name) for field in dataclasses.fields(loss))
     for name, entry in LOSSES.items():
         if entry.maker == type(loss).__name__ and numbers[: len(entry.fixed)] == entry.fixed:
             given = [float(f"{n:.{digits}g}") for n in numbers if n is not None]
             free = [repr(n).removesuffix(".0") for n in given[len(entry.fixed) :]]
             return f"{name}:{','.join(free)}" if free else name
     return repr(loss)
-
-
-def chosen_losses(texts: list[str], quantiles: list[float]) -> list[Any]:
-    """The losses of all ``--loss`` and ``--quantile`` options."""
-    if quantiles:
-        if others := [text for text in texts if text.lower() != "quantile"]:
-            raise SketchValueError(
-                f"--quantile does not go with --loss {others[0]}; "
-                f"for both fits, write --loss {others[0]} --loss quantile:{quantiles[0]}"
-            )
-        texts = [f"quantile:{tau!r}" for tau in quantiles]
-    return list(dict.fromkeys(map(parse_loss, texts or ["l1"])))

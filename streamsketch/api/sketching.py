@@ -1,0 +1,137 @@
+"""A sketch of any source, whose columns and levels are taken from the source itself."""
+
+import os
+from collections.abc import Callable, Mapping
+from typing import Any
+
+from streamsketch.api import jobs
+from streamsketch.api.checkpoint import Checkpoint
+from streamsketch.data.arrays import whole_number
+from streamsketch.data.choosing import Request
+from streamsketch.data.names import Columns
+from streamsketch.data.opening import open_for, open_source
+from streamsketch.data.schema import Schema
+from streamsketch.errors import SketchTypeError, SketchValueError
+from streamsketch.sketches.filling import planned
+from streamsketch.sketches.leveled.state import RESOLUTION
+from streamsketch.sketches.regression import RegressionSketch, with_settings
+
+_LEAST_ROOM = 8  # levels that `memory` leaves room for in each category
+_DEFAULT_MAX_ROWS = 2**34
+
+
+def sketch(
+    source: Any,
+    columns: Columns = None,
+    *,
+    ids: Any = None,
+    weights: Any = None,
+    dropna: bool = False,
+    categorical: Columns = (),
+    numeric: Columns = (),
+    exclude: Columns = (),
+    like: RegressionSketch | None = None,
+    memory: int | None = None,
+    executor: Any = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    **settings: Any,
+) -> RegressionSketch:
+    """Return the `RegressionSketch` of a source, from one pass in bounded memory.
+
+    A text column becomes an indicator for each level, and gains more as later rows or merges bring
+    them. The sketch remembers how the source was read, so `insert` and `delete` need only the rows.
+
+    >>> homes = [{"id": 1, "city": "Bern", "price": 5}, {"id": 2, "city": "Genf", "price": 9}]
+    >>> found = sketch(homes, ids="id")
+    >>> found.insert([{"id": 3, "city": "Chur", "price": 4}])
+    >>> found.columns
+    ('city=Bern', 'city=Chur', 'city=Genf', 'price')
+
+    Args:
+        source: anything that `fit` takes, even if it can be read only once.
+        columns: the columns to keep, in order; by default all but the ids and weights.
+        ids: the column of row ids, or several that make one up; or an array, for data in memory.
+            Without ids, a row is keyed by its content.
+        weights: a column, or an array for data in memory. A weight of k is k copies.
+        dropna, categorical, numeric, exclude: as for `fit`.
+        like: a sketch whose columns and settings are copied, so that the two merge.
+        memory: the most bytes that the sketch may take, in place of `buckets`.
+        executor: a number of processes, an executor or a Dask client, among which files are
+            shared out. A Dask collection is always sketched where it lies.
+        checkpoint: a file in which the progress through files is saved every 30 seconds. The same
+            call resumes from it, and removes it at the end.
+        settings: those of `RegressionSketch`, such as `buckets` and `seed`.
+
+    Raises:
+        SketchError: if an argument or a row cannot be used.
+    """
+    if like is None:
+        request = Request(None, columns, ids, weights, categorical, numeric, exclude, dropna)
+        scan = request.choose(open_source(source, ids=ids)).scan
+        make, recipe = maker(memory, settings), [memory, settings]
+    elif not isinstance(like, RegressionSketch):
+        raise SketchTypeError(f"like must be a RegressionSketch, not {type(like).__name__}")
+    elif columns is not None or memory or settings or categorical or numeric or exclude:
+        raise SketchTypeError("like settles the columns and the settings, so leave those out")
+    else:
+        opened = open_for(like._schema, source, "the source", ids)
+        scan, schema = planned(like, opened, ids, weights, dropna)
+        make, recipe = maker_like(like, schema), [like._options()]
+    saved = None if checkpoint is None else Checkpoint(checkpoint, scan, recipe)
+    found = jobs.sketch_of(scan, make, executor, saved, memory)
+    if saved:
+        saved.remove()
+    return found
+
+
+def maker_like(like: RegressionSketch, schema: Schema) -> Callable[[Schema], RegressionSketch]:
+    blank = like._empty(schema)
+    return lambda found: blank._empty(schema.with_levels(found.levels))
+
+
+def maker(memory: int | None, settings: Mapping[str, Any]) -> Callable[[Schema], RegressionSketch]:
+    """Return what makes an empty sketch with these settings, given a schema."""
+    options = dict(settings)
+    expected = options.get("expected_rows")
+    if expected is not None and whole_number(expected, "expected_rows", 1) > _DEFAULT_MAX_ROWS // 4:
+        options.setdefault("max_rows", min(16 * expected, 2**56))
+    steps = options.pop("resolution", RESOLUTION)
+    if memory is not None and "buckets" in options:
+        raise SketchValueError("memory chooses the buckets, so leave one of the two out")
+    with_settings(1, **options)  # a bad setting is refused before any reading
+
+    def make(schema: Schema) -> RegressionSketch:
+        more = {"resolution": _by_term(steps, schema)}
+        if memory is not None:
+            try:
+                roomy = RegressionSketch.for_memory(reserved_columns(schema), memory, **options)
+            except SketchValueError as error:
+                raise SketchValueError(error.cause, advice="{memory} is too small") from None
+            more["buckets"] = roomy.buckets
+        return with_settings(schema.names, **options | more)._empty(schema)
+
+    return make
+
+
+def _by_term(steps: Any, schema: Schema) -> Any:
+    """A mapping of resolutions need only name the columns that are not to have the default."""
+    if not isinstance(steps, Mapping):
+        return steps
+    if unknown := [name for name in steps if name not in schema.kinds and name not in schema.names]:
+        raise SketchValueError(f"resolution names {unknown[0]!r}, which is not a column of numbers")
+    return [steps.get(name, RESOLUTION) for name in schema.names]
+
+
+def reserved_columns(schema: Schema) -> int:
+    """The columns that `memory` is shared among: these, and room for levels yet to come.
+
+    The room also gives shards whose levels differ a little the same buckets, so that they merge.
+
+    >>> [reserved_columns(Schema.of_names(n)) for n in (["x", "y"], ["x", "g=a", "g=b", "y"])]
+    [2, 10]
+    """
+    sizes = [len(levels) for levels in schema.levels.values()]
+    if not sizes:
+        return len(schema.terms)
+    room = 1 << (max(sum(sizes), _LEAST_ROOM * len(sizes)) - 1).bit_length()
+    return len(schema.terms) - sum(sizes) + room

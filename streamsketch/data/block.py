@@ -1,0 +1,173 @@
+"""Consecutive rows of a table, with missing values marked and categories as codes."""
+
+import operator
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, field, replace
+from itertools import repeat
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from streamsketch.data.arrays import is_sparse
+from streamsketch.data.schema import Schema
+from streamsketch.errors import Place, SketchError
+from streamsketch.kernels.types import Flags, Floats, Ints
+
+_TILE_VALUES = 1 << 15
+# With this many columns for each value of a row, a sparse matrix is the faster one to sweep.
+_SPARSE_RATIO = 3
+
+
+class Codes(NamedTuple):
+    """A category's column: row k has the level ``levels[codes[k]]``, or none if its code is -1.
+
+    The levels need not all occur.
+    """
+
+    levels: Sequence[str]
+    codes: Ints
+
+
+@dataclass(frozen=True)
+class Block:
+    """What a source yields. Its arrays may be the caller's own, and are never changed.
+
+    Attributes:
+        names: the columns of numbers and times.
+        numbers: their values in float64, with NaN for a missing one. It is a list of columns, or a
+            C-ordered or CSR matrix if the source is one.
+        ids: an array of integers, or of objects with None for a missing one.
+        locate: says where a row of this block is in its source.
+        resume: JSON data from which a source can go on after this block, if it can.
+        filler: whether the block only stands in for lines that are not data, such as totals.
+    """
+
+    rows: int
+    names: tuple[str, ...]
+    numbers: Any
+    categories: dict[str, Codes] = field(default_factory=dict)
+    ids: Any = None
+    weights: Floats | None = None
+    locate: Callable[[int], Place] = Place.in_memory
+    resume: Any = None
+    filler: bool = False
+
+    def __len__(self) -> int:
+        return self.rows
+
+    @property
+    def nbytes(self) -> int:
+        """About how much memory it takes."""
+        values = self.numbers.nnz if is_sparse(self.numbers) else self.rows * len(self.names)
+        return int(8 * (values + self.rows * (len(self.categories) + 2)))
+
+    def take(self, rows: Ints) -> "Block":
+        """A copy of these rows."""
+        numbers, locate = self.numbers, self.locate
+        return replace(
+            self,
+            rows=len(rows),
+            numbers=[c[rows] for c in numbers] if isinstance(numbers, list) else numbers[rows],
+            categories={
+                name: Codes(c.levels, c.codes[rows]) for name, c in self.categories.items()
+            },
+            ids=None if self.ids is None else self.ids[rows],
+            weights=None if self.weights is None else self.weights[rows],
+            locate=lambda row: locate(int(rows[row])),
+        )
+
+    def copy(self) -> "Block":
+        """A block that can be held while its source goes on, and perhaps refills a buffer."""
+        return self.take(np.arange(self.rows))
+
+    def gaps(self, schema: Schema | None = None, numbers: bool = True) -> dict[str, Flags]:
+        """For each column that has missing values, their rows. `schema` names ids and weights."""
+        found = dict(self._missing_numbers()) if numbers else {}
+        found |= {name: column.codes < 0 for name, column in self.categories.items()}
+        if self.ids is not None and self.ids.dtype == object:
+            name = ",".join(schema.ids) if schema and schema.ids else "ids"
+            found[name] = np.fromiter(map(operator.is_, self.ids, repeat(None)), bool, self.rows)
+        if self.weights is not None and numbers:
+            found[(schema and schema.weights) or "weights"] = np.isnan(self.weights)
+        return {name: flags for name, flags in found.items() if flags.any()}
+
+    def _missing_numbers(self) -> Iterator[tuple[str, Flags]]:
+        numbers = self.numbers
+        if isinstance(numbers, list):
+            yield from zip(self.names, map(np.isnan, numbers), strict=True)
+        elif np.isnan(numbers.data if is_sparse(numbers) else numbers).any():
+            with np.errstate(all="ignore"):
+                suspects = np.flatnonzero(np.isnan(np.ones(self.rows) @ numbers)).tolist()
+            yield from ((self.names[j], np.isnan(self.column(j))) for j in suspects)
+
+    def column(self, j: int) -> Floats:
+        """The numbers of ``names[j]``."""
+        if isinstance(self.numbers, list):
+            return self.numbers[j]
+        return (
+            self.numbers[:, [j]].toarray()[:, 0] if is_sparse(self.numbers) else self.numbers[:, j]
+        )
+
+    def places(self, column: str, schema: Schema) -> Ints:
+        """For each row, the position of its level among the terms, or -1 if it has none there."""
+        levels, codes = self.categories[column]
+        known = schema.levels.get(column, {})
+        return np.array([*(known.get(level, -1) for level in levels), -1])[codes]
+
+    def matrix(self, schema: Schema, dense: bool = False) -> Any:
+        """The rows with a column for each term. A level that is no term gives zeros.
+
+        It is a C-ordered array; or a CSR matrix, if the source is one or most values are zero.
+        """
+        numbers, width = self.numbers, len(schema.terms)
+        if not isinstance(numbers, list) and self.names == schema.names:
+            return numbers.toarray() if dense and is_sparse(numbers) else numbers
+        mine = {name: k for k, name in enumerate(self.names)}
+        wanted = {j: mine[name] for j, name in enumerate(schema.names) if name in mine}
+        hot = [self.places(name, schema) for name in self.categories if name in schema.levels]
+        if not dense and (is_sparse(numbers) or width > _SPARSE_RATIO * (len(wanted) + len(hot))):
+            return self._sparse(wanted, hot, width)
+        matrix = (np.empty if len(wanted) == width else np.zeros)((self.rows, width))
+        # In tiles, so that the rows being written stay in the cache from one column to the next.
+        step = max(_TILE_VALUES // max(len(wanted), 1), 512)
+        columns = {j: self.column(k) for j, k in wanted.items()}
+        for start in range(0, self.rows, step):
+            tile = matrix[start : start + step]
+            for j, column in columns.items():
+                tile[:, j] = column[start : start + step]
+        for places in hot:
+            rows = np.flatnonzero(places >= 0)
+            matrix[rows, places[rows]] = 1
+        return matrix
+
+    def _sparse(self, wanted: dict[int, int], hot: list[Ints], width: int) -> Any:
+        from scipy import sparse
+
+        is_matrix = is_sparse(self.numbers)
+        columns = {} if is_matrix else {j: self.column(k) for j, k in wanted.items()}
+        shape = self.rows, len(columns) + len(hot)
+        data, indices = np.empty(shape), np.empty(shape, np.int32)
+        for k, (j, column) in enumerate(columns.items()):
+            data[:, k], indices[:, k] = column, j
+        for k, places in enumerate(hot, len(columns)):
+            data[:, k], indices[:, k] = places >= 0, np.maximum(places, 0)
+        starts = np.arange(self.rows + 1, dtype=np.int32) * shape[1]
+        matrix = sparse.csr_array((data.ravel(), indices.ravel(), starts), (self.rows, width))
+        matrix.eliminate_zeros()
+        if is_matrix:
+            moves = np.ones(len(wanted)), (list(wanted.values()), list(wanted))
+            matrix += self.numbers @ sparse.csr_array(moves, (len(self.names), width))
+        return matrix
+
+    @contextmanager
+    def located(self) -> Iterator[None]:
+        """Let an error about a row of this block name that row's place in the source."""
+        try:
+            yield
+        except SketchError as error:
+            if error.row is not None and error.file is None:
+                place = self.locate(error.row)
+                if place != Place.in_memory(error.row):
+                    error.place = place
+            raise

@@ -1,0 +1,342 @@
+"""Which columns a call means: among those of a source, and among the terms of a schema."""
+
+from collections import Counter
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from streamsketch.data import cells, doubts
+from streamsketch.data.names import (
+    Column,
+    Columns,
+    as_list,
+    column_index,
+    listed,
+    shown,
+    unknown_column,
+)
+from streamsketch.data.options import ReadOptions
+from streamsketch.data.scan import Scan
+from streamsketch.data.schema import Kind, Schema, Term
+from streamsketch.data.source import Source
+from streamsketch.errors import SketchError, SketchTypeError, SketchValueError, warn
+from streamsketch.kernels.types import Floats
+
+
+class Choice(NamedTuple):
+    """A reading of a source, and the names in it of a model's features and target."""
+
+    scan: Scan
+    features: list[str]
+    target: str | None
+
+
+@dataclass(frozen=True)
+class Request:
+    """What a caller asks of a source. `ids` and `weights` are columns, arrays or None."""
+
+    target: Column | None = None
+    features: Columns = None
+    ids: Any = None
+    weights: Any = None
+    categorical: Columns = ()
+    numeric: Columns = ()
+    exclude: Columns = ()
+    dropna: bool = False
+
+    def choose(self, source: Source) -> Choice:
+        """Find the columns, and decide their kinds. Each is spelled as the caller spelled it."""
+        if not source.columns:
+            raise Scan(source, Schema.of_kinds({})).no_rows()
+        self._warn_of_positions(source)
+        doubts.warn_of_change_feed(source)
+        keys = (_named(source, k) if _is_index(k) else k for k in (self.ids, self.weights))
+        source, ids, weights = with_keys(source, *keys)
+        roles = _Roles(source)
+        roles.give(ids, "the id")
+        roles.give([weights] if weights else [], "the weights")
+        excluded = self._headers(source, "exclude")
+        others = [name for name in source.columns if name not in roles and name not in excluded]
+        target = None
+        if self.target is not None:
+            is_last = isinstance(self.target, int) and self.target == -1 and others
+            target = others[-1] if is_last else _named(source, self.target)
+            roles.give([target], "the target")
+        if self.features is None:
+            features = read = [name for name in others if name not in roles]
+            source.warn_of_unshared(excluded)
+        else:
+            given = as_list(self.features, "features")
+            found = [term for column in given for term in _feature(source, column)]
+            found = [term for term in found if source.resolve(term.column) not in excluded]
+            features, read = [term.name for term in found], [term.column for term in found]
+            _check_distinct(source, found, target)
+        scan = self._scan(source, list(dict.fromkeys(read)), target)
+        scan.schema = replace(scan.schema, ids=ids, weights=weights)
+        if self.features is None:
+            doubts.warn_of_default_features(n for n in read if scan.schema.kinds[n] == "number")
+        return Choice(scan, features, target)
+
+    def _scan(self, source: Source, read: list[str], target: str | None) -> Scan:
+        categorical, numeric = (self._headers(source, what) for what in ("categorical", "numeric"))
+        if both := categorical & numeric:
+            advice = "name it in {categorical} or in {numeric}"
+            raise SketchValueError("is asked for in two kinds", column=min(both), advice=advice)
+        kinds: dict[str, Kind] = {}
+        guessed = {}
+        for name in [*read, *filter(None, [target])]:
+            header = source.resolve(name)
+            if header in numeric:
+                kinds[name] = "time" if source.holds_times(name) else "number"
+            elif header in categorical:
+                if name == target:
+                    advice = "leave it out of {categorical}"
+                    raise SketchValueError(f"the target {name!r} must be numeric", advice=advice)
+                kinds[name] = "category"
+            else:
+                kinds[name] = _kind(source, name, name == target)
+                if kinds[name] == "category" and source.form(name) != "categories":
+                    guessed[name] = self.features is None
+        options = replace(
+            source.options,
+            categorical=tuple(name for name in kinds if source.resolve(name) in categorical),
+            numeric=tuple(name for name in kinds if source.resolve(name) in numeric),
+        )
+        dropna = true_or_false(self.dropna, "dropna") and not source.in_files
+        schema = Schema.of_kinds(
+            kinds, options=options, dropna=dropna, from_table=True, positional=not source.named
+        )
+        return Scan(source, schema, guessed)
+
+    def _headers(self, source: Source, what: str) -> set[str]:
+        """The columns in one of the lists, or in the source's own, as its header spells them."""
+        given = getattr(self, what)
+        given = [*given] if isinstance(given, set | frozenset) else given
+        given = [] if given is None else as_list(given, what)
+        named = [_named(source, column) for column in given] + [*getattr(source.options, what, ())]
+        return {name if name in source.columns else source.resolve(name) for name in named}
+
+    def _warn_of_positions(self, source: Source) -> None:
+        labels = {label: j for j, label in enumerate(source.labels) if not isinstance(label, str)}
+        lists = self.target, self.features, self.categorical, self.numeric, self.exclude
+        for given in (*lists, *(key for key in (self.ids, self.weights) if np.isscalar(key))):
+            for column in given if isinstance(given, list | tuple | range) else [given]:
+                if _is_index(column) and labels.get(column, column) != column:
+                    warn(
+                        f"{column} is taken as a position, but the frame also has a column with "
+                        "that label; to choose by label, pass frame.rename(columns=str) and names"
+                    )
+                    return
+
+
+class _Roles(dict[str, str]):
+    """The part that each column plays, by the header's spelling."""
+
+    def __init__(self, source: Source) -> None:
+        self._source = source
+
+    def give(self, names: Iterable[str], role: str) -> None:
+        for name in names:
+            if (first := self.setdefault(self._source.resolve(name), role)) != role:
+                raise SketchValueError(f"column {name!r} is both {role} and {first}", column=name)
+
+
+def with_keys(source: Source, ids: Any, weights: Any) -> tuple[Source, tuple[str, ...], str | None]:
+    """Return the source with any arrays of ids and weights, and the columns that hold the rest."""
+    columns: tuple[str, ...] = ()
+    if isinstance(ids, list | tuple) and ids and all(_is_column(source, name) for name in ids):
+        columns, ids = tuple(ids), None
+    elif isinstance(ids, str) and (source.count != 1 or source.has(ids)):
+        if not source.named and not source.has(ids):
+            raise SketchTypeError("for an array, ids must be an array with an entry for each row")
+        columns, ids = (_named(source, ids),), None
+    column = None
+    if isinstance(weights, str):
+        column, weights = _named(source, weights), None
+    if ids is not None or weights is not None:
+        source = source.beside(ids, weights)
+    return source, columns, column
+
+
+def _is_index(column: Any) -> bool:
+    return isinstance(column, int | np.integer)
+
+
+def _is_column(source: Source, name: Any) -> bool:
+    return isinstance(name, str) and source.named and source.has(name)
+
+
+def _named(source: Source, column: Any) -> str:
+    if not isinstance(column, str):
+        return source.columns[column_index(source.columns, column)]
+    if not (column in source.columns or source.has(column)):
+        source.resolve(column)
+    return column
+
+
+def _feature(source: Source, column: Any) -> list[Term]:
+    """What a feature stands for: a column, one of its levels, or its ready-made indicators."""
+    if isinstance(column, str) and not source.has(column):
+        term = Term.named(column, source.columns)
+        if term.level is not None and source.has(term.column):
+            return [term]
+        if like := [Term(n) for n in source.columns if Term.named(n).column == column]:
+            return like
+    return [Term(_named(source, column))]
+
+
+def _check_distinct(source: Source, terms: list[Term], target: str | None) -> None:
+    headers = Counter(Term(source.resolve(column), level) for column, level in terms)
+    for term, times in headers.items():
+        if target is not None and term.column == source.resolve(target):
+            raise SketchValueError(f"column {target!r} is both the target and a feature")
+        if times > 1:
+            raise SketchValueError(f"column {term.name!r} is chosen {times} times")
+
+
+def _kind(source: Source, name: str, is_target: bool) -> Kind:
+    form = source.form(name)
+    if form == "times" and not source.in_files:
+        raise SketchTypeError("holds times, not numbers", column=name, advice=cells.AS_TIMES)
+    if form in ("numbers", "nothing") or (is_target and source.in_files):
+        return "number"  # in a file, the first cell that is no number then gives the error
+    if is_target:
+        raise _text_target(name)
+    return "category"
+
+
+def _text_target(name: str) -> SketchError:
+    cause = f"the target {name!r} is a text column; it must be numeric"
+    return SketchValueError(cause, advice="name another with {target}")
+
+
+def true_or_false(value: Any, what: str) -> bool:
+    if not isinstance(value, int | np.bool_ | np.integer) or value not in (0, 1):
+        raise SketchTypeError(f"{what} must be True or False, not {value!r}")
+    return bool(value)
+
+
+def scan_for(schema: Schema, source: Source, **settings: Any) -> Scan:
+    """A reading of `source` for a sketch or a fit, with the ids and weights that `schema` names."""
+    found = schema.as_found_in(source.has)
+    if absent := [name for name in found.kinds if not source.has(name)]:
+        raise source.lacks(absent)
+    is_declared = {*schema.options.categorical}.__contains__
+    guessed = {name: False for name in found.levels if not is_declared(name)}
+    return Scan(source, found, guessed if schema.from_table else {}, **settings)
+
+
+# Choosing among the terms of a schema.
+
+
+def term_positions(schema: Schema, columns: Iterable[Column] | Column) -> list[int]:
+    """Return the positions of distinct terms. A category stands for its levels."""
+    chosen: list[int] = []
+    for column in as_list(columns, "columns"):
+        if isinstance(column, str) and column in schema.groups:
+            chosen += schema.groups[column]
+        elif isinstance(column, str) and column not in schema.names:
+            raise unknown_column([*schema.groups, *schema.names], column)
+        else:
+            chosen.append(column_index(schema.names, column))
+    for index, times in Counter(chosen).items():
+        if times > 1:
+            raise SketchValueError(f"column {schema.names[index]!r} is chosen {times} times")
+    return chosen
+
+
+def choose_terms(
+    schema: Schema, target: Column, features: Columns, exclude: Columns = ()
+) -> tuple[int, list[int]]:
+    """Return the positions of the target and of the features, which are by default all others."""
+    if isinstance(target, str) and target in schema.groups:
+        raise _text_target(target)
+    (response,) = term_positions(schema, [target])
+    column, level = schema.terms[response]
+    is_sure_level = level is not None and (schema.from_table or len(schema.levels[column]) > 1)
+    if is_sure_level and isinstance(target, int) and target == -1:
+        raise _text_target(column)
+    if features is None:
+        chosen = [j for j in range(len(schema.terms)) if j != response]
+    elif response in (chosen := term_positions(schema, features)):
+        raise SketchValueError(
+            f"column {schema.names[response]!r} is both the target and a feature"
+        )
+    excluded = set(term_positions(schema, exclude or ()))
+    return response, [j for j in chosen if j not in excluded]
+
+
+class Design(NamedTuple):
+    """A model's terms, by position.
+
+    Attributes:
+        baselines: the levels that have rows but no coefficient.
+        absent: the levels among the features that have no rows, and so no prediction.
+    """
+
+    features: list[int]
+    baselines: list[int]
+    absent: list[int]
+
+    def levels_left_out(self, schema: Schema) -> dict[str, list[str]]:
+        """The names of `baselines` and `absent`, as a `Fit` takes them."""
+        found = {"baselines": self.baselines, "absent": self.absent}
+        return {what: [schema.names[j] for j in terms] for what, terms in found.items()}
+
+
+def design(
+    schema: Schema,
+    features: Sequence[int],
+    totals: Any,
+    one_hot: Iterable[str],
+    baselines: Mapping[str, Any] | None = None,
+) -> Design:
+    """Leave out a level of each group in `one_hot`, whose indicators span the intercept.
+
+    `totals` are the terms' sums over all the rows. The level is the one that `baselines` names,
+    or else the first in sorted order that has rows.
+    """
+    wanted = {} if baselines is None else baselines
+    if not isinstance(wanted, Mapping):
+        raise SketchTypeError(f"baselines must map columns to levels, not {baselines!r}")
+    chosen, left_out = set(features), []
+    for column in one_hot:
+        used = [j for j in schema.groups[column] if totals[j] != 0]
+        if column in wanted and chosen.intersection(used):
+            left_out.append(_baseline(schema, column, wanted[column], used))
+        elif used and chosen.issuperset(used):
+            left_out.append(min(used, key=schema.names.__getitem__))
+    for column in wanted:
+        if not set(left_out).intersection(schema.groups.get(column, ())):
+            raise SketchValueError(
+                f"{shown(column)} can have no baseline: that takes an intercept, and a category "
+                "among the features with one level in every row"
+            )
+    kept = [j for j in features if j not in left_out]
+    for group in schema.groups.values():
+        if chosen.intersection(group) and schema.terms[group[0]].level is not None:
+            left_out += [j for j in group if j not in chosen and j not in left_out and totals[j]]
+    absent = [j for j in kept if schema.terms[j].level is not None and not totals[j]]
+    return Design(kept, left_out, absent)
+
+
+def _baseline(schema: Schema, column: str, level: Any, used: list[int]) -> int:
+    levels = {Term.named(schema.names[j], [column]).level or "": j for j in used}
+    for spelling in (str(level), cells.spelled(str(level)), cells.label(level, ReadOptions())[0]):
+        if spelling in levels:
+            return levels[spelling]
+    cause = f"has no rows of the level {shown(level)}; its levels are {listed(levels)}"
+    raise SketchValueError(cause, column=column)
+
+
+def one_hot_groups(schema: Schema, rows: Floats, totals: Any, count: float) -> list[str]:
+    """The groups that have just one level in each row, as some `rows` and the `totals` show."""
+    return [
+        column
+        for column, group in schema.groups.items()
+        if group
+        and abs(sum(totals[j] for j in group) - count) <= 1e-12 * count
+        and np.allclose(np.sort(rows[:, group]), np.arange(len(group)) == len(group) - 1, 0, 1e-9)
+    ]

@@ -1,0 +1,143 @@
+"""Telling what a user has passed, and making a source of it."""
+
+import os
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from streamsketch.data import streams
+from streamsketch.data.arrays import as_array, is_sparse
+from streamsketch.data.names import folded, labelled
+from streamsketch.data.options import ReadOptions
+from streamsketch.data.schema import Schema
+from streamsketch.data.source import Source
+from streamsketch.data.tables import Frame, Matrix, is_frame, records_as_columns
+from streamsketch.errors import SketchTypeError, SketchValueError
+
+
+def open_source(data: Any, usual: ReadOptions | None = None, ids: Any = None) -> Source:
+    """Return the source for anything that holds rows.
+
+    `usual` are the options with which like files were read. `ids` may name a Dask frame's index.
+    """
+    if isinstance(data, Source):
+        return data
+    if is_frame(data):
+        return Frame(data)
+    if isinstance(data, np.ndarray) or is_sparse(data):
+        return Matrix(data)
+    if isinstance(data, Mapping):
+        return Frame(data)
+    first = data[0] if isinstance(data, list | tuple) and data else data
+    if isinstance(first, str | os.PathLike):
+        from streamsketch.data.files import Files
+
+        return Files(data, usual=usual)
+    if isinstance(data, list | tuple):
+        return _of_list(data, first)
+    if hasattr(type(data), "__dask_graph__"):
+        from streamsketch.data.partitions import Partitions
+
+        return Partitions(data, [ids] if isinstance(ids, str) else ())
+    return _of_object(data)
+
+
+def _of_list(items: Sequence[Any], first: Any) -> Source:
+    if isinstance(first, Mapping) and not streams.is_columns(first):
+        return Frame(records_as_columns(items))
+    if isinstance(first, Mapping) or len(getattr(first, "shape", ())) == 2 or is_frame(first):
+        if len(items) == 2 and len(getattr(items[1], "shape", ())) == 1:
+            raise SketchTypeError(f"the source is a pair like (X, y); {ONE_TABLE}")
+        return streams.of_iterable(items)
+    return Matrix(items)
+
+
+def _of_object(data: Any) -> Source:
+    kind = type(data)
+    if hasattr(kind, "collect_schema") and hasattr(kind, "collect"):
+        return streams.of_lazy_frame(data)
+    if hasattr(kind, "to_batches") and hasattr(kind, "scanner"):
+        return streams.of_dataset(data)
+    if hasattr(kind, "to_reader") and hasattr(kind, "projected_schema"):  # a dataset's scanner
+        return streams.of_function(data.to_reader)
+    if hasattr(kind, "__arrow_c_stream__") and not _is_vector(data):
+        return streams.of_arrow_stream(data)
+    if streams.is_cursor(data):
+        return streams.of_cursor(data)
+    if hasattr(kind, "columns") and hasattr(kind, "__getitem__"):  # another library's frame
+        return Frame(data)
+    if hasattr(data, "shape") or hasattr(data, "__array__"):
+        return Matrix(data)
+    if callable(data):
+        return streams.of_function(data)
+    if isinstance(data, Iterable) and not isinstance(data, bytes | set | frozenset):
+        if hasattr(data, "read"):
+            raise SketchTypeError("the source is an open file; pass its path")
+        is_rows = isinstance(data, Sequence) and len(data)
+        return _of_list(data, data[0]) if is_rows else streams.of_iterable(data)  # type: ignore[arg-type,index]
+    raise SketchTypeError(
+        "the source must be an array, a data frame, a path, a stream of Arrow batches or of dicts, "
+        f"a cursor, or a function that returns blocks; not {kind.__name__}"
+    )
+
+
+ONE_TABLE = (
+    "pass one table that holds the target too, as in fit(np.column_stack([X, y])) or "
+    "fit(frame.assign(y=y), target='y'); or use streamsketch.sklearn.SketchRegressor().fit(X, y)"
+)
+
+
+def _is_vector(data: Any) -> bool:
+    return type(data).__name__ in ("Series", "ChunkedArray")
+
+
+def open_for(schema: Schema, data: Any, what: str = "block", ids: Any = None) -> Source:
+    """Return the source of rows for a sketch or a fit that has these columns.
+
+    Names are matched, unless the data has none, or the schema's are only numbers. Data of one
+    dimension is one row, or one column where the schema has just one.
+    """
+    names = schema.names
+    if not isinstance(data, Mapping) and _is_vector(data) and (row := labelled(data)):
+        data = row if not {*names, *schema.groups}.isdisjoint(row) else data
+    if _may_be_flat(data):
+        array = as_array(data, what)
+        if array.ndim == 1:
+            one_column = len(names) == 1 or not array.size
+            values = np.asarray(data, dtype=object) if array.dtype.kind in "US" else array
+            array = values.reshape(len(array), len(names)) if one_column else values[np.newaxis]
+        source: Source = Matrix(
+            data if array.ndim == 2 and array.dtype.kind in "US" else array, what
+        )
+    else:
+        source = open_source(data, schema.options, ids)
+    if source.named and not (schema.positional and _goes_by_position(data, source, names)):
+        return source
+    if len(source.columns) != len(names):
+        count = len(source.columns)
+        found = f"{count}" if source.count is None else f"shape {(source.count, count)}"
+        raise SketchValueError(f"{what} must have {len(names)} columns, not {found}")
+    return source.renamed(names)
+
+
+def _goes_by_position(data: Any, source: Source, names: Sequence[str]) -> bool:
+    """Whether a table has none of `names`, and an order of columns that can be relied on."""
+    ordered = bool(names and source.columns) and not (source.in_files or isinstance(data, Mapping))
+    return ordered and {*map(folded, source.columns)}.isdisjoint(names)
+
+
+def _may_be_flat(data: Any) -> bool:
+    """Whether this is numbers in an array or in lists, of any number of dimensions."""
+    if isinstance(data, list | tuple):
+        first = data[0] if data else 0
+        is_table = isinstance(first, Mapping) or len(getattr(first, "shape", ())) == 2
+        return not (is_table or _are_paths(data))
+    if isinstance(data, Iterator | Source | Mapping | str) or is_frame(data):
+        return False
+    is_arrow_array = hasattr(data, "to_pylist") and hasattr(data, "null_count")
+    return isinstance(data, np.ndarray | range) or _is_vector(data) or is_arrow_array
+
+
+def _are_paths(items: Sequence[Any]) -> bool:
+    return bool(items) and all(isinstance(item, str | os.PathLike) for item in items)

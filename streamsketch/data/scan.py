@@ -1,0 +1,141 @@
+"""One reading of a source: its complete rows, and the levels that they bring."""
+
+import copy
+import itertools
+from collections import Counter
+from collections.abc import Iterator
+from typing import Any, Literal
+
+import numpy as np
+
+from streamsketch.data.arrays import SKIP_GAPS
+from streamsketch.data.block import Block
+from streamsketch.data.doubts import check_levels, warn_of_levels
+from streamsketch.data.schema import MAX_LEVELS, Schema, too_many_levels
+from streamsketch.data.source import Source
+from streamsketch.data.tally import Skipped, Tally
+from streamsketch.errors import SketchValueError, warn
+
+# What to do with a row that has a missing value. Under "refuse", NaN is left for the kernels to
+# find, since they look at every number anyway.
+Gaps = Literal["refuse", "skip", "keep"]
+
+
+class Scan:
+    """Iterating gives the blocks of a source, as often as the source allows.
+
+    Attributes:
+        schema: the columns to read. It gains each level before the block that brings it, unless
+            `grows` is false. A level that only incomplete rows have is not one.
+        guessed: the categories that nobody declared to be such, each with whether it is in use
+            only because no columns were chosen.
+        tally: the account of the latest pass, so far.
+    """
+
+    def __init__(
+        self,
+        source: Source,
+        schema: Schema,
+        guessed: dict[str, bool] | None = None,
+        gaps: Gaps | None = None,
+        grows: bool = True,
+    ) -> None:
+        self.source, self.schema, self.guessed, self.grows = source, schema, guessed or {}, grows
+        self.gaps = gaps or ("skip" if schema.dropna or source.in_files else "refuse")
+        self.tally = Tally()
+        self._begun: Iterator[Block] | None = None
+        self._held: list[Block] | None = None
+
+    def __iter__(self) -> Iterator[Block]:
+        if self._held is not None:
+            return iter(self._held)
+        begun, self._begun = self._begun, None
+        return begun or self.blocks()
+
+    @property
+    def rereadable(self) -> bool:
+        return self.source.rereadable or self._held is not None
+
+    def of(self, piece: Any) -> "Scan":
+        """The same reading of a piece of the source, or of None for one that is yet to come."""
+        scan = copy.copy(self)
+        scan.source, scan.tally, scan._begun, scan._held = piece, Tally(), None, None
+        return scan
+
+    def look_ahead(self, rows: int, nbytes: float = np.inf) -> bool:
+        """Read on until `rows` or `nbytes` is passed, and say if the source has ended before.
+
+        What is read comes again in the next pass; and in every later one, if it is all.
+        """
+        blocks, head, size = iter(self), list[Block](), 0
+        for block in blocks:
+            head.append(block.copy())
+            rows, size = rows - len(block), size + block.nbytes
+            if rows < 0 or size > nbytes:
+                self._begun = itertools.chain(_handed_over(head), blocks)
+                return False
+        self._held = head
+        return True
+
+    def blocks(self, start: Any = None) -> Iterator[Block]:
+        """Start a pass, or go on from the `resume` of a block. The columns are checked at once."""
+        self.tally = Tally()
+        found = map(self.accept, self.source.read(self.schema, start))
+        return (block for block in found if block is not None)
+
+    def accept(self, block: Block) -> Block | None:
+        """Take account of a block as the source gave it, and return what is to be used of it."""
+        if block.filler:
+            return block if self.gaps == "keep" else None
+        complete = block
+        if gaps := block.gaps(self.schema, numbers=self.gaps != "refuse"):
+            if self.gaps == "refuse":
+                row, name = min((int(flags.argmax()), name) for name, flags in gaps.items())
+                cause, place = "the value is missing", block.locate(row)
+                raise SketchValueError(cause, place=place, column=name, advice=SKIP_GAPS)
+            self.tally.skipped += Skipped.of(gaps)
+            complete = block.take(np.flatnonzero(~np.any(list(gaps.values()), axis=0)))
+        self.tally.rows += len(complete)
+        for name in complete.categories if self.grows else ():
+            self._count_levels(name, complete)
+        return block if self.gaps == "keep" else complete if len(complete) else None
+
+    def _count_levels(self, name: str, block: Block) -> None:
+        levels, codes = block.categories[name]
+        counts = np.bincount(codes, minlength=len(levels))
+        present = np.flatnonzero(counts).tolist()
+        known = self.schema.levels[name]
+        new = list(itertools.islice((k for k in present if levels[k] not in known), MAX_LEVELS + 1))
+        counted = present if len(new) <= MAX_LEVELS else new
+        seen = self.tally.levels.setdefault(name, Counter())
+        seen.update({levels[k]: int(counts[k]) for k in counted})
+        if len(known) + len(new) > MAX_LEVELS:
+            if name in self.guessed and not self.source.in_files:
+                check_levels(name, seen)
+            error = too_many_levels(name)
+            error.place = block.locate(int(np.argmax(codes == new[MAX_LEVELS - len(known)])))
+            raise error
+        if new:
+            self.schema = self.schema.with_levels({name: [levels[k] for k in new]})
+
+    def review(self) -> None:
+        """After a whole pass, say what it has skipped, and what looks like a mistake."""
+        for name, by_default in self.guessed.items():
+            counts = self.tally.levels.get(name, Counter())
+            if not self.source.in_files:
+                check_levels(name, counts)
+            warn_of_levels(name, counts, self.schema.levels.get(name, ()), by_default)
+        self.source.skipped = self.tally.skipped
+        if self.tally.skipped and self.gaps == "skip":
+            warn(str(self.tally.skipped))
+
+    def no_rows(self) -> SketchValueError:
+        skipped = self.tally.skipped
+        return SketchValueError(
+            f"{self.source} has " + (f"no row to use: {skipped}" if skipped else "no rows")
+        )
+
+
+def _handed_over(blocks: list[Block]) -> Iterator[Block]:
+    while blocks:
+        yield blocks.pop(0)

@@ -1,0 +1,255 @@
+"""What the columns of a table are, and which columns of a matrix they become.
+
+A number or a time is one column of the matrix. A category is an indicator for each of its levels,
+named ``column=level``. No other module makes or parses such a name.
+"""
+
+import re
+from collections.abc import Collection, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any, Literal, NamedTuple
+
+from streamsketch.data.names import column_names, folded, listed
+from streamsketch.data.options import ReadOptions
+from streamsketch.errors import SketchValueError
+
+Kind = Literal["number", "category", "time"]
+MAX_LEVELS = 1000
+# The "=" of "age>=18" or "score (1=best)" is part of a name.
+_INDICATOR = re.compile(r"((?:[^=(\[]|\([^=)]*\)|\[[^=\]]*\])*(?<![<>!]))=(.*)", re.DOTALL)
+
+
+class Term(NamedTuple):
+    """A column of the matrix: a table's column, or the indicator of one of its levels."""
+
+    column: str
+    level: str | None = None
+
+    @property
+    def name(self) -> str:
+        return self.column if self.level is None else f"{self.column}={self.level}"
+
+    @classmethod
+    def named(cls, name: str, categories: Collection[str] = ()) -> "Term":
+        """The term that a name stands for: a level of one of `categories`, or else by its looks.
+
+        >>> Term.named("city=Oslo"), Term.named("age>=18").level
+        (Term(column='city', level='Oslo'), None)
+        """
+        if "=" not in name:
+            return cls(name)
+        if owners := [column for column in categories if name.startswith(f"{column}=")]:
+            column = max(owners, key=len)
+            return cls(column, name[len(column) + 1 :])
+        found = _INDICATOR.fullmatch(name)
+        return cls(found[1], found[2]) if found else cls(name)
+
+
+@dataclass(frozen=True)
+class Schema:
+    """The columns of a sketch, a fit or a pass over a source.
+
+    Attributes:
+        kinds: the table's columns, in order. A time is read as days or seconds.
+        terms: the matrix's columns, in order. A category may have none yet.
+        ids: the columns that make up a row's id, if any.
+        weights: the column of weights, if any.
+        partly_weighted: whether some rows came without that column's weights.
+        options: how cells and files are read.
+        dropna: whether a row with a missing value is skipped, as it always is in files.
+        from_table: whether the columns were taken from a table and not listed by hand. Then new
+            levels are welcome, and an id is a cell, so that the text "17" is the integer 17.
+        positional: whether the names are only ``x0``, ``x1``, ..., so that any others will do.
+    """
+
+    kinds: Mapping[str, Kind]
+    terms: tuple[Term, ...]
+    ids: tuple[str, ...] = ()
+    weights: str | None = None
+    partly_weighted: bool = False
+    options: ReadOptions = field(default_factory=ReadOptions)
+    dropna: bool = False
+    from_table: bool = False
+    positional: bool = False
+
+    @classmethod
+    def of_kinds(cls, kinds: Mapping[str, Kind], **rest: Any) -> "Schema":
+        """The schema of a table none of whose levels has been seen."""
+        terms = tuple(Term(name) for name, kind in kinds.items() if kind != "category")
+        return cls(dict(kinds), terms, **rest)
+
+    @classmethod
+    def of_names(cls, columns: int | Iterable[str]) -> "Schema":
+        """The schema that the names of a matrix's columns imply."""
+        names = column_names(columns)
+        return cls({}, (), positional=names == column_names(len(names))).with_names(names)
+
+    # What it has.
+
+    @cached_property
+    def names(self) -> tuple[str, ...]:
+        return tuple(term.name for term in self.terms)
+
+    @cached_property
+    def levels(self) -> dict[str, dict[str, int]]:
+        """For each category, the position of each of its levels among the terms."""
+        found: dict[str, dict[str, int]] = {
+            name: {} for name, kind in self.kinds.items() if kind == "category"
+        }
+        for j, (column, level) in enumerate(self.terms):
+            if level is not None:
+                found[column][level] = j
+        return found
+
+    @cached_property
+    def groups(self) -> dict[str, list[int]]:
+        """The positions of each category's levels, and of numbers that are named like levels."""
+        found = {column: list(levels.values()) for column, levels in self.levels.items()}
+        for j, term in enumerate(self.terms):
+            like = Term.named(term.column)
+            if term.level is None and like.level is not None and like.column not in self.kinds:
+                found.setdefault(like.column, []).append(j)
+        return found
+
+    # Other schemas made from it.
+
+    def with_names(self, names: Sequence[str]) -> "Schema":
+        """The schema with just these terms. Those that it has already keep their meaning."""
+        known, taken = dict(zip(self.names, self.terms, strict=True)), set(names)
+        terms = [known.get(name) or Term.named(name, self.levels) for name in names]
+        # Beside a column "a", a name like "a=b" is no level of it.
+        return self.with_terms([Term(t.name) if t.column in taken else t for t in terms])
+
+    def with_terms(self, terms: Sequence[Term]) -> "Schema":
+        kinds: dict[str, Kind] = {}
+        for column, level in terms:
+            is_time = self.kinds.get(column) == "time"
+            kinds[column] = "category" if level is not None else "time" if is_time else "number"
+        return replace(self, kinds=kinds, terms=tuple(terms))
+
+    def as_numbers(self) -> "Schema":
+        """The schema of the matrix itself, in which every term is a column of numbers."""
+        return Schema.of_kinds(dict.fromkeys(self.names, "number"), positional=self.positional)
+
+    def with_levels(self, levels: Mapping[str, Iterable[str]]) -> "Schema":
+        """Add levels to the categories that it has, and return itself if none is new.
+
+        The levels of a category that gains any are sorted, so the order of arrival leaves no trace.
+        """
+        terms, columns = list(self.terms), list(self.kinds)
+        for column, known in self.levels.items():
+            united = {*known, *levels.get(column, ())}
+            if len(united) == len(known):
+                continue
+            if len(united) > MAX_LEVELS:
+                raise too_many_levels(column)
+            later = set(columns[columns.index(column) :])
+            at = next((j for j, term in enumerate(terms) if term.column in later), len(terms))
+            rest = [term for term in terms[at:] if term.column != column]
+            terms[at:] = [*(Term(column, level) for level in sorted(united)), *rest]
+        if len(terms) == len(self.terms):
+            return self
+        column_names([term.name for term in terms])  # one name must not stand for two terms
+        return replace(self, terms=tuple(terms))
+
+    def widened(self, names: Sequence[str]) -> "Schema":
+        """Add terms by name. A level joins those of its category, and the rest go to the end."""
+        levels: dict[str, list[str]] = {}
+        for column, level in (Term.named(name, self.levels) for name in set(names) - {*self.names}):
+            if level is not None:
+                levels.setdefault(column, []).append(level)
+        wider = self.with_levels(levels)
+        return wider.with_names(list(dict.fromkeys([*wider.names, *names])))
+
+    def as_found_in(self, has: Any) -> "Schema":
+        """The same names, as they are to be read from a source that `has` some columns.
+
+        A source may hold a category as its indicators, or indicators as their category.
+        """
+        terms = list(self.terms)
+        for column, group in self.groups.items():
+            ready_made = bool(group) and all(has(self.names[j]) for j in group)
+            ready_made |= not has(column) and any(has(self.names[j]) for j in group)
+            if ready_made == (column in self.levels) and (ready_made or has(column)):
+                for j in group:
+                    name = self.names[j]
+                    terms[j] = Term(name) if ready_made else Term.named(name, [column])
+        return self if tuple(terms) == self.terms else self.with_terms(terms)
+
+    # Two schemas.
+
+    def conflicts(self, other: "Schema") -> list[str]:
+        """Why rows of the two cannot be in one sketch, whatever levels it had."""
+        found = [
+            f"column {name!r} is a {kind} in one and a {other.kinds[name]} in the other"
+            for name, kind in self.kinds.items()
+            if other.kinds.get(name, kind) != kind
+        ]
+        if self.ids and other.ids and [*map(folded, self.ids)] != [*map(folded, other.ids)]:
+            found.append(f"their ids are {listed(self.ids)} and {listed(other.ids)}")
+        if self.weights and other.weights and folded(self.weights) != folded(other.weights):
+            found.append(f"their weights are {self.weights!r} and {other.weights!r}")
+        return found
+
+    def joined(self, other: "Schema") -> "Schema":
+        """This schema, with what `other` knows about rows that have the same names."""
+        surer = other if other.from_table and not self.from_table else self
+        return replace(
+            surer.with_names(self.names),
+            ids=self.ids or other.ids,
+            weights=self.weights or other.weights,
+            partly_weighted=self.partly_weighted or other.partly_weighted,
+            options=self.options.joined(other.options),
+            dropna=self.dropna or other.dropna,
+        )
+
+    # As JSON data, which docs/format.md describes.
+
+    def to_record(self) -> dict[str, Any]:
+        columns = [
+            {"name": name, "kind": kind}
+            | ({"levels": list(self.levels[name])} if kind == "category" else {})
+            for name, kind in self.kinds.items()
+        ]
+        rest = {name: getattr(self, name) for name in ("weights", *_FLAGS)}
+        rest |= {"ids": list(self.ids), "options": self.options.to_record()}
+        return {"columns": columns} | {name: value for name, value in rest.items() if value}
+
+    @classmethod
+    def from_record(cls, record: Any, names: Sequence[str]) -> "Schema":
+        """The inverse of `to_record`, given the terms' names. Any fault is a `ValueError`."""
+        try:
+            rest = dict(record)
+            columns, options = rest.pop("columns"), ReadOptions(**rest.pop("options", {}))
+            kinds = {column["name"]: column["kind"] for column in columns}
+            terms = [
+                Term(column["name"], level)
+                for column in columns
+                for level in (column["levels"] if column["kind"] == "category" else [None])
+            ]
+            by_name = {term.name: term for term in terms}
+            ids = tuple(rest.pop("ids", ()))
+            schema = cls(kinds, tuple(by_name[n] for n in names), ids, options=options, **rest)
+        except (LookupError, TypeError) as error:
+            raise SketchValueError(f"the schema is malformed: {error!r}") from None
+        texts = [*kinds, *ids, schema.weights or "", *(term.level or "" for term in terms)]
+        if (
+            len(terms) != len(names)
+            or not set(kinds.values()) <= {"number", "category", "time"}
+            or not all(type(text) is str for text in texts)
+            or not all(type(getattr(schema, flag)) is bool for flag in _FLAGS)
+        ):
+            raise SketchValueError("the schema is malformed")
+        return schema
+
+
+_FLAGS = ("partly_weighted", "dropna", "from_table", "positional")
+
+
+def too_many_levels(column: str) -> SketchValueError:
+    return SketchValueError(
+        f"has more than {MAX_LEVELS:,} levels",
+        column=column,
+        advice="group them, leave it out by {exclude}, or read amounts and dates by {numeric}",
+    )

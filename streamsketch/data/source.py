@@ -1,0 +1,113 @@
+"""What every source of rows is."""
+
+import copy
+from abc import ABC, abstractmethod
+from collections.abc import Collection, Iterator, Sequence
+from functools import cached_property
+from typing import Any, Literal, Self
+
+from streamsketch.data.block import Block
+from streamsketch.data.names import unknown_column
+from streamsketch.data.options import ReadOptions
+from streamsketch.data.schema import Schema
+from streamsketch.data.tally import Skipped
+from streamsketch.errors import SketchTypeError, SketchValueError
+
+# What a column holds, as far as its type or its first rows show. "categories" are declared so by
+# the source, and "nothing" means no value yet.
+Form = Literal["numbers", "text", "categories", "times", "nothing"]
+BLOCK_VALUES = 1 << 19
+LEAST_BLOCK_ROWS = 1 << 11
+
+
+class Source(ABC):
+    """Anything that yields blocks.
+
+    Attributes:
+        columns: the names in its header; ``x0``, ``x1``, ... unless it is `named`.
+        labels: the header as the source has it, if that may hold other things than text.
+        rereadable: whether it can be read more than once.
+        in_memory: whether a pass costs little more than arithmetic, and cannot change meanwhile.
+        in_files: whether it is files, whose incomplete rows are always skipped.
+        count: the number of its rows, if that is known without a pass.
+        first_row: the number of its first row, if it is a piece of a source in memory.
+        options: how its cells are read.
+        skipped: the rows that its latest whole pass left out.
+    """
+
+    columns: tuple[str, ...]
+    labels: Sequence[Any] = ()
+    named = rereadable = True
+    in_memory = in_files = False
+    count: int | None = None
+    first_row = 0
+    options = ReadOptions()
+    skipped = Skipped()
+
+    def __str__(self) -> str:
+        return "the source"
+
+    @abstractmethod
+    def form(self, name: str) -> Form: ...
+
+    @abstractmethod
+    def read(self, schema: Schema, start: Any = None) -> Iterator[Block]:
+        """Yield the columns that `schema` names. `start` is the `resume` of an earlier block."""
+
+    def holds_times(self, name: str) -> bool:
+        """Whether a column has dates, times or durations, be they typed or written as text."""
+        return self.form(name) == "times"
+
+    def split(self, parts: int) -> Sequence["Source"]:
+        """Up to `parts` picklable sources that together give each row once, in order."""
+        return [self]
+
+    def beside(self, ids: Any, weights: Any) -> "Source":
+        """This source, with ids or weights that are arrays and not its columns."""
+        what = "ids" if ids is not None else "weights"
+        raise SketchTypeError(f"{what} must be one of the source's columns, unless it is in memory")
+
+    def has(self, name: str) -> bool:
+        return name in self._positions
+
+    def resolve(self, name: str) -> str:
+        """The header's spelling of a name. One that is unknown or ambiguous is an error."""
+        return self.columns[self.position(name)]
+
+    def position(self, name: str) -> int:
+        found = self._positions.get(name, ())
+        if not found:
+            raise unknown_column(self.columns, name)
+        if len(found) > 1:
+            raise SketchValueError(f"{self} has {len(found)} columns named {name!r}")
+        return found[0]
+
+    def lacks(self, names: Sequence[str]) -> SketchValueError:
+        """The error for columns that are needed and are not here."""
+        error = unknown_column(self.columns, names[0])
+        error.prefix(f"in {self}")
+        return error
+
+    def warn_of_unshared(self, excluded: Collection[str]) -> None:  # noqa: B027
+        """Name the columns that only later parts have, which are not among `columns`."""
+
+    def renamed(self, names: Sequence[str], named: bool = False) -> Self:
+        """The same source, whose columns are matched with `names` by position."""
+        if len(names) != len(self.columns):
+            raise SketchValueError(f"there must be {len(names)} columns, not {len(self.columns)}")
+        source = copy.copy(self)
+        source.columns, source.named, source.labels = tuple(names), named, ()
+        vars(source).pop("_positions", None)
+        return source
+
+    @cached_property
+    def _positions(self) -> dict[str, list[int]]:
+        found: dict[str, list[int]] = {}
+        for j, name in enumerate(self.columns):
+            found.setdefault(name, []).append(j)
+        return found
+
+
+def block_rows(values_per_row: float) -> int:
+    """How many rows to convert at a time, so that a large table is never copied whole."""
+    return max(int(BLOCK_VALUES / max(values_per_row, 1)), LEAST_BLOCK_ROWS)

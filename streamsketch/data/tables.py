@@ -1,0 +1,302 @@
+"""Sources in memory: matrices, and frames with typed columns."""
+
+import copy
+import sys
+from abc import abstractmethod
+from collections import Counter
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from streamsketch.data import times
+from streamsketch.data.arrays import as_array, as_floats, as_weights, is_sparse
+from streamsketch.data.block import Block
+from streamsketch.data.keys import as_id_array
+from streamsketch.data.names import column_names
+from streamsketch.data.schema import Schema
+from streamsketch.data.source import Form, Source, block_rows
+from streamsketch.errors import Place, SketchTypeError, SketchValueError
+
+_LOOKED_AT = 1000
+
+
+class InMemory(Source):
+    """Rows that can be taken in any stretch. `weights` are those that came beside them."""
+
+    count: int
+    in_memory = True
+    _ids: Any = None
+    weights: Any = None
+
+    @abstractmethod
+    def _block(self, schema: Schema, start: int, stop: int) -> Block: ...
+
+    def _values_per_row(self, schema: Schema) -> float:
+        return len(schema.kinds)
+
+    def read(self, schema: Schema, start: Any = None) -> Iterator[Block]:
+        step = block_rows(self._values_per_row(schema))
+        for top in range(0, self.count, step):
+            yield self.block(schema, top, min(top + step, self.count))
+
+    def block(self, schema: Schema, start: int, stop: int) -> Block:
+        if self._ids is None and self.weights is None:
+            return self._block(schema, start, stop)
+        given = {"ids": self._ids, "weights": self.weights}
+        extra = {name: values[start:stop] for name, values in given.items() if values is not None}
+        return replace(self._block(schema, start, stop), **extra)
+
+    def beside(self, ids: Any, weights: Any) -> "InMemory":
+        source = copy.copy(self)
+        if ids is not None:
+            source._ids = as_id_array(ids)
+            if len(source._ids) != self.count:
+                raise SketchValueError(
+                    f"there are {len(source._ids):,} ids for {self.count:,} rows"
+                )
+        if weights is not None:
+            source.weights = as_weights(weights, self.count)
+        return source
+
+    @property
+    def weighted(self) -> bool:
+        return self.weights is not None
+
+    def _locator(self, start: int) -> Any:
+        first = self.first_row + start
+        return (lambda row: Place.in_memory(first + row)) if first else Place.in_memory
+
+    def _converted(self, schema: Schema, start: int, stop: int) -> Block:
+        from streamsketch.data.conversion import Cells
+
+        wanted = [*schema.kinds, *schema.ids, *filter(None, [schema.weights])]
+        found = {name: self._column(self.position(name), start, stop) for name in wanted}
+        return Cells(stop - start, found, self._locator(start)).block(schema)
+
+    @abstractmethod
+    def _column(self, j: int, start: int, stop: int) -> Any:
+        """A stretch of a column, in a form that `conversion.Cells` takes."""
+
+
+class Matrix(InMemory):
+    """An array, a memory map, a list of rows or a sparse matrix."""
+
+    named = False
+
+    def __init__(self, values: Any, what: str = "the source") -> None:
+        table: Any = values if is_sparse(values) else as_array(values, what)
+        if table.ndim != 2:
+            raise SketchValueError(
+                f"{what} must be two-dimensional, with a row for each observation; "
+                f"this {type(values).__name__} has shape {table.shape}"
+            )
+        if is_sparse(table):
+            if table.dtype.kind not in "biuf":
+                raise SketchTypeError(f"{what} must hold real numbers, not {table.dtype}")
+            table = table.tocsr()
+        elif table.dtype.kind in "US":  # NumPy has made text of any numbers beside the text
+            table = np.asarray(values, dtype=object)
+        self._table, self._what, self.count = table, what, table.shape[0]
+        self.columns = column_names(table.shape[1]) if table.shape[1] else ()
+        self.in_memory = not isinstance(values, np.memmap)
+
+    def form(self, name: str) -> Form:
+        return "numbers"
+
+    def _values_per_row(self, schema: Schema) -> float:
+        if is_sparse(self._table):
+            return self._table.nnz / max(self.count, 1) + 5
+        return super()._values_per_row(schema)
+
+    def _block(self, schema: Schema, start: int, stop: int) -> Block:
+        names = tuple(name for name, kind in schema.kinds.items() if kind != "category")
+        numbers = self._numbers(self._rows(start, stop), names)
+        if not (schema.levels or schema.ids or schema.weights):
+            return Block(stop - start, names, numbers, locate=self._locator(start))
+        others = replace(schema, kinds=dict.fromkeys(schema.levels, "category"))
+        return replace(self._converted(others, start, stop), names=names, numbers=numbers)
+
+    def some(self, schema: Schema, rows: Any) -> Block:
+        """These rows alone, of a schema that has only numbers."""
+        table = self._table[rows] if is_sparse(self._table) else self._table.take(rows, axis=0)
+        return Block(len(rows), schema.names, self._numbers(table, schema.names))
+
+    def _rows(self, start: int, stop: int) -> Any:
+        table = self._table
+        if stop - start == self.count:
+            return table
+        if not is_sparse(table):
+            return table[start:stop]
+        first, last = table.indptr[start], table.indptr[stop]  # slicing would copy, and is slow
+        piece = type(table)((stop - start, table.shape[1]), dtype=table.dtype)
+        piece.data, piece.indices = table.data[first:last], table.indices[first:last]
+        piece.indptr = table.indptr[start : stop + 1] - first
+        return piece
+
+    def _numbers(self, table: Any, names: tuple[str, ...]) -> Any:
+        if names != self.columns:
+            places = [self.position(name) for name in names]
+            table = table[:, places] if is_sparse(table) else table.take(places, axis=1)
+        if is_sparse(table):
+            return table.astype(np.float64, copy=False)
+        return as_floats(table, self._what)
+
+    def _column(self, j: int, start: int, stop: int) -> Any:
+        rows = self._rows(start, stop)
+        return _cells(rows[:, [j]].toarray()[:, 0] if is_sparse(rows) else rows[:, j])
+
+
+class Frame(InMemory):
+    """A pandas, Polars or Arrow table, a record array, or a mapping from names to columns.
+
+    Only the columns that are asked for are looked at.
+    """
+
+    def __init__(self, table: Any) -> None:
+        if isinstance(table, Mapping):
+            table = {key: _as_column(values) for key, values in table.items()}
+            lengths = Counter(map(len, table.values()))
+            self.labels, self.count = list(table), max(lengths, key=lengths.__getitem__, default=0)
+        elif isinstance(table, np.ndarray):
+            self.labels, self.count = list(table.dtype.names or ()), len(table)
+        else:
+            self.labels = list(getattr(table, "column_names" if _is_arrow(table) else "columns"))
+            self.count = len(table)
+        self._table, self._keys = table, self.labels
+        self.named = not self.labels or any(isinstance(label, str) for label in self.labels)
+        self.columns = (
+            tuple(map(str, self.labels)) if self.named else column_names(len(self.labels))
+        )
+
+    def __str__(self) -> str:
+        return "the frame"
+
+    def form(self, name: str) -> Form:
+        from streamsketch.data import columns
+
+        column = self._column(self.position(name), 0, self.count if self._is_untyped(name) else 0)
+        if getattr(self._whole(self.position(name)), "dtype", None) == "category":
+            return "categories"
+        return "numbers" if isinstance(column, np.ndarray) else columns.form(column)
+
+    def _is_untyped(self, name: str) -> bool:
+        column = self._whole(self.position(name))
+        return isinstance(column, list) or str(getattr(column, "dtype", "")).lower() == "object"
+
+    def holds_times(self, name: str) -> bool:
+        from streamsketch.data import columns
+
+        head = self._column(self.position(name), 0, min(self.count, _LOOKED_AT))
+        head = columns.plain(columns.from_numpy(head))
+        if columns.form(head) != "text":
+            return columns.form(head) == "times"
+        found = head if isinstance(head, list) else head.to_pylist()
+        return any(times.looks_like_time(str(cell).strip()) for cell in found)
+
+    def beside(self, ids: Any, weights: Any) -> InMemory:
+        for what, values in {"ids": ids, "weights": weights}.items():
+            if _is_pandas(values) and _is_pandas(self._table):
+                mine, theirs = self._table.index, values.index
+                if not mine.equals(theirs) and len(mine) == len(theirs) and mine.isin(theirs).all():
+                    raise SketchValueError(
+                        f"{what} has the frame's index in another order; pass "
+                        f"{what}.loc[frame.index] to go by label, or {what}.to_numpy() by position"
+                    )
+        return super().beside(ids, weights)
+
+    def _block(self, schema: Schema, start: int, stop: int) -> Block:
+        return self._converted(schema, start, stop)
+
+    def _whole(self, j: int) -> Any:
+        table = self._table
+        if _is_pandas(table):
+            return table.iloc[:, j]
+        return table.column(j) if _is_arrow(table) else table[self._keys[j]]
+
+    def _column(self, j: int, start: int, stop: int) -> Any:
+        column = self._whole(j)
+        if len(column) != self.count:
+            cause = f"has {len(column):,} values, but the other columns have {self.count:,}"
+            raise SketchValueError(cause, column=self.columns[j])
+        if stop - start < self.count:
+            column = getattr(column, "iloc", column)[start:stop]
+        return _cells(column)
+
+
+def is_frame(data: Any) -> bool:
+    if isinstance(data, np.ndarray):
+        return data.dtype.names is not None and data.ndim == 1
+    home = type(data).__mro__[:-1]
+    return _is_arrow(data) or any(
+        kind.__name__ == "DataFrame" and kind.__module__.startswith(("pandas", "polars"))
+        for kind in home
+    )
+
+
+def records_as_columns(records: Sequence[Any], keys: Sequence[Any] = ()) -> dict[Any, list[Any]]:
+    """Dicts as columns, which are `keys` and all others. A key that a dict lacks is missing."""
+    for k, record in enumerate(records):
+        if not isinstance(record, Mapping):
+            raise SketchTypeError(f"item {k} is a {type(record).__name__}, but the first is a dict")
+    keys = list(dict.fromkeys([*keys, *(key for record in records for key in record)]))
+    return {key: [record.get(key) for record in records] for key in keys}
+
+
+def _is_arrow(data: Any) -> bool:
+    arrow = sys.modules.get("pyarrow")
+    return arrow is not None and isinstance(data, arrow.Table | arrow.RecordBatch)
+
+
+def _is_pandas(data: Any) -> bool:
+    return hasattr(type(data), "iloc")
+
+
+def _as_column(values: Any) -> Any:
+    """A mapping's value as a column. A single value makes a table of one row."""
+    if isinstance(values, tuple | range):
+        return list(values)
+    is_sequence = isinstance(values, list) or hasattr(values, "__array__")
+    return values if is_sequence and getattr(values, "ndim", 1) > 0 else [values]
+
+
+def _cells(column: Any) -> Any:
+    """Any library's column as a NumPy array of numbers, an Arrow array, or a list."""
+    kind: Any = getattr(column, "dtype", None)
+    is_masked = isinstance(column, np.ma.MaskedArray)
+    if isinstance(kind, np.dtype) and kind.kind in "biuf" and column.ndim == 1 and not is_masked:
+        return np.asarray(column)
+    import pyarrow as pa
+
+    if isinstance(column, pa.Array | pa.ChunkedArray):
+        return column
+    if hasattr(type(column), "to_arrow"):  # Polars, whose widest integers Arrow does not have
+        return column.to_list() if str(kind).endswith(("Object", "Int128")) else column.to_arrow()
+    if str(kind).startswith("Sparse"):
+        return _cells(column.sparse.to_dense())
+    if str(kind).startswith("period"):
+        return _cells(column.dt.start_time)
+    if str(kind) == "category" and str(kind.categories.dtype).startswith(("period", "interval")):
+        return _cells(column.cat.rename_categories(str))
+    try:
+        found = pa.array(column, from_pandas=True)
+    except (pa.ArrowException, OverflowError, TypeError, ValueError):  # such as mixed objects
+        found = None
+    if found is None or pa.types.is_nested(found.type) or _has_lost_types(found, column):
+        return [None if _is_missing(cell) else cell for cell in column]
+    return found
+
+
+def _has_lost_types(found: Any, column: Any) -> bool:
+    """Whether Arrow has forced objects of several types into one, as a date with a time of day."""
+    is_objects = isinstance(column, list) or str(column.dtype) == "object"
+    if not is_objects or found.type in ("string", "int64", "bool", "null"):
+        return False
+    return len({type(cell) for cell in column if not _is_missing(cell)}) > 1
+
+
+def _is_missing(cell: Any) -> bool:
+    if isinstance(cell, float | np.floating | np.datetime64 | np.timedelta64):
+        return bool(cell != cell)
+    return cell is None or type(cell).__name__ in ("NAType", "NaTType", "MaskedConstant")

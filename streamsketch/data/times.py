@@ -1,0 +1,76 @@
+"""Dates, times and durations: as days or seconds, and as the names of levels."""
+
+import datetime
+import re
+
+_EPOCH = datetime.datetime(1970, 1, 1, tzinfo=datetime.UTC)
+_DAY = datetime.timedelta(days=1)
+_CLOCK = r"\d\d?:\d\d(?::\d\d(?:[.,]\d+)?)?"
+_ZONE = r" ?(?:Z|UTC|[+-]\d\d(?::?\d\d)?)"
+_YEAR_FIRST = re.compile(rf"(\d{{4}})[-/](\d\d?)[-/](\d\d?)(?:[T ]({_CLOCK})({_ZONE})?)?", re.ASCII)
+_DAY_FIRST = re.compile(rf"(\d\d?)\.(\d\d?)\.(\d{{4}})(?:,? ({_CLOCK})({_ZONE})?)?", re.ASCII)
+_EITHER_FIRST = re.compile(
+    r"\d\d?([-/.])(?:\d\d?|[A-Za-z]{3})\1\d\d(?:\d\d)?(?:[ ,T].*)?", re.ASCII
+)
+_DURATION = re.compile(r"(?:(-?\d+) days?,? \+?|(-))?(\d+):(\d\d):(\d\d(?:\.\d+)?)", re.ASCII)
+_ISO_DURATION = re.compile(
+    r"(-)?P(?=.)(?:(\d+)D)?(?:T(?:(\d+)H)?(?:(\d+)M)?(?:(\d+(?:\.\d+)?)S)?)?", re.ASCII
+)
+_SPELLED = re.compile(r"(?:(\d{4}-\d\d-\d\d)[T ])?(\d\d:\d\d:\d\d)(\.\d*[1-9])?\.?0*(Z|[+-].*)?")
+
+
+def value(text: str) -> float | None:
+    """Days since 1970 for a date or a time on a date, seconds for a duration, and else None.
+
+    A time without a zone is taken to be in UTC.
+
+    >>> value("1970-01-03"), value("2.1.1970 12:00"), value("1 day, 0:00:05"), value("1/2/1970")
+    (2.0, 1.5, 86405.0, None)
+    """
+    if found := _YEAR_FIRST.fullmatch(text):
+        return _days(*found.groups(""))
+    if found := _DAY_FIRST.fullmatch(text):
+        day, month, year, clock, zone = found.groups("")
+        return _days(year, month, day, clock, zone)
+    if found := _DURATION.fullmatch(text):
+        days, minus, hours, minutes, seconds = found.groups("")
+    elif found := _ISO_DURATION.fullmatch(text):
+        minus, days, hours, minutes, seconds = found.groups("")
+    else:
+        return None
+    whole = (int(days or 0) * 24 + int(hours or 0)) * 3600 + int(minutes or 0) * 60
+    nanoseconds = whole * 10**9 + round(float(seconds or 0) * 1e9)
+    return (-nanoseconds if minus else nanoseconds) / 10**9
+
+
+def _days(year: str, month: str, day: str, clock: str, zone: str) -> float | None:
+    clock = clock.zfill(len(clock) + (clock[1:2] == ":")) or "00:00"
+    zone = zone.strip().replace("UTC", "Z") or "Z"
+    try:
+        moment = datetime.datetime.fromisoformat(f"{year}-{month:0>2}-{day:0>2}T{clock}{zone}")
+    except ValueError:
+        return None
+    return (moment - _EPOCH) / _DAY
+
+
+def looks_like_time(text: str) -> bool:
+    """Whether `text` is a time, even if it is one like 01/02/2024 that has no sure `value`."""
+    return text[:1] in "-P0123456789" and (
+        value(text) is not None or bool(_EITHER_FIRST.fullmatch(text))
+    )
+
+
+def spelled(text: str) -> str:
+    """One name for a time, whatever unit it was stored in. Other text stays as it is.
+
+    >>> spelled("2024-01-01 00:00:00.000"), spelled("2024-01-01T08:30:00.50+00:00")
+    ('2024-01-01', '2024-01-01 08:30:00.5Z')
+    """
+    found = _SPELLED.fullmatch(text)
+    if not found:
+        return text
+    day, clock, fraction, zone = found.groups("")
+    zone = "Z" if zone and not zone.strip("+-:0") else zone.replace(":", "")
+    if day and (clock, fraction, zone) == ("00:00:00", "", ""):
+        return day
+    return f"{day} {clock}{fraction}{zone}".lstrip()

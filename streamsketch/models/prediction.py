@@ -1,0 +1,97 @@
+"""Applying fits to the rows of a source."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from streamsketch.data.block import Block
+from streamsketch.data.choosing import scan_for
+from streamsketch.data.names import listed, shown
+from streamsketch.data.schema import Schema, Term
+from streamsketch.data.source import Source
+from streamsketch.errors import SketchValueError, warn
+from streamsketch.kernels.types import Flags, Floats
+
+if TYPE_CHECKING:
+    from streamsketch.models.fit import Fit
+
+
+def inputs_of(fits: Sequence["Fit"]) -> Schema:
+    """The columns that the fits take."""
+    features = dict.fromkeys(name for fit in fits for name in fit.features)
+    return fits[0]._schema.with_names(list(features))
+
+
+def predictions(
+    fits: Sequence["Fit"], source: Source, ids: tuple[str, ...] = (), strict: bool = True
+) -> Iterator[tuple[Block, Floats]]:
+    """Yield each block with a row of values for each fit. NaN stands for no prediction.
+
+    A level that a fit knows nothing of is an error if `strict`, and else draws a warning.
+    """
+    scan = scan_for(replace(inputs_of(fits), ids=ids), source, gaps="keep", grows=False)
+    # A column with only a baseline has no term, but its other levels are unknown all the same.
+    others = {Term.named(name, fit._schema.levels).column for fit in fits for name in fit.baselines}
+    kinds = {name: "category" for name in sorted(others) if source.named and source.has(name)}
+    scan.schema = replace(scan.schema, kinds=kinds | dict(scan.schema.kinds))  # type: ignore[arg-type]
+    return _predictions(fits, scan.blocks(), strict)
+
+
+def _predictions(
+    fits: Sequence["Fit"], blocks: Iterator[Block], strict: bool
+) -> Iterator[tuple[Block, Floats]]:
+    unseen: set[str] = set()
+    strangers = 0
+    for block in blocks:
+        values, strange = np.empty((len(fits), len(block))), np.zeros(len(block), bool)
+        for fit, row in zip(fits, values, strict=True):
+            row[:] = _values(fit, block)
+            for term, rows in _unknown_levels(fit, block):
+                if strict:
+                    raise SketchValueError(
+                        f"has a level that the fit has no rows of, {shown(term.name)}",
+                        place=block.locate(int(rows.argmax())),
+                        column=term.column,
+                        advice="with {strict:False} such rows get NaN",
+                    )
+                row[rows] = np.nan
+                strange |= rows
+                unseen.update([term.name] if len(unseen) < 1000 else [])
+        strangers += int(strange.sum())
+        yield block, values
+    if strangers:
+        rows_text = f"{strangers:,} row{'s' * (strangers > 1)}"
+        levels = listed(sorted(unseen))
+        warn(f"no prediction for {rows_text} with a level that the fit lacks: {levels}")
+
+
+@np.errstate(all="ignore")
+def _values(fit: "Fit", block: Block) -> Floats:
+    coef = dict(zip(fit.features, fit.coef, strict=True))
+    values = np.full(len(block), np.nan if block.filler else fit.intercept)
+    if isinstance(block.numbers, list):
+        for name, column in zip(block.names, block.numbers, strict=True):
+            values += coef[name] * column if name in coef else 0
+    else:
+        values += block.numbers @ np.array([coef.get(name, 0.0) for name in block.names])
+    for column, (levels, codes) in block.categories.items():
+        effects = [coef.get(Term(column, level).name, 0.0) for level in levels]
+        values += np.array([*effects, np.nan])[codes]
+    return values
+
+
+def _unknown_levels(fit: "Fit", block: Block) -> Iterator[tuple[Term, Flags]]:
+    """Each level of the block that `fit` cannot predict for, with its rows."""
+    named = {*fit.features, *fit.baselines}
+    known = named - set(fit._absent)
+    for column, (levels, codes) in block.categories.items():
+        if any(Term.named(name, [column]).column == column for name in named):
+            terms = [Term(column, levels[k]) for k in np.unique(codes[codes >= 0])]
+            unknown = [term for term in terms if term.name not in known]
+            places = {level: k for k, level in enumerate(levels)}
+            yield from ((term, codes == places[term.level or ""]) for term in unknown)
+    for name in set(fit._absent).intersection(block.names):
+        if (rows := np.abs(block.column(block.names.index(name))) > 0).any():
+            yield Term.named(name, fit._schema.levels), rows

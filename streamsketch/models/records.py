@@ -1,0 +1,170 @@
+"""A fit as JSON: what the command prints, and what `Fit.save` and `load_fit` write and read."""
+
+import json
+import math
+import os
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from streamsketch.data.atomic import checked_path
+from streamsketch.data.schema import Schema
+from streamsketch.errors import Place, SketchError, SketchValueError
+from streamsketch.kernels.types import Floats
+from streamsketch.loss_names import loss_text, parse_loss
+from streamsketch.models.fit import Fit
+from streamsketch.models.loss import Loss
+from streamsketch.models.sample import Sample
+from streamsketch.models.solution import Solution
+from streamsketch.models.uncertainty import Uncertainty
+
+LARGEST_BYTES = 1 << 27
+_ERRORS = ("stderr", "intercept_stderr", "sketch_error", "intercept_sketch_error", "conf_int")
+
+
+def as_record(fit: Fit) -> dict[str, Any]:
+    """Strict JSON data: a number that is unknown or infinite is null."""
+
+    def by_name(values: Iterable[float]) -> dict[str, float | None]:
+        return dict(zip(fit.features, map(_finite, values), strict=True))
+
+    record = {
+        "target": fit.target,
+        "loss": loss_text(fit.loss),
+        "quantile": getattr(fit.loss, "tau", None),
+        "coef": by_name(fit.coef),
+        "intercept": _finite(fit.intercept),
+        "has_intercept": fit._sample.constant is not None,
+        "cost": _finite(fit.cost),
+        "exact": fit.exact,
+        "converged": fit.converged,
+        "rows": _finite(float(f"{fit.rows:.12g}")),
+        "skipped": fit.skipped,
+        "passes": fit.passes,
+        "baselines": fit.baselines,
+        "absent": fit._absent,
+        "flagged": fit.flagged,
+    }
+    try:
+        intervals = [[_finite(end) for end in ends] for ends in fit.conf_int()]
+        errors: list[Any] = [by_name(fit.stderr), _finite(fit.intercept_stderr)]
+        errors += [by_name(fit.sketch_error), _finite(fit.intercept_sketch_error)]
+        record |= zip(
+            _ERRORS, [*errors, dict(zip(fit.features, intervals, strict=True))], strict=True
+        )
+    except SketchError:  # this loss has no error bars
+        record |= dict.fromkeys(_ERRORS)
+    return record | {"schema": fit._schema.with_names([*fit.features, *fit.baselines]).to_record()}
+
+
+def as_json(value: Any) -> str:
+    return json.dumps(value, indent=2, allow_nan=False)
+
+
+def _finite(value: float) -> float | None:
+    return float(value) + 0.0 if math.isfinite(value) else None
+
+
+def load_fit(path: str | os.PathLike[str]) -> Any:
+    """Return the `Fit` that `Fit.save` wrote or ``--json`` printed, or a list if it has several.
+
+    The fit predicts, and has its summary and error bars. Nothing in the file is run as code, so a
+    loss that was made from a function comes back only as its name.
+
+    Raises:
+        SketchError: if the file is not such a fit.
+    """
+    path = checked_path(path)
+    with open(path, "rb") as file:
+        return from_json(file.read(LARGEST_BYTES), path)
+
+
+def from_json(data: bytes, name: str) -> Any:
+    """Read JSON in whichever Unicode encoding a shell or an editor saved it."""
+    advice = ""
+    try:
+        saved = json.loads(data.decode(json.detect_encoding(data)).strip("\ufeff\0\x1a \t\r\n"))
+        return [*map(_fit, saved)] if isinstance(saved, list) and saved else _fit(saved)
+    except UnicodeError:
+        cause = "it is not text in UTF-8 or UTF-16"
+        if data.startswith(b"\x89SKETCH"):
+            cause, advice = "it is a sketch", "solve it first, and keep the fit by {save}"
+    except (ValueError, TypeError, AttributeError, OverflowError, RecursionError) as error:
+        cause = str(error)
+    raise SketchValueError(f"is not a fit: {cause}", place=Place.in_file(name), advice=advice)
+
+
+@dataclass(frozen=True, repr=False)
+class NamedLoss(Loss):
+    """What is left of a loss that no text can rebuild."""
+
+    name: str
+
+    def __repr__(self) -> str:
+        return self.name
+
+    def _total(self, residuals: Floats, weights: Floats) -> float:
+        raise SketchValueError(f"a saved fit has only the name of its loss, {self.name}")
+
+    def _solve(self, columns: Floats, target: Floats, weights: Floats) -> Any:
+        return self._total(target, weights)
+
+
+def _fit(record: Any) -> Fit:
+    if not isinstance(record, dict) or not isinstance(record.get("coef"), dict):
+        raise ValueError('it has no "coef" with a number for each name')
+    features = list(record["coef"])
+    baselines, absent, flagged = (_names(record, k) for k in ("baselines", "absent", "flagged"))
+    coef = [_number(name, value) for name, value in record["coef"].items()]
+    intercept = _number("intercept", record.get("intercept"))
+    lead = bool(intercept or record.get("has_intercept", record.get("intercept_stderr") != 0))
+    try:
+        loss = parse_loss(str(record.get("loss", "")))
+    except SketchError:
+        loss = NamedLoss(str(record.get("loss", "")))
+    cost, rows = (_or_nan(record.get(key)) for key in ("cost", "rows"))
+    names, none = [*features, *baselines], np.empty(0)
+    fit = Fit(
+        Solution(np.array([intercept] * lead + coef), loss, cost, record.get("converged", True)),
+        Sample(np.empty((0, len(features))), none, none, constant=none if lead else None),
+        features=features,
+        target=str(record.get("target", "y")),
+        exact=record.get("exact", False),
+        baselines=baselines,
+        absent=absent,
+        schema=Schema.from_record(record["schema"], names) if "schema" in record else None,
+        passes=int(record.get("passes", 1)),
+        rows=rows,
+        skipped=int(record.get("skipped", 0)),
+    )
+    stderr, sampling = (
+        np.array(
+            [_or_nan(record.get(f"intercept_{key}"))] * lead
+            + [_or_nan((record.get(key) or {}).get(name)) for name in features]
+        )
+        for key in ("stderr", "sketch_error")
+    )
+    flags = np.array([False] * lead + [name in flagged for name in features], bool)
+    # Only the total error is saved, and the statistical part is not needed apart from it.
+    fit._uncertainty, fit._stderrs = Uncertainty(sampling, stderr, flags), stderr
+    fit._why_no_errors = None if record.get("stderr") is not None else "it was saved without any"
+    return fit
+
+
+def _names(record: dict[str, Any], key: str) -> list[str]:
+    names = record.get(key, [])
+    if not isinstance(names, list) or not all(isinstance(name, str) for name in names):
+        raise ValueError(f'"{key}" is not a list of names')
+    return names
+
+
+def _number(name: str, value: Any) -> float:
+    if type(value) not in (int, float) or not math.isfinite(value):
+        raise ValueError(f"{name!r} is {json.dumps(value)[:40]}, not a number")
+    return float(value)
+
+
+def _or_nan(value: Any) -> float:
+    return math.nan if value is None else float(value)

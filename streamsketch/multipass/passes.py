@@ -1,0 +1,161 @@
+"""Reading a source again and again, and refusing one that changes meanwhile."""
+
+import copy
+import functools
+import itertools
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import nullcontext, suppress
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from streamsketch.data.block import Block
+from streamsketch.data.choosing import Choice, design, one_hot_groups, term_positions
+from streamsketch.data.scan import Scan
+from streamsketch.data.schema import Schema
+from streamsketch.data.streams import AGAIN
+from streamsketch.data.tables import Frame, Matrix
+from streamsketch.errors import SketchError, SketchValueError
+from streamsketch.multipass.reading import Collector, Reading
+from streamsketch.sampling.batch import Batch
+
+_CACHED_VALUES = 2**25
+
+
+class Spread(NamedTuple):
+    """How to make a pass over a source whose pieces lie on other machines."""
+
+    # Calls ``work(scan, index)`` on each piece, and `combine` on lists of their results.
+    run: Callable[[Scan, Callable[[Scan, int], Any], Callable[[list[Any]], Any]], Any]
+    lengths: list[int]  # the complete rows of each piece
+
+
+class Passes:
+    """The passes of one fit.
+
+    Attributes:
+        chosen: once set, the only terms that collectors get: the features, then the target.
+        first: the account of the first pass.
+        count: the number of complete rows, once it is known.
+        cheap: whether a pass costs little more than the arithmetic.
+    """
+
+    def __init__(
+        self,
+        choice: Choice,
+        spread: Spread | None = None,
+        baselines: Mapping[str, Any] | None = None,
+    ) -> None:
+        self.scan, self._features, self._target = choice
+        self._spread, self._baselines = spread, baselines
+        source = self.scan.source
+        self.passes, self.cheap = 0, source.in_memory
+        self.chosen: tuple[str, ...] | None = None
+        self.count = None if self.scan.gaps == "skip" else source.count
+        self.weighted = self.scan.schema.weights is not None or getattr(source, "weighted", False)
+        self._plain = self.scan  # or one of the matrix that a frame has been turned into
+        self._whole: Block | None = None  # and then, where its rows were in the frame
+        if isinstance(source, Frame) and source.count * len(self.schema.kinds) <= _CACHED_VALUES:
+            self._convert_once(source)
+        elif spread:
+            self.count = sum(spread.lengths)
+            self.passes = int(self.scan.tally.rows > 0)  # if one was made to count them
+        if self.count == 0:
+            raise self.scan.no_rows()
+
+    def _convert_once(self, frame: Frame) -> None:
+        block = self.scan.accept(frame.block(self.schema, 0, frame.count))
+        self.count = 0 if block is None else len(block)
+        if block is not None:
+            matrix = Matrix(block.matrix(self.schema)).renamed(self.names)
+            matrix.weights = block.weights
+            self._plain = Scan(matrix, self.schema.as_numbers())
+            self._whole = Block(len(block), (), [], locate=block.locate)
+
+    @property
+    def schema(self) -> Schema:
+        """The columns that are read, with the levels that have come up so far."""
+        return self.scan.schema
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return self.schema.names
+
+    def run(self, *collectors: Collector) -> Sequence[Any]:
+        """Make one pass, and return the collectors, which may be copies."""
+        first, names = not hasattr(self, "first"), self.names
+        reading = Reading(collectors, self.chosen, first, not self.cheap)
+        if self._spread:
+            starts = list(itertools.accumulate(self._spread.lengths, initial=0))
+            work = functools.partial(_read_piece, reading, starts)
+            reading = self._spread.run(self.scan, work, _merged)
+        else:
+            with self._whole.located() if self._whole else nullcontext():
+                reading.read(self._plain, 0, bool(self.schema.groups))
+        self.passes += 1
+        if self.count is not None and reading.rows != self.count:
+            hint = "" if reading.rows else f", as with a one-shot iterator; {AGAIN}"
+            raise _changed(f"it had {self.count:,} rows, and then {reading.rows:,}{hint}")
+        if (self._spread or not first) and self.names != names:
+            raise _changed("it has a new level")
+        if first:
+            self._take_first(reading)
+        elif reading.digest != self.first.digest:
+            raise _changed("its values differ")
+        collectors, reading.collectors = tuple(reading.collectors), ()
+        return collectors
+
+    def _take_first(self, reading: Reading) -> None:
+        if not reading.rows:
+            raise self.scan.no_rows()
+        if not reading.weight:
+            raise SketchValueError(f"every row of {self.scan.source} has a weight of zero")
+        self.scan.review()
+        self.first, self.count = reading, reading.rows
+
+    def glance(self, stream: np.uint64, count: int) -> Batch | None:
+        """`count` rows drawn evenly without a pass, if that is possible."""
+        source = self._plain.source
+        if self.weighted or self.schema.groups or not (self.cheap and isinstance(source, Matrix)):
+            return None
+        places = np.random.default_rng(stream).integers(source.count, size=count)
+        places.sort()
+        with suppress(SketchError):  # a pass will say where the fault is
+            batch = Batch(self.names, source.some(self.schema, places).numbers, None, 0)
+            batch.check()
+            return batch
+        return None
+
+    def settle(self, intercept: bool) -> tuple[tuple[str, ...], dict[str, list[str]]]:
+        """After a pass: the terms to fit, with the target last, and the levels that have none."""
+        schema, names = self.schema, self.names
+        totals, spanning = [1.0] * len(names), []
+        if schema.groups:
+            totals = [self.first.totals[name] for name in names]
+            examples = np.broadcast_arrays(*(self.first.examples.get(name, 0.0) for name in names))
+            spanning = one_hot_groups(schema, np.column_stack(examples), totals, self.first.weight)
+        features = term_positions(schema, self._features)
+        found = design(schema, features, totals, spanning if intercept else (), self._baselines)
+        if not (found.features or intercept):
+            raise SketchValueError("there is nothing to fit: no features and no intercept")
+        chosen = [names[j] for j in found.features] + [*filter(None, [self._target])]
+        return tuple(chosen), found.levels_left_out(schema)
+
+
+def _changed(how: str) -> SketchValueError:
+    return SketchValueError(f"the source changed between passes: {how}")
+
+
+def _read_piece(blank: Reading, starts: list[int], scan: Scan, index: int) -> Reading:
+    reading = copy.deepcopy(blank)
+    if scan.gaps == "refuse":  # no row is left out, so its number is known
+        scan.source.first_row = starts[index]
+    reading.read(scan, starts[index])
+    return reading
+
+
+def _merged(parts: list[Reading]) -> Reading:
+    total = copy.deepcopy(parts[0])  # a task may be run again, so it must leave its inputs alone
+    for other in parts[1:]:
+        total.merge(other)
+    return total

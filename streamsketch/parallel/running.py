@@ -1,0 +1,51 @@
+"""Running a job on each of some shards, exactly once, whichever workers fail on the way."""
+
+import contextlib
+import itertools
+from collections.abc import Callable, Generator, Iterable
+from concurrent.futures import BrokenExecutor
+from typing import Any
+
+from streamsketch.errors import SketchError
+from streamsketch.parallel import failures, relay
+from streamsketch.parallel.executors import Borrowed, Local, workers_of
+from streamsketch.parallel.task import Task
+
+
+def each_result(
+    job: Callable[[Any], Any], shards: Iterable[Any], executor: Any
+) -> Generator[tuple[int, Any, Any], None, None]:
+    """Yield ``(index, shard, job(shard))`` as each finishes. Closing this stops the work."""
+    tasks = (Task(job, shard, index) for index, shard in enumerate(shards))
+    running: set[int] = set()
+    warned: set[str] = set()
+    with contextlib.closing(workers_of(executor)) as workers:
+        try:
+            while True:
+                for task in itertools.islice(tasks, max(workers.capacity - len(running), 0)):
+                    _submit(workers, task)
+                    running.add(task.index)
+                if not running:
+                    return
+                task, outcome = workers.next_finished()
+                if outcome.error is not None:
+                    failures.raise_unless_retried(task, outcome)
+                    task.attempt += 1
+                    _submit(workers, task)
+                else:
+                    running.remove(task.index)
+                    relay.repeat(outcome.notices, warned)
+                    yield task.index, task.shard, outcome.result
+        except BrokenExecutor as error:
+            raise SketchError(
+                f"the executor broke, with shards {sorted(running)} unfinished: {error} "
+                "(the default executor replaces a worker that dies, and names its shard)"
+            ) from error
+
+
+def _submit(workers: Local | Borrowed, task: Task) -> None:
+    try:
+        workers.submit(task)
+    except failures.PICKLING_ERRORS as error:
+        failures.raise_if_unpicklable(task, error, local=isinstance(workers, Local))
+        raise

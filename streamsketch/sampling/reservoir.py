@@ -9,6 +9,7 @@ import numpy as np
 from streamsketch.kernels import screening
 from streamsketch.kernels.types import Floats, Ints
 from streamsketch.models import Sample
+from streamsketch.sampling.lanes import Lanes
 
 
 def least_rows(columns: int) -> int:
@@ -76,18 +77,15 @@ class Rows:
         return Rows(*(np.concatenate([getattr(p, f.name) for p in parts]) for f in fields(Rows)))
 
 
-class Reservoir:
-    """Priority sampling (Duffield, Lund and Thorup, 2007) in several lanes with one draw a row.
+class Reservoir(Lanes):
+    """The rows of a pass that are in any of some lanes. A row's draw comes from its position.
 
-    A lane keeps the rows whose key is below its limit, which falls until they fit its capacity.
-    The outcome does not depend on the order in which rows are offered or reservoirs merged.
     A subclass gives the scores: a row's key is its draw divided by its score.
     """
 
     def __init__(self, key: np.uint64, capacities: Sequence[int]) -> None:
+        super().__init__(capacities)
         self.key = key
-        self.capacities = list(capacities)
-        self.limits = np.full(len(self.capacities), np.inf)
         self._parts: list[Rows] = []
         self._room = sum(self.capacities)
 
@@ -119,7 +117,7 @@ class Reservoir:
             self._shrink()
 
     def merge(self, other: "Reservoir") -> None:
-        np.minimum(self.limits, other.limits, out=self.limits)
+        self.lower_to(other.limits)
         self._parts += other._parts
         self._shrink()
 
@@ -143,12 +141,8 @@ class Reservoir:
         with np.errstate(all="ignore"):
             keys = self.keys(rows)
         keep = np.zeros(len(rows), bool)
-        for lane, capacity in enumerate(self.capacities):
-            inside = keys[lane] < self.limits[lane]
-            if np.count_nonzero(inside) > capacity:
-                self.limits[lane] = np.partition(keys[lane][inside], capacity)[capacity]
-                inside = keys[lane] < self.limits[lane]
-            keep |= inside
+        for lane, each in enumerate(keys):
+            keep |= self.admit(lane, each)
         self._parts = [rows if keep.all() else rows[keep]]
         self._room = max(len(self._parts[0]), max(self.capacities)) // 2
 

@@ -1,52 +1,37 @@
-"""What every sketch shares beyond feeding: merging, comparing, widening and saving."""
+"""What every linear sketch shares beyond feeding: merging, comparing and widening."""
 
 import contextlib
 import functools
 import math
-import os
 from abc import abstractmethod
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
-from typing import Any, ClassVar, Self
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import NDArray
 
 from streamsketch.data.arrays import is_sparse, whole_number
-from streamsketch.data.atomic import checked_path, write_atomically
 from streamsketch.data.block import Block
 from streamsketch.data.choosing import scan_for, true_or_false, with_keys
 from streamsketch.data.names import column_names, listed
 from streamsketch.data.opening import open_for
 from streamsketch.data.schema import Schema
-from streamsketch.errors import SketchError, SketchTypeError, SketchValueError
+from streamsketch.errors import SketchTypeError, SketchValueError
 from streamsketch.kernels.types import Ints
-from streamsketch.sketches import fileformat, filling, migration
+from streamsketch.sketches import fileformat, filling
 from streamsketch.sketches.feeding import Feedable, checked_threads
-from streamsketch.sketches.position import checked_position
+from streamsketch.sketches.saving import Saveable
 
 Arrays = tuple[NDArray[Any], ...]
-_UNCHANGED: Any = object()
 
 
-class Sketch(Feedable):
-    """A linear summary of a matrix, so that sketches add and subtract as their matrices do.
-
-    A class that can be saved gives its name in files: ``class Mine(Sketch, kind="Mine")``.
-    """
-
-    kinds: ClassVar[dict[str, type["Sketch"]]] = {}
-    _kind: ClassVar[str]
-    __array_ufunc__ = None  # so that numpy leaves `+` to us
-
-    def __init_subclass__(cls, kind: str | None = None) -> None:
-        if kind:
-            cls._kind, Sketch.kinds[kind] = kind, cls
+class Sketch(Feedable, Saveable):
+    """A linear summary of a matrix, so that sketches add and subtract as their matrices do."""
 
     def __init__(self, columns: int | Iterable[str], seed: int, key_hash: str) -> None:
         super().__init__(columns, key_hash)
         self._seed = whole_number(seed, "seed", 0, 2**64 - 1)
-        self._position: Any = None
         self._arrays: Arrays | None = None
 
     # What a subclass defines, beside the two methods of Feedable.
@@ -61,7 +46,7 @@ class Sketch(Feedable):
 
     def _configure(self, columns: Iterable[str], options: dict[str, Any]) -> None:
         """Become the empty sketch that `_options` described."""
-        Sketch.kinds[self._kind].__init__(self, columns, **options)
+        self.kinds[self._kind].__init__(self, columns, **options)
 
     @abstractmethod
     def _layout(self) -> list[tuple[tuple[int, ...], type]]:
@@ -86,18 +71,6 @@ class Sketch(Feedable):
         return sum(math.prod(shape) * np.dtype(kind).itemsize for shape, kind in self._layout())
 
     @property
-    def position(self) -> Any:
-        """Plain JSON data of your own, such as log offsets, that is saved with the sketch.
-
-        It takes no part in ``==``. A sum or difference has none; `merge` keeps this sketch's.
-        """
-        return self._position
-
-    @position.setter
-    def position(self, position: Any) -> None:
-        self._position = checked_position(position)
-
-    @property
     def _state(self) -> Arrays:
         """The arrays, for a caller that holds the lock. They are allocated on first use."""
         if self._arrays is None:
@@ -119,12 +92,6 @@ class Sketch(Feedable):
         with self._lock:
             self._flush()
             yield self._state
-
-    @contextlib.contextmanager
-    def _reading_with(self, other: "Sketch") -> Iterator[None]:
-        first, second = sorted((self, other), key=id)  # one order for all threads: no deadlock
-        with first._reading(), second._reading():
-            yield
 
     def _empty(self, schema: Schema | None = None) -> Self:
         sketch, schema = type(self).__new__(type(self)), schema or self._schema
@@ -203,9 +170,9 @@ class Sketch(Feedable):
 
     def _add(self, other: "Sketch", sign: int, grows: bool = False) -> Self:
         """If it `grows`, it gains levels even where both sketches had theirs listed by hand."""
-        if not isinstance(other, Sketch):
+        if not isinstance(other, Saveable):
             raise SketchTypeError(f"a sketch merges with a sketch, not {type(other).__name__}")
-        with self._reading_with(other):
+        with self._holding_with(other):
             schema = self._joined(other, grows)
             total = self if schema.names == self._columns else self._widened(schema)
             total._absorb(other._state, total._places(other), sign)
@@ -249,27 +216,6 @@ class Sketch(Feedable):
         mine, theirs = self._options_for(shared), other._options_for(shared)
         return {name: (mine[name], theirs[name]) for name in mine if mine[name] != theirs[name]}
 
-    def _combined(self, other: "Sketch", sign: int) -> Self:
-        result = self.copy()._add(other, sign)
-        result.position = None
-        return result
-
-    def __add__(self, other: "Sketch") -> Self:
-        return self._combined(other, 1) if isinstance(other, Sketch) else NotImplemented
-
-    def __sub__(self, other: "Sketch") -> Self:
-        return self._combined(other, -1) if isinstance(other, Sketch) else NotImplemented
-
-    def __radd__(self, other: int) -> Self:
-        """``sum`` starts from 0."""
-        return self + self._empty() if type(other) is int and other == 0 else NotImplemented
-
-    def __iadd__(self, other: "Sketch") -> Self:
-        return self._add(other, 1)
-
-    def __isub__(self, other: "Sketch") -> Self:
-        return self._add(other, -1)
-
     def __eq__(self, other: object) -> bool:
         if not isinstance(other, Sketch):
             return NotImplemented
@@ -277,7 +223,7 @@ class Sketch(Feedable):
             other
         ):
             return False
-        with self._reading_with(other):
+        with self._holding_with(other):
             return all(map(np.array_equal, self._state, other._state))
 
     def __repr__(self) -> str:
@@ -287,49 +233,18 @@ class Sketch(Feedable):
 
     # Saving.
 
-    def to_bytes(self) -> bytes:
-        with self._lock:
-            return self._encode(self._position)
+    def _contents(self) -> tuple[dict[str, Any], Arrays]:
+        description = {"columns": self._columns, "options": self._options()}
+        return description | {"schema": self._schema.to_record()}, self._state
 
-    def save(self, path: str | os.PathLike[str], *, position: Any = _UNCHANGED) -> None:
-        """Write the sketch, and with it its `position`, replacing any file there in one step."""
-        with self._lock:
-            position = self._position if position is _UNCHANGED else position
-            write_atomically(checked_path(path), self._encode(position))
-            self.position = position
+    def _describe(self, description: dict[str, Any]) -> int:
+        self._configure(list(description["columns"]), dict(description["options"]))
+        self._set_schema(Schema.from_record(description["schema"], self._columns))
+        return self.nbytes
 
-    def _encode(self, position: Any) -> bytes:
-        description = {"kind": self._kind, "columns": self._columns, "options": self._options()}
-        description["schema"] = self._schema.to_record()
-        if position is not None:
-            description["position"] = checked_position(position)
-        with self._reading() as arrays:
-            return fileformat.encode(description, arrays)
-
-    def _restore(self, contents: fileformat.Contents) -> None:
-        try:
-            description = migration.current(contents.version, contents.description)
-            self._configure(list(description["columns"]), dict(description["options"]))
-            self._set_schema(Schema.from_record(description["schema"], self._columns))
-            self.position = description.get("position")
-        except (SketchError, LookupError, TypeError, ValueError, OverflowError) as error:
-            raise fileformat.damaged(f"its description is not valid ({error})") from None
-        if self.nbytes != contents.size:
-            raise fileformat.damaged(f"its state has {contents.size:,} bytes, not {self.nbytes:,}")
+    def _unpack(self, contents: fileformat.Contents) -> None:
         contents.unpack_into(self._state)
         self._check_state()
-
-    def __getstate__(self) -> bytes:
-        return self.to_bytes()
-
-    def __setstate__(self, data: bytes) -> None:
-        self._restore(fileformat.decode(data))
-
-    def __copy__(self) -> Self:
-        return self.copy()
-
-    def __deepcopy__(self, memo: Any) -> Self:
-        return self.copy()
 
 
 def _no_merge(differences: list[str], advice: str = "") -> SketchValueError:

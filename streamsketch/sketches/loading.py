@@ -7,7 +7,7 @@ from typing import Any
 from streamsketch.data.atomic import checked_path
 from streamsketch.errors import SketchValueError
 from streamsketch.sketches import fileformat
-from streamsketch.sketches.base import Sketch
+from streamsketch.sketches.saving import Saveable
 
 
 def from_bytes(data: bytes) -> Any:
@@ -15,11 +15,11 @@ def from_bytes(data: bytes) -> Any:
     contents = fileformat.decode(data)
     kind = str(contents.description.get("kind"))
     for home in ("regression", "sampler", "embeddings"):
-        if kind not in Sketch.kinds:
+        if kind not in Saveable.kinds:
             import_module(f"{__package__}.{home}")
-    if kind not in Sketch.kinds:
+    if kind not in Saveable.kinds:
         raise SketchValueError(f"this release knows no sketch of kind {kind!r}; a newer one may")
-    sketch = Sketch.kinds[kind].__new__(Sketch.kinds[kind])
+    sketch = Saveable.kinds[kind].__new__(Saveable.kinds[kind])
     sketch._restore(contents)
     return sketch
 

@@ -23,7 +23,7 @@ for module in pkgutil.walk_packages(sketches.__path__, "streamsketch.sketches.")
     importlib.import_module(module.name)
 
 NAMES = ["a", "b", "c"]
-CASES = {kind: (kind, {}) for kind in Sketch.kinds} | {
+CASES = {kind: (kind, {}) for kind, cls in Sketch.kinds.items() if issubclass(cls, Sketch)} | {
     "FCT2": ("FastCauchySketch", {"variant": 2}),
     "OSNAP": ("CountSketch", {"nonzeros": 3}),
     "Stable(1.5)": ("StableSketch", {"p": 1.5}),

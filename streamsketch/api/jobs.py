@@ -1,5 +1,6 @@
 """Sketching a source: here, in several processes, or on a Dask cluster."""
 
+import collections
 import contextlib
 import functools
 import logging
@@ -14,7 +15,7 @@ from streamsketch.data.scan import Scan
 from streamsketch.data.schema import Schema
 from streamsketch.data.source import Source
 from streamsketch.data.tally import Tally
-from streamsketch.errors import warn
+from streamsketch.errors import SketchValueError, warn
 from streamsketch.sketches.filling import fill
 from streamsketch.sketches.regression import RegressionSketch
 
@@ -42,11 +43,22 @@ def sketch_of(
         from streamsketch.parallel.cluster import sketch_partitions
 
         sketch = sketch_partitions(scan, make)
-        if memory and sketch.nbytes > memory:
+        if memory and sketch.nbytes > memory:  # the scan now has all the levels
             sketch = sketch_partitions(scan, make)
-        scan.review()
-        return sketch
+    else:
+        sketch = _sketch_within(memory, scan, make, executor, checkpoint)
+    scan.review()
+    if memory and sketch.nbytes > memory:
+        cause = f"late levels have widened the sketch to {sketch.nbytes:,} bytes"
+        warn(cause, advice="that is past {memory}")
+    return sketch
+
+
+def _sketch_within(
+    memory: int | None, scan: Scan, make: Maker, executor: Any, checkpoint: Checkpoint | None
+) -> RegressionSketch:
     job = (checkpoint and checkpoint.resume()) or Job(_first_sketch(scan, make))
+    counted = None
 
     def save(job: Job) -> None:
         if memory and scan.rereadable and job.sketch.nbytes > memory:
@@ -60,12 +72,15 @@ def sketch_of(
             break
         except _Outgrown:  # the room doubles each time, so this is rare
             _note("starting over with fewer buckets, so that all levels fit into the memory")
+            counted = None if scan.source.in_files else scan.tally.rows
             job = Job(make(scan.schema.with_levels(job.sketch._schema.levels)), job.parts)
+    if counted not in (None, job.tally.rows):
+        raise SketchValueError(
+            f"the source was read again to make room for its levels, but had {counted:,} rows and "
+            f"then {job.tally.rows:,}",
+            advice="give {buckets} in place of {memory}",
+        )
     scan.schema, scan.tally = scan.schema.with_levels(job.sketch._schema.levels), job.tally
-    scan.review()
-    if memory and job.sketch.nbytes > memory:
-        cause = f"late levels have widened the sketch to {job.sketch.nbytes:,} bytes"
-        warn(cause, advice="that is past {memory}")
     return job.sketch
 
 
@@ -124,8 +139,14 @@ def _run_here(job: Job, scan: Scan, piece: int, save: Callable[[Job], None]) -> 
         job.sketch, job.started, job.tally = sketch, (piece, resume), before + scan.tally
         save(job)
 
-    blocks = scan if start is None else scan.blocks(start)
-    job.sketch = fill(job.sketch, scan, RegressionSketch._observe, True, blocks, reached)
+    blocks = iter(scan) if start is None else scan.blocks(start)
+    try:
+        job.sketch = fill(job.sketch, scan, RegressionSketch._observe, True, blocks, reached)
+    except _Outgrown:
+        # Only the count of its rows can show that a stream does start over when it is asked again.
+        if not scan.source.in_files:
+            collections.deque(blocks, maxlen=0)
+        raise
     job.tally = before
     return scan.tally
 

@@ -15,12 +15,21 @@ _FILES = (
     "CSV, TSV, Parquet or JSON Lines, compressed or not, or a folder of them; - is standard input"
 )
 _NAMES: dict[str, Any] = {"type": values.names, "action": "extend", "metavar": "A,B"}
-_SETTINGS = ("seed", "memory", "resolution", "expected_rows")
+_SETTLED_BY_LIKE = (
+    "seed",
+    "memory",
+    "resolution",
+    "expected_rows",
+    "features",
+    "target",
+    "exclude",
+)
 _EXAMPLES = {
     "demo": ["demo"],
     "fit": [
         "fit sales.csv --target price --features area,city",
         "fit 2024/*.csv.gz --target delay --quantile 0.1,0.5,0.9 --plot delay.png",
+        "fit daily.csv --target sales --numeric day --exclude order --baselines city=Oslo",
         "fit big.parquet --target y --loss huber --exact --json > fit.json",
     ],
     "build": [
@@ -54,9 +63,7 @@ def parse(argv: Sequence[str]) -> argparse.Namespace:
         fail(f"unrecognized arguments: {' '.join(unknown)}")
     if args.command == "update" and not (args.insert or args.delete or args.updates):
         fail("give --insert, --delete or --updates")
-    for name in (
-        (*_SETTINGS, "features", "target", "exclude") if getattr(args, "like", None) else ()
-    ):
+    for name in _SETTLED_BY_LIKE if getattr(args, "like", None) else ():
         if getattr(args, name) is not None:
             fail(f"--like settles --{name.replace('_', '-')}, so leave one of them out")
     if "loss" in args:
@@ -264,7 +271,7 @@ def _workers(parser: Any) -> Any:
 def _reading(parser: Any) -> None:
     add = parser.add_argument_group("input, where a file leaves doubt").add_argument
     add("--categorical", help="columns of numbers that stand for categories", **_NAMES)
-    add("--numeric", help="columns of dates to read as days, or durations as seconds", **_NAMES)
+    add("--numeric", help="columns to read as numbers; dates become days", **_NAMES)
     add("--dropna", action="store_true", help="skip rows with a missing value, as is the default")
     add("--trim", action="store_true", help="trim text in Parquet, and take NA there as missing")
     add("--missing", action="append", metavar="WORD", help="another spelling of a missing value")

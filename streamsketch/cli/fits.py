@@ -3,6 +3,7 @@
 import importlib.util
 from argparse import Namespace
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 from streamsketch.api import jobs
@@ -31,15 +32,15 @@ def fit(args: Namespace) -> None:
     files = open_files(args.files, args)
     choice = chosen_columns(files, args)
     baselines = _baselines(list(choice.scan.schema.kinds), args)
+    # Keyed by their ids, rows that share one would count as their mean in a large table only.
+    choice.scan.schema = replace(choice.scan.schema, ids=())
     with reading(files, passes=args.exact):
         is_small = choice.scan.look_ahead(SMALL_ROWS, _SMALL_BYTES)
         if is_small or args.exact:
             if not is_small and (args.jobs > 1 or args.scheduler is not None):
                 say("using one process, since --exact does not share out its passes")
-            passes, size = (
-                passes_over(choice, SMALL_ROWS, baselines),
-                SMALL_ROWS if is_small else None,
-            )
+            passes = passes_over(choice, SMALL_ROWS, baselines)
+            size = SMALL_ROWS if is_small else None
             plan = Plan(passes, args.losses, args.intercept, size, None, args.seed or 0)
             fits = plan.sampled("lewis") if is_small else plan.exact()
         else:
@@ -50,10 +51,9 @@ def fit(args: Namespace) -> None:
 
 def _from_one_pass(choice: Choice, baselines: dict[str, str], args: Namespace) -> list[Fit]:
     scan, features, target = choice
+    make = maker(args.memory, settings(args))
     with executor(args) as workers:
-        sketch = jobs.sketch_of(
-            scan, maker(args.memory, settings(args)), workers, None, args.memory
-        )
+        sketch = jobs.sketch_of(scan, make, workers, memory=args.memory)
     fits = sketch.solve(args.losses, target or -1, features, args.intercept, baselines=baselines)
     for each in fits:
         each.skipped = scan.tally.skipped.rows

@@ -35,8 +35,8 @@ def build(args: Namespace) -> None:
     if args.like:
         if _same_file(args.like, args.output):
             warn(
-                f"{args.output} will be replaced by a sketch of these files alone; to add them to "
-                f"it, stop this and run: streamsketch update {args.output} --insert FILE"
+                f"{args.output} is replaced by a sketch of these files alone; to add files to a "
+                f"sketch, use: streamsketch update {args.output} --insert FILE"
             )
         like = read_sketch(args.like)
         files, scan, make = _reading_like(like, args.files, 1, args)
@@ -52,7 +52,7 @@ def build(args: Namespace) -> None:
     with executor(args) as workers, reading(files):
         sketch = jobs.sketch_of(scan, make, workers, checkpoint, args.memory)
     if sketch._schema.ids:
-        _damage(sketch).warn(sketch._schema)
+        _check(sketch, None)
     with locked(args.output):
         commit(sketch, args.output)
     if checkpoint:

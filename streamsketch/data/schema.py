@@ -121,6 +121,13 @@ class Schema:
         # Beside a column "a", a name like "a=b" is no level of it.
         return self.with_terms([Term(t.name) if t.column in taken else t for t in terms])
 
+    def with_empty_categories_of(self, other: "Schema") -> "Schema":
+        """Also have the categories that `other` is yet to see a level of, which no name shows."""
+        empty = {name for name, levels in other.levels.items() if not levels} - {*self.kinds}
+        order = [name for name in other.kinds if name in self.kinds or name in empty]
+        kinds = {name: other.kinds[name] for name in order} | dict(self.kinds)
+        return replace(self, kinds=kinds) if empty else self
+
     def with_terms(self, terms: Sequence[Term]) -> "Schema":
         kinds: dict[str, Kind] = {}
         for column, level in terms:
@@ -196,7 +203,7 @@ class Schema:
         """This schema, with what `other` knows about rows that have the same names."""
         surer = other if other.from_table and not self.from_table else self
         return replace(
-            surer.with_names(self.names),
+            surer.with_names(self.names).with_empty_categories_of(surer),
             ids=self.ids or other.ids,
             weights=self.weights or other.weights,
             partly_weighted=self.partly_weighted or other.partly_weighted,

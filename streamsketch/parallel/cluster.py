@@ -10,7 +10,6 @@ import numpy as np
 
 from streamsketch.data.block import Block
 from streamsketch.data.choosing import Request, scan_for, with_keys
-from streamsketch.data.names import shown
 from streamsketch.data.opening import open_for, open_source
 from streamsketch.data.scan import Scan
 from streamsketch.data.schema import Schema
@@ -37,6 +36,7 @@ def from_dask(
     It has the settings of `template`, but none of its data. Without a template it is a
     `RegressionSketch` made with `options`, whose `columns` are by default the collection's.
     A frame is matched by name, and a text column becomes a column for each of its levels.
+    `streamsketch.sketch` also takes frames and arrays, and has options for how to read them.
 
     `ids` and `weights` name columns of a frame, or are arrays with an entry for each row of an
     array. Without `ids`, a sketch that has no `insert` numbers the rows from zero.
@@ -62,12 +62,10 @@ def from_dask(
         raise SketchTypeError(f"from_dask takes a Dask data frame, array or bag, not a {what}")
     if hasattr(kind, "foldby"):
         return _of_bag(collection, template, ids, weights)
+    if weights is not None and not isinstance(weights, str) and not np.ndim(weights):
+        raise SketchValueError("weights must name a column, or have an entry for each row")
     if template is None:
-        scan = (
-            Request(ids=ids, weights=_not_index(weights))
-            .choose(open_source(collection, ids=ids))
-            .scan
-        )
+        scan = Request(ids=ids, weights=weights).choose(open_source(collection, ids=ids)).scan
         scan.schema = schema = replace(scan.schema, from_table=False)
         template = with_settings(1, **options)
     else:
@@ -78,12 +76,6 @@ def from_dask(
     )
     scan.review()
     return sketch
-
-
-def _not_index(weights: Any) -> Any:
-    if weights is not None and not isinstance(weights, str) and not np.ndim(weights):
-        raise SketchValueError("weights must name a column, or have an entry for each row")
-    return weights
 
 
 def _reading_for(template: Sketch, source: Source, ids: Any, weights: Any) -> tuple[Scan, Schema]:
@@ -97,7 +89,7 @@ def _reading_for(template: Sketch, source: Source, ids: Any, weights: Any) -> tu
             schema, kinds={**schema.kinds, **dict.fromkeys(text, "category")}, terms=terms
         )
     if isinstance(template, RegressionSketch):
-        return planned(template, source, ids, _not_index(weights), schema=schema)
+        return planned(template, source, ids, weights, schema=schema)
     if weights is not None:
         raise SketchValueError(f"a {type(template).__name__} takes no weights")
     source, columns, _ = with_keys(source, ids, None)
@@ -148,11 +140,9 @@ def _sketched(
         (sketch._observe if isinstance(sketch, RegressionSketch) else sketch._add_keyed)(block)
 
     scan.look_ahead(0)
-    return (
-        fill(blank()._empty(schema.with_levels(scan.schema.levels)), scan, add)
-        if scan.tally.rows
-        else None
-    )
+    if not scan.tally.rows:
+        return None
+    return fill(blank()._empty(schema.with_levels(scan.schema.levels)), scan, add)
 
 
 def _warn_of_digits(block: Block) -> None:
@@ -160,14 +150,15 @@ def _warn_of_digits(block: Block) -> None:
     if some and all(type(key) is str and key.isdecimal() and str(int(key)) == key for key in some):
         warn(
             "the ids are text that spells integers, as Dask makes of a column of objects; the ids "
-            f"{shown(17)} and 17 differ, so convert the column to integers, or delete by text too"
+            "'17' and 17 differ, so convert the column to integers, or delete by text too"
         )
 
 
 def _added(sketches: list[Sketch | None]) -> Sketch | None:
     found = [sketch for sketch in sketches if sketch is not None]
-    # A copy: after a worker's death, this task may run again on the same inputs.
-    total = found[0].copy() if found else None
-    for other in found[1:] if total else ():
-        total._add(other, 1, grows=True)  # type: ignore[union-attr]
+    if not found:
+        return None
+    total = found[0].copy()  # after a worker's death, this task may run again on the same inputs
+    for other in found[1:]:
+        total._add(other, 1, grows=True)
     return total

@@ -157,6 +157,7 @@ class Sketch(Feedable, Saveable):
         names = column_names([columns] if isinstance(columns, str) else [*columns] or self._columns)
         is_order = set(names) >= set(self._columns)
         schema = self._schema.with_names(names) if is_order else self._schema.widened(names)
+        schema = schema.with_empty_categories_of(self._schema)
         return self._widened(replace(schema, positional=Schema.of_names(schema.names).positional))
 
     # Algebra.

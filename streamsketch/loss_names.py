@@ -20,7 +20,7 @@ class Entry(NamedTuple):
 
 LOSSES = {
     "l1": Entry("L1", "", "absolute residuals: the conditional median (default)"),
-    "quantile": Entry("Quantile", ":TAU", "the pinball loss, as with --quantile"),
+    "quantile": Entry("Quantile", ":TAU", "the pinball loss, for a TAU between 0 and 1"),
     "l2": Entry("Lp", "", "least squares", (2.0,)),
     "lp": Entry("Lp", ":P", "the lp norm, for P from 1 to inf"),
     "huber": Entry("Huber", "[:C]", "quadratic up to C, then linear; by default C fits the data"),
@@ -59,7 +59,9 @@ def parse_loss(text: str) -> Any:
         if not sum(f.default is dataclasses.MISSING for f in fields) <= len(numbers) <= len(fields):
             raise ValueError
     except ValueError:
-        raise SketchValueError(f"write --loss {name}{entry.parameters}, not {text!r}") from None
+        raise SketchValueError(
+            f"write the loss as {name}{entry.parameters}, not {text!r}"
+        ) from None
     return maker(*numbers)
 
 

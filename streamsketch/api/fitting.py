@@ -21,6 +21,7 @@ from streamsketch.data.choosing import (
 from streamsketch.data.names import Column, Columns
 from streamsketch.data.opening import ONE_TABLE, open_for, open_source
 from streamsketch.data.schema import Schema
+from streamsketch.data.source import Source
 from streamsketch.errors import SketchError, SketchTypeError, SketchValueError
 from streamsketch.models import L1, Loss, checked_loss
 from streamsketch.multipass.conditioning import checked_conditioner
@@ -92,10 +93,10 @@ def fit(
     conditioner = checked_conditioner(conditioner)
     settings = _settings(loss, target, intercept, size, passes, seed)
     request = Request(target, features, None, weights, categorical, numeric, exclude, dropna)
-    choice = request.choose(open_source(source))
-    once = method == "sample" and passes == 1
-    plan = Plan(passes_over(choice, None if once else size or SURVEY_ROWS, baselines), *settings)
-    fits = plan.exact() if method == "exact" else plan.sampled(conditioner)
+    most_held = None if method == "sample" and passes == 1 else size or SURVEY_ROWS
+    with open_source(source) as opened:
+        plan = Plan(passes_over(request.choose(opened), most_held, baselines), *settings)
+        fits = plan.exact() if method == "exact" else plan.sampled(conditioner)
     return fits if isinstance(loss, Iterable) else fits[0]
 
 
@@ -126,17 +127,18 @@ def refine(
     response, chosen = choose_terms(schema, target, features, exclude)
     if features is None and isinstance(weights, str):
         chosen = [j for j in chosen if schema.names[j] != weights]
-    choice = _choice_for(schema, source, response, chosen, weights, dropna)
-    plan = Plan(passes_over(choice, size or SURVEY_ROWS, baselines), *settings)
-    if _checked_method(method) == "sample":  # this needs no pilot
-        fits = plan.sampled(checked_conditioner(None))
-    else:
-        pilot = None
-        # A threshold that is set from the pilot would carry a stale sketch into the answer.
-        if plan.routed and not any(each._needs_scale for each in plan.losses):
-            with suppress(SketchError):  # the sketch is empty, or has negative counts
-                pilot = _sketched_pilot(sketch, plan, response, chosen, baselines)
-        fits = plan.exact(pilot)
+    with open_for(schema, source, "the source") as opened:
+        choice = _choice_for(schema, opened, response, chosen, weights, dropna)
+        plan = Plan(passes_over(choice, size or SURVEY_ROWS, baselines), *settings)
+        if _checked_method(method) == "sample":  # this needs no pilot
+            fits = plan.sampled(checked_conditioner(None))
+        else:
+            pilot = None
+            # A threshold that is set from the pilot would carry a stale sketch into the answer.
+            if plan.routed and not any(each._needs_scale for each in plan.losses):
+                with suppress(SketchError):  # the sketch is empty, or has negative counts
+                    pilot = _sketched_pilot(sketch, plan, response, chosen, baselines)
+            fits = plan.exact(pilot)
     return fits if isinstance(loss, Iterable) else fits[0]
 
 
@@ -154,6 +156,9 @@ def _settings(
     losses = list(loss) if several and not _is_data(loss) else [loss]
     if any(map(_is_data, losses[:1])):
         raise SketchTypeError(f"the second argument is the loss, not the target; {ONE_TABLE}")
+    if isinstance(loss, str):
+        cause = f"the second argument is a loss such as L1() or Quantile(0.9), not {loss!r}"
+        raise SketchTypeError(cause, advice="a column to predict goes in {target:...}")
     if not losses:
         raise SketchValueError("the list of losses is empty")
     if target is None:
@@ -201,10 +206,9 @@ def passes_over(
 
 
 def _choice_for(
-    schema: Schema, data: Any, response: int, chosen: list[int], weights: Any, dropna: bool
+    schema: Schema, source: Source, response: int, chosen: list[int], weights: Any, dropna: bool
 ) -> Choice:
     """Read a sketch's columns. All the levels of a category stand for any that the source has."""
-    source = open_for(schema, data, "the source")
     if isinstance(weights, int | np.integer):
         weights = source.columns[weights]
     source, _, column = with_keys(source, None, schema.weights if weights is None else weights)

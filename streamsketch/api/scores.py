@@ -35,7 +35,8 @@ def well_conditioned_basis(
     >>> well_conditioned_basis([[1, 2, 3], [2, 4, 0], [3, 6, 1]]).shape
     (3, 2)
     """
-    return _score(source, p, columns, conditioner, seed)[1].geometry.transform
+    with open_source(source) as opened:
+        return _score(opened, p, columns, conditioner, seed)[1].geometry.transform
 
 
 def leverage_scores(
@@ -50,8 +51,9 @@ def leverage_scores(
     >>> leverage_scores([[1, 0], [1, 0], [1, 0], [1, 0], [0, 5]]).round(3).tolist()
     [0.25, 0.25, 0.25, 0.25, 1.0]
     """
-    opened, score = _score(source, p, columns, conditioner, seed)
-    (listing,) = opened.run(_Listing(score))
+    with open_source(source) as opened:
+        passes, score = _score(opened, p, columns, conditioner, seed)
+        (listing,) = passes.run(_Listing(score))
     scores = np.concatenate([listing.parts[start] for start in sorted(listing.parts)])
     return scores * (score.geometry.transform.shape[1] / (scores.sum() or 1))
 
@@ -73,7 +75,7 @@ def _score(source: Any, p: Any, columns: Any, conditioner: Any, seed: Any) -> tu
         raise SketchValueError(f"p must be from 1 to {HIGHEST_POWER:g}, not {p!r}")
     seed = whole_number(seed, "seed", 0, 2**64 - 1)
     extra = conditioning(checked_conditioner(conditioner, ("lewis", "rounding")), False, p, seed)
-    opened = passes_over(Request(features=columns).choose(open_source(source)), SURVEY_ROWS)
+    opened = passes_over(Request(features=columns).choose(source), SURVEY_ROWS)
     pilot, found = surveyed(opened, False, SURVEY_ROWS, seed, *([extra] if extra else []))
     if found:
         return opened, Score(Geometry.of(found[0].transform(opened.chosen), False), p, p)

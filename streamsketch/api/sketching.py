@@ -1,7 +1,7 @@
 """A sketch of any source, whose columns and levels are taken from the source itself."""
 
 import os
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sized
 from typing import Any
 
 from streamsketch.api import jobs
@@ -66,22 +66,31 @@ def sketch(
         SketchError: if an argument or a row cannot be used.
     """
     if like is None:
-        request = Request(None, columns, ids, weights, categorical, numeric, exclude, dropna)
-        scan = request.choose(open_source(source, ids=ids)).scan
+        memory = None if memory is None else whole_number(memory, "memory", 1)
         make, recipe = maker(memory, settings), [memory, settings]
     elif not isinstance(like, RegressionSketch):
         raise SketchTypeError(f"like must be a RegressionSketch, not {type(like).__name__}")
-    elif columns is not None or memory or settings or categorical or numeric or exclude:
+    elif settings or any(map(_is_given, (columns, memory, categorical, numeric, exclude))):
         raise SketchTypeError("like settles the columns and the settings, so leave those out")
-    else:
-        opened = open_for(like._schema, source, "the source", ids)
-        scan, schema = planned(like, opened, ids, weights, dropna)
-        make, recipe = maker_like(like, schema), [like._options()]
-    saved = None if checkpoint is None else Checkpoint(checkpoint, scan, recipe)
-    found = jobs.sketch_of(scan, make, executor, saved, memory)
+    opened = (
+        open_for(like._schema, source, "the source", ids) if like else open_source(source, ids=ids)
+    )
+    with opened:
+        if like is None:
+            request = Request(None, columns, ids, weights, categorical, numeric, exclude, dropna)
+            scan = request.choose(opened).scan
+        else:
+            scan, schema = planned(like, opened, ids, weights, dropna)
+            make, recipe = maker_like(like, schema), [like._options()]
+        saved = None if checkpoint is None else Checkpoint(checkpoint, scan, recipe)
+        found = jobs.sketch_of(scan, make, executor, saved, memory)
     if saved:
         saved.remove()
     return found
+
+
+def _is_given(option: Any) -> bool:
+    return option is not None and (not isinstance(option, Sized) or len(option) > 0)
 
 
 def maker_like(like: RegressionSketch, schema: Schema) -> Callable[[Schema], RegressionSketch]:

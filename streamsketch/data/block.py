@@ -168,6 +168,6 @@ class Block:
         except SketchError as error:
             if error.row is not None and error.file is None:
                 place = self.locate(error.row)
-                if place != Place.in_memory(error.row):
-                    error.place = place
+                if isinstance(self.numbers, list) or place != Place.in_memory(error.row):
+                    error.place = place  # and else it is an entry of the caller's own array
             raise

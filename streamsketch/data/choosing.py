@@ -143,16 +143,15 @@ class _Roles(dict[str, str]):
                 raise SketchValueError(f"column {name!r} is both {role} and {first}", column=name)
 
 
-def with_keys(source: Source, ids: Any, weights: Any) -> tuple[Source, tuple[str, ...], str | None]:
-    """Return the source with any arrays of ids and weights, and the columns that hold the rest."""
-    columns: tuple[str, ...] = ()
-    if isinstance(ids, list | tuple) and ids and all(_is_column(source, name) for name in ids):
-        columns, ids = tuple(ids), None
-    elif isinstance(ids, str) and (source.count != 1 or source.has(ids)):
-        if not source.named and not source.has(ids):
-            raise SketchTypeError("for an array, ids must be an array with an entry for each row")
-        columns, ids = (_named(source, ids),), None
-    column = None
+def with_keys(
+    source: Source, ids: Any, weights: Any, schema: Schema | None = None
+) -> tuple[Source, tuple[str, ...], str | None]:
+    """Return the source with any arrays of ids and weights, and the columns that hold the rest.
+
+    `schema` is that of the sketch which the rows are for.
+    """
+    columns = _id_columns(source, ids, schema)
+    ids, column = None if columns else ids, None
     if isinstance(weights, str):
         column, weights = _named(source, weights), None
     if ids is not None or weights is not None:
@@ -160,12 +159,24 @@ def with_keys(source: Source, ids: Any, weights: Any) -> tuple[Source, tuple[str
     return source, columns, column
 
 
+def _id_columns(source: Source, ids: Any, schema: Schema | None) -> tuple[str, ...]:
+    """The columns that `ids` names, or none if it holds the rows' own ids."""
+    names = (ids,) if isinstance(ids, str) else ids
+    if not isinstance(names, list | tuple) or not names:
+        return ()
+    are_columns = all(isinstance(name, str) and source.has(name) for name in names)
+    if schema and len(names) == source.count:  # text for each row, which may look like names
+        is_usual = tuple(names) == schema.ids
+        are_columns = are_columns and (is_usual or schema.kinds.keys().isdisjoint(names))
+    elif isinstance(ids, str) and not are_columns:
+        if not source.named:
+            raise SketchTypeError("for an array, ids must be an array with an entry for each row")
+        source.resolve(ids)
+    return tuple(names) if are_columns else ()
+
+
 def _is_index(column: Any) -> bool:
     return isinstance(column, int | np.integer)
-
-
-def _is_column(source: Source, name: Any) -> bool:
-    return isinstance(name, str) and source.named and source.has(name)
 
 
 def _named(source: Source, column: Any) -> str:
@@ -203,13 +214,14 @@ def _kind(source: Source, name: str, is_target: bool) -> Kind:
     if form in ("numbers", "nothing") or (is_target and source.in_files):
         return "number"  # in a file, the first cell that is no number then gives the error
     if is_target:
-        raise _text_target(name)
+        advice = "name another with {target}, or this one in {numeric} if it spells numbers"
+        raise _text_target(name, advice)
     return "category"
 
 
-def _text_target(name: str) -> SketchError:
+def _text_target(name: str, advice: str = "name another with {target}") -> SketchError:
     cause = f"the target {name!r} is a text column; it must be numeric"
-    return SketchValueError(cause, advice="name another with {target}")
+    return SketchValueError(cause, advice=advice)
 
 
 def true_or_false(value: Any, what: str) -> bool:
@@ -220,6 +232,8 @@ def true_or_false(value: Any, what: str) -> bool:
 
 def scan_for(schema: Schema, source: Source, **settings: Any) -> Scan:
     """A reading of `source` for a sketch or a fit, with the ids and weights that `schema` names."""
+    if source.is_void:
+        return Scan(source, schema, **settings)
     found = schema.as_found_in(source.has)
     if absent := [name for name in found.kinds if not source.has(name)]:
         raise source.lacks(absent)

@@ -1,5 +1,6 @@
 """Telling what a user has passed, and making a source of it."""
 
+import io
 import os
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any
@@ -19,10 +20,11 @@ from streamsketch.errors import SketchTypeError, SketchValueError
 def open_source(data: Any, usual: ReadOptions | None = None, ids: Any = None) -> Source:
     """Return the source for anything that holds rows.
 
-    `usual` are the options with which like files were read. `ids` may name a Dask frame's index.
+    `usual` are the options with which like files were read. `ids` may name a frame's index.
     """
     if isinstance(data, Source):
         return data
+    data = _with_index(data, ids)
     if is_frame(data):
         return Frame(data)
     if isinstance(data, np.ndarray) or is_sparse(data):
@@ -39,12 +41,29 @@ def open_source(data: Any, usual: ReadOptions | None = None, ids: Any = None) ->
     if hasattr(type(data), "__dask_graph__"):
         from streamsketch.data.partitions import Partitions
 
-        return Partitions(data, [ids] if isinstance(ids, str) else ())
+        return Partitions(data)
     return _of_object(data)
 
 
+def _with_index(data: Any, ids: Any) -> Any:
+    """A pandas or Dask frame with its index as columns, if `ids` names some of that."""
+    names = [ids] if isinstance(ids, str) else ids if isinstance(ids, list | tuple) else ()
+    if (
+        names
+        and isinstance(names[0], str)
+        and hasattr(type(data), "reset_index")
+        and data.ndim == 2
+    ):
+        index = {*getattr(data.index, "names", [data.index.name])}
+        if not index.isdisjoint(names) and index.isdisjoint(data.columns):
+            return data.reset_index()
+    return data
+
+
 def _of_list(items: Sequence[Any], first: Any) -> Source:
-    if isinstance(first, Mapping) and not streams.is_columns(first):
+    if not items:
+        return Frame({})
+    if streams.is_record(first):
         return Frame(records_as_columns(items))
     if isinstance(first, Mapping) or len(getattr(first, "shape", ())) == 2 or is_frame(first):
         if len(items) == 2 and len(getattr(items[1], "shape", ())) == 1:
@@ -69,10 +88,12 @@ def _of_object(data: Any) -> Source:
         return Frame(data)
     if hasattr(data, "shape") or hasattr(data, "__array__"):
         return Matrix(data)
+    if hasattr(kind, "cursor") and hasattr(kind, "commit"):
+        raise SketchTypeError("the source is a connection; pass a cursor that has run a query")
     if callable(data):
         return streams.of_function(data)
     if isinstance(data, Iterable) and not isinstance(data, bytes | set | frozenset):
-        if hasattr(data, "read"):
+        if isinstance(data, io.IOBase):
             raise SketchTypeError("the source is an open file; pass its path")
         is_rows = isinstance(data, Sequence) and len(data)
         return _of_list(data, data[0]) if is_rows else streams.of_iterable(data)  # type: ignore[arg-type,index]
@@ -89,7 +110,11 @@ ONE_TABLE = (
 
 
 def _is_vector(data: Any) -> bool:
-    return type(data).__name__ in ("Series", "ChunkedArray")
+    """Whether this is one column. A column of structs is a table."""
+    if type(data).__name__ not in ("Series", "ChunkedArray"):
+        return False
+    kind = data.type if hasattr(type(data), "chunks") else data.dtype
+    return hasattr(type(data), "iloc") or not str(kind).lower().startswith("struct")
 
 
 def open_for(schema: Schema, data: Any, what: str = "block", ids: Any = None) -> Source:
@@ -98,7 +123,8 @@ def open_for(schema: Schema, data: Any, what: str = "block", ids: Any = None) ->
     Names are matched, unless the data has none, or the schema's are only numbers. Data of one
     dimension is one row, or one column where the schema has just one.
     """
-    names = schema.names
+    holds_levels = schema.positional and schema.options.categorical  # as its first array did
+    names = tuple(schema.kinds) if holds_levels else schema.names
     if not isinstance(data, Mapping) and _is_vector(data) and (row := labelled(data)):
         data = row if not {*names, *schema.groups}.isdisjoint(row) else data
     if _may_be_flat(data):
@@ -111,7 +137,7 @@ def open_for(schema: Schema, data: Any, what: str = "block", ids: Any = None) ->
             data if array.ndim == 2 and array.dtype.kind in "US" else array, what
         )
     else:
-        source = open_source(data, schema.options, ids)
+        source = open_source(data, schema.options, schema.ids if ids is None else ids)
     if source.named and not (schema.positional and _goes_by_position(data, source, names)):
         return source
     if len(source.columns) != len(names):

@@ -22,8 +22,7 @@ class Partitions(Source):
 
     lengths: Sequence[int] | None = None
 
-    def __init__(self, collection: Any, ids: Sequence[str] = ()) -> None:
-        """`ids` may name a frame's index."""
+    def __init__(self, collection: Any) -> None:
         self._is_array = hasattr(type(collection), "chunks")
         if self._is_array:
             if collection.ndim != 2:
@@ -31,8 +30,6 @@ class Partitions(Source):
             collection = _sized(collection) if math.isnan(collection.shape[1]) else collection
             self._head: InMemory = Matrix(np.empty((0, collection.shape[1])))
         elif hasattr(type(collection), "map_partitions") and getattr(collection, "ndim", 0) == 2:
-            if collection.index.name in ids and collection.index.name not in collection.columns:
-                collection = collection.reset_index()
             self._head = Frame(collection._meta_nonempty)
         else:
             kind = type(collection).__name__
@@ -85,12 +82,11 @@ class Partitions(Source):
         """For each partition, a delayed source that has the columns of `schema`."""
         whole, names = self._collection, None if self.named else self.columns
         if self._is_array:
-            tables = (whole.rechunk({1: -1}) if whole.numblocks[1] > 1 else whole).to_delayed()[
-                :, 0
-            ]
+            whole = whole.rechunk({1: -1}) if whole.numblocks[1] > 1 else whole
+            tables = whole.to_delayed()[:, 0]
         elif self.named:  # so that a columnar file is read no further than need be
-            wanted = dict.fromkeys([*schema.kinds, *schema.ids, *filter(None, [schema.weights])])
-            tables = whole[[self.labels[self.position(name)] for name in wanted]].to_delayed()
+            wanted = [self.labels[self.position(name)] for name in schema.columns]
+            tables = whole[wanted].to_delayed()
         else:
             tables = whole.to_delayed()
         ids, weights = (

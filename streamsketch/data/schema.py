@@ -91,6 +91,12 @@ class Schema:
     def names(self) -> tuple[str, ...]:
         return tuple(term.name for term in self.terms)
 
+    @property
+    def columns(self) -> tuple[str, ...]:
+        """All that is read from a table, with the ids and weights."""
+        weights = [] if self.weights is None else [self.weights]
+        return tuple(dict.fromkeys([*self.kinds, *self.ids, *weights]))
+
     @cached_property
     def levels(self) -> dict[str, dict[str, int]]:
         """For each category, the position of each of its levels among the terms."""

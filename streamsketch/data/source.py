@@ -54,6 +54,15 @@ class Source(ABC):
     def read(self, schema: Schema, start: Any = None) -> Iterator[Block]:
         """Yield the columns that `schema` names. `start` is the `resume` of an earlier block."""
 
+    def close(self) -> None:  # noqa: B027
+        """Give up an unfinished pass. Until then a database may refuse any other query."""
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *error: object) -> None:
+        self.close()
+
     def holds_times(self, name: str) -> bool:
         """Whether a column has dates, times or durations, be they typed or written as text."""
         return self.form(name) == "times"
@@ -66,6 +75,11 @@ class Source(ABC):
         """This source, with ids or weights that are arrays and not its columns."""
         what = "ids" if ids is not None else "weights"
         raise SketchTypeError(f"{what} must be one of the source's columns, unless it is in memory")
+
+    @property
+    def is_void(self) -> bool:
+        """Whether it has neither rows nor a header, like an empty list, and so suits any schema."""
+        return not (self.columns or self.count)
 
     def has(self, name: str) -> bool:
         return name in self._positions

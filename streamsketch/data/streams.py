@@ -1,7 +1,8 @@
 """Sources that come a table at a time: functions, iterators, streams, lazy frames and cursors."""
 
 import itertools
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+import sys
+from collections.abc import Callable, Generator, Iterable, Iterator, Mapping, Sequence
 from contextlib import closing, suppress
 from typing import Any
 
@@ -15,9 +16,12 @@ from streamsketch.data.tables import Frame, InMemory, Matrix, is_frame, records_
 from streamsketch.errors import SketchTypeError, SketchValueError, warn
 
 AGAIN = "give a function that returns a fresh iterator of blocks each time it is called"
-_RECORDS = 1 << 13  # Python objects take ten times the room of numbers
-# Starts a pass, of which only the named columns are wanted.
-Opener = Callable[[Sequence[str]], Iterable[Any]]
+# Rows of Python objects are gathered up to either limit.
+_RECORDS = 1 << 13
+_RECORD_BYTES = 1 << 24
+_FETCHED = 1 << 7
+# Starts a pass, of which only the named columns are wanted. Closing it frees what it has opened.
+Opener = Callable[[Sequence[str]], Generator[Any, None, None]]
 
 
 class Stream(Source):
@@ -25,9 +29,10 @@ class Stream(Source):
 
     def __init__(self, opener: Opener, rereadable: bool, head: Any = None) -> None:
         self._opener, self.rereadable, self._spent = opener, rereadable, False
+        self._open: list[Generator[Any, None, None]] = []  # shared with renamed copies
         self._begun: Iterator[InMemory] | None = None
         if head is None:
-            tables = _tables(opener(()))
+            tables = self._start(())
             head = Frame({})
             for head in tables:
                 if head.count:
@@ -37,24 +42,30 @@ class Stream(Source):
         self._header = self._head.columns
         self.columns, self.labels, self.named = self._header, self._head.labels, self._head.named
 
+    def _start(self, wanted: Sequence[str]) -> Iterator[InMemory]:
+        self.close()
+        self._open.append(_tables(self._opener(wanted)))
+        return self._open[0]
+
+    def close(self) -> None:
+        while self._open:
+            self._open.pop().close()
+
     def form(self, name: str) -> Form:
         return self._head.form(self._header[self.position(name)])
 
     def holds_times(self, name: str) -> bool:
-        name = self._header[self.position(name)]
-        if not self._head.count and self._head.form(name) == "text" and not self._begun:
-            self._begun = _tables(self._opener(self._header))
-            if first := next((table for table in self._begun if table.count), None):
-                self._head, self._begun = first, itertools.chain([first], self._begun)
-        return self._head.holds_times(name)
+        name, head = self._header[self.position(name)], self._head
+        if not self._begun and not head.count and head.form(name) == "text":
+            head = next((table for table in self._start([name]) if table.count), head)
+            self.close()
+        return head.holds_times(name)
 
     def read(self, schema: Schema, start: Any = None) -> Iterator[Block]:
         if self._spent and not self.rereadable:
             raise SketchValueError(f"the source can be read only once; {AGAIN}")
-        wanted = [*schema.kinds, *schema.ids, *filter(None, [schema.weights])]
-        tables = self._begun or _tables(
-            self._opener(list(dict.fromkeys(wanted)) if self.named and wanted else self._header)
-        )
+        wanted = (self.named and schema.columns) or self._header
+        tables = self._begun or self._start(wanted)
         self._begun, self._spent, done = None, True, 0
         for table in tables:
             if table.count:
@@ -74,30 +85,40 @@ class Stream(Source):
         return table if self.named else table.renamed(self.columns)
 
 
-def _tables(items: Iterable[Any]) -> Iterator[InMemory]:
+def _tables(items: Generator[Any, None, None]) -> Generator[InMemory, None, None]:
     """Each item as a table, except that dicts of single values are gathered into tables."""
-    iterator = iter(items)
-    for item in iterator:
-        if isinstance(item, Mapping) and not is_columns(item):
-            yield from _gathered(itertools.chain([item], iterator))
-        else:
-            is_table = is_frame(item) or isinstance(item, Mapping)
-            yield Frame(item) if is_table else Matrix(item, "a block of the source")
+    with closing(items):
+        for item in items:
+            if is_record(item):
+                yield from _of_records(itertools.chain([item], items))
+            elif is_frame(item) or isinstance(item, Mapping):
+                yield Frame(item)
+            else:
+                yield Matrix(item, "a block of the source")
 
 
-def is_columns(mapping: Mapping[Any, Any]) -> bool:
-    """Whether a dict is a table, as against one row."""
-    return all(not isinstance(v, str | bytes) and np.iterable(v) for v in mapping.values())
+def is_record(item: Any) -> bool:
+    """Whether this is a dict for one row, as against a dict of columns."""
+    return isinstance(item, Mapping) and not all(
+        np.iterable(v) and not isinstance(v, str | bytes | Mapping) for v in item.values()
+    )
 
 
-def _gathered(records: Iterator[Any]) -> Iterator[InMemory]:
+def _gathered(rows: Iterator[Any]) -> Iterator[list[Any]]:
+    """Dicts or tuples in lists, which are short if the first of them holds large values."""
+    for first in rows:
+        nbytes = sum(map(sys.getsizeof, first.values() if isinstance(first, Mapping) else first))
+        yield [first, *itertools.islice(rows, min(_RECORDS - 1, _RECORD_BYTES // (nbytes + 1)))]
+
+
+def _of_records(records: Iterator[Any]) -> Iterator[InMemory]:
     known: list[Any] = []
     # Copies, since a generator may refill the dict that it has yielded.
     copies = (dict(record) if isinstance(record, Mapping) else record for record in records)
-    while some := list(itertools.islice(copies, _RECORDS)):
+    for some in _gathered(copies):
         table = records_as_columns(some, known)
         if known and (late := [str(key) for key in table if key not in known]):
-            warn(f"left out {listed(late)}, which the first {_RECORDS:,} dicts do not have")
+            warn(f"the first dicts do not have {listed(late)}, so that is no column")
         known = list(table)
         yield Frame(table)
 
@@ -105,24 +126,38 @@ def _gathered(records: Iterator[Any]) -> Iterator[InMemory]:
 def of_function(function: Callable[[], Any]) -> Stream:
     latest = None
 
-    def opener(wanted: Sequence[str]) -> Iterable[Any]:
+    def opener(wanted: Sequence[str]) -> Generator[Any, None, None]:
         nonlocal latest
         found = function()
-        if is_cursor(found) or hasattr(found, "read_next_batch"):
-            return _from_cursor(found) if is_cursor(found) else found
-        if not np.iterable(found) or hasattr(found, "shape"):
-            kind = type(found).__name__
-            raise SketchTypeError(f"the function must return an iterator of blocks, not {kind}")
+        if is_cursor(found):
+            yield from _from_cursor(found)
+            return
+        if is_frame(found) or hasattr(type(found), "collect") or isinstance(found, np.ndarray):
+            raise _not_blocks(found, "; pass that itself")
         if found is latest and isinstance(found, Iterator):
             raise SketchValueError(f"the function returned a one-shot iterator again; {AGAIN}")
         latest = found
-        return found
+        if hasattr(found, "read_next_batch"):
+            with closing(found):
+                yield from _batches(found)
+        elif hasattr(type(found), "__arrow_c_stream__"):
+            yield from _batches(found)
+        elif np.iterable(found) and not hasattr(found, "shape"):
+            yield from found
+        else:
+            raise _not_blocks(found)
 
     return Stream(opener, True)
 
 
+def _not_blocks(found: Any, hint: str = "") -> SketchTypeError:
+    kind = type(found).__name__
+    return SketchTypeError(f"the function must return an iterator of blocks, not {kind}{hint}")
+
+
 def of_iterable(items: Iterable[Any]) -> Stream:
-    return Stream(lambda wanted: items, not isinstance(items, Iterator))
+    # Not "yield from", which would close the caller's own generator.
+    return Stream(lambda wanted: (item for item in items), not isinstance(items, Iterator))
 
 
 def is_cursor(data: Any) -> bool:
@@ -133,25 +168,25 @@ def of_cursor(cursor: Any) -> Stream:
     return Stream(lambda wanted: _from_cursor(cursor), False)
 
 
-def _from_cursor(cursor: Any) -> Iterator[Any]:
+def _from_cursor(cursor: Any) -> Generator[Any, None, None]:
     """The rows that are left in a DB-API cursor, or in a result of SQLAlchemy's."""
-    if not hasattr(type(cursor), "keys") and not cursor.description:
-        # Some drivers describe a server-side cursor only after the first fetch.
+    names = _cursor_columns(cursor)
+    yield _Columns(names, [[] for _ in names])
+    fetched = itertools.takewhile(len, map(cursor.fetchmany, itertools.repeat(_FETCHED)))
+    for rows in _gathered(itertools.chain.from_iterable(fetched)):
+        values = [row.values() for row in rows] if isinstance(rows[0], Mapping) else rows
+        yield _Columns(names, list(map(list, zip(*values, strict=True))))
+
+
+def _cursor_columns(cursor: Any) -> list[str]:
+    if hasattr(type(cursor), "keys"):
+        return list(cursor.keys())
+    if not cursor.description:  # some drivers describe a server-side cursor only after a fetch
         with suppress(Exception):
             cursor.fetchmany(0)
-        if not cursor.description:
-            raise SketchValueError("the cursor has no result; execute a query first")
-    names = (
-        list(cursor.keys())
-        if hasattr(type(cursor), "keys")
-        else [column[0] for column in cursor.description]
-    )
-    rows: Sequence[Any] = []
-    while True:
-        values = [row.values() if isinstance(row, Mapping) else row for row in rows]
-        yield _Columns(names, list(map(list, zip(*values, strict=True))) or [[] for _ in names])
-        if not (rows := cursor.fetchmany(_RECORDS)):
-            return
+    if not cursor.description:
+        raise SketchValueError("the cursor has no result; execute a query first")
+    return [column[0] for column in cursor.description]
 
 
 class _Columns(dict[Any, Any]):
@@ -170,46 +205,56 @@ class _Repeated(str):
 
 
 def of_lazy_frame(frame: Any) -> Stream:
-    def opener(wanted: Sequence[str]) -> Iterable[Any]:
+    if not hasattr(frame, "collect_batches"):
+        raise SketchTypeError("a lazy frame needs Polars 1.34 or later; or collect it first")
+    head = frame.clear().collect()
+
+    def opener(wanted: Sequence[str]) -> Generator[Any, None, None]:
         import polars as pl
 
         # By position, since Polars takes names like "*" and "^a$" for patterns.
-        chosen = frame.select(pl.nth([names.index(name) for name in wanted]))
-        if not hasattr(chosen, "collect_batches"):
-            raise SketchTypeError("a lazy frame needs Polars 1.34 or later; or collect it first")
-        return chosen.collect_batches(chunk_size=block_rows(len(wanted)))
+        chosen = frame.select(pl.nth([head.columns.index(name) for name in wanted]))
+        yield from chosen.collect_batches(chunk_size=block_rows(len(wanted)))
 
-    head = frame.clear().collect()
-    names = head.columns
     return Stream(opener, True, head)
 
 
 def of_dataset(dataset: Any) -> Stream:
-    def opener(wanted: Sequence[str]) -> Iterable[Any]:
+    def opener(wanted: Sequence[str]) -> Generator[Any, None, None]:
         # Without threads, since those read ahead without bound when the consumer is slower.
         settings = {"batch_readahead": 1, "fragment_readahead": 1, "use_threads": False}
         rows = block_rows(len(wanted))
-        return dataset.to_batches(columns=list(wanted), batch_size=rows, **settings)
+        yield from dataset.to_batches(columns=list(wanted), batch_size=rows, **settings)
 
     return Stream(opener, True, dataset.schema.empty_table())
 
 
 def of_arrow_stream(data: Any) -> Stream:
     """An Arrow reader is used up by a pass. Any other exporter of streams is asked anew."""
+    if type(data).__name__ == "DuckDBPyRelation" or "duckdb" in type(data).__module__:
+        return _of_relation(data)
+    is_reader = isinstance(data, Iterator) or hasattr(data, "read_next_batch")
+    return Stream(lambda wanted: _batches(data), not is_reader)
+
+
+def _of_relation(relation: Any) -> Stream:
     import pyarrow as pa
 
-    def batches(exporter: Any) -> Iterator[Any]:
-        with closing(pa.RecordBatchReader.from_stream(exporter)) as reader:
-            yield reader.schema.empty_table()
-            yield from reader
+    names = list(relation.columns)
 
-    if isinstance(data, Iterator) or hasattr(data, "read_next_batch"):
-        return Stream(lambda wanted: batches(data), False)
-    if type(data).__name__ != "DuckDBPyRelation" and "duckdb" not in type(data).__module__:
-        return Stream(lambda wanted: batches(data), True)
-    names = list(data.columns)
+    def opener(wanted: Sequence[str]) -> Generator[Any, None, None]:
+        # By position, so that no name needs quoting.
+        chosen = relation.select(", ".join(f"#{names.index(name) + 1}" for name in wanted))
+        with closing(_batches(chosen)) as batches:
+            yield from (batch.rename_columns(list(wanted)) for batch in batches)
 
-    def opener(wanted: Sequence[str]) -> Iterable[Any]:
-        return batches(data.select(", ".join(f"#{names.index(name) + 1}" for name in wanted)))
+    # In Arrow, DuckDB renames a column that differs from another in case alone.
+    return Stream(opener, True, pa.table(relation.limit(0)).rename_columns(names))
 
-    return Stream(opener, True, pa.table(data.limit(0)))
+
+def _batches(exporter: Any) -> Generator[Any, None, None]:
+    import pyarrow as pa
+
+    with closing(pa.RecordBatchReader.from_stream(exporter)) as reader:
+        yield reader.schema.empty_table()
+        yield from reader

@@ -71,8 +71,7 @@ class InMemory(Source):
     def _converted(self, schema: Schema, start: int, stop: int) -> Block:
         from streamsketch.data.conversion import Cells
 
-        wanted = [*schema.kinds, *schema.ids, *filter(None, [schema.weights])]
-        found = {name: self._column(self.position(name), start, stop) for name in wanted}
+        found = {name: self._column(self.position(name), start, stop) for name in schema.columns}
         return Cells(stop - start, found, self._locator(start)).block(schema)
 
     @abstractmethod

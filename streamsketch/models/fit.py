@@ -12,6 +12,7 @@ import numpy as np
 
 from streamsketch.data.arrays import real_number
 from streamsketch.data.atomic import checked_path, write_atomically
+from streamsketch.data.choosing import true_or_false
 from streamsketch.data.opening import open_for
 from streamsketch.data.schema import Schema
 from streamsketch.errors import SketchError, SketchValueError, warn
@@ -86,8 +87,9 @@ class Fit:
             strict: whether a level that the fit has no rows of is an error. If not, its rows get
                 NaN and a warning.
         """
-        found = predictions([self], open_for(inputs_of([self]), X, "X"), strict=strict)
-        return np.concatenate([np.empty(0), *(values[0] for _, values in found)])
+        with open_for(inputs_of([self]), X, "X") as source:
+            found = predictions([self], source, strict=true_or_false(strict, "strict"))
+            return np.concatenate([np.empty(0), *(values[0] for _, values in found)])
 
     @property
     def sketch_error(self) -> Floats:

@@ -123,10 +123,11 @@ class Sketch(Feedable, Saveable):
         add = functools.partial(type(self)._add_keyed, threads=checked_threads(threads))
         if ids is None:
             raise SketchTypeError("ids must be a sequence of keys, not None")
-        source, columns, _ = with_keys(open_for(self._schema, block, ids=ids), ids, None)
         dropna = true_or_false(dropna, "dropna") or self._schema.dropna
-        scan = scan_for(replace(self._schema, ids=columns, weights=None, dropna=dropna), source)
-        filling.feed(self, scan, self._schema, add)
+        with open_for(self._schema, block, ids=ids) as opened:
+            source, columns, _ = with_keys(opened, ids, None, self._schema)
+            scan = scan_for(replace(self._schema, ids=columns, weights=None, dropna=dropna), source)
+            filling.feed(self, scan, self._schema, add)
 
     def _add_keyed(self, block: Block, threads: int = 1) -> None:
         keys, values = self._keys_of(block), block.matrix(self._schema)

@@ -135,13 +135,15 @@ def planned(
     `schema` takes the place of the sketch's own.
     """
     schema = schema or sketch._schema
+    if source.is_void or (source.count == 0 and not source.named and ids is weights is None):
+        return Scan(source, schema), schema
     if ids is None:
         ids = _usual_ids(sketch, source)
     if weights is None:
         weights = _usual_weights(schema, source, sign)
-    if not source.in_memory and not isinstance(weights, str) and np.array_equal(weights, 1):
+    if not source.in_memory and isinstance(weights, int | float) and weights == 1:
         weights = None
-    source, id_columns, weight_column = with_keys(source, ids, weights)
+    source, id_columns, weight_column = with_keys(source, ids, weights, schema)
     dropna = true_or_false(dropna, "dropna") or schema.dropna
     if not (
         id_columns or weight_column or dropna or schema.ids or schema.weights or source.in_files
@@ -165,8 +167,6 @@ def planned(
 
 
 def _scan(schema: Schema, source: Source, sign: int) -> Scan:
-    if not source.columns and not source.count:  # an empty iterable
-        return Scan(source, schema)
     absent = [name for name in schema.kinds if not source.has(name)]
     if sign < 0 and schema.ids and absent == list(schema.kinds) and source.has(schema.ids[0]):
         raise SketchValueError(

@@ -1,6 +1,7 @@
 """The sketch that answers regressions."""
 
 import functools
+import inspect
 import os
 from collections.abc import Iterable, Mapping
 from types import SimpleNamespace
@@ -11,7 +12,7 @@ import numpy as np
 from streamsketch.data.arrays import finite_floats, real_number
 from streamsketch.data.block import Block
 from streamsketch.data.choosing import choose_terms, term_positions, true_or_false
-from streamsketch.data.names import Column, Columns, in_order
+from streamsketch.data.names import Column, Columns, in_order, listed
 from streamsketch.data.opening import open_for, open_source
 from streamsketch.data.schema import Schema
 from streamsketch.data.source import Source
@@ -94,8 +95,8 @@ class RegressionSketch(LeveledSketch, kind="RegressionSketch"):
         add = functools.partial(
             RegressionSketch._observe, sign=sign, threads=checked_threads(threads)
         )
-        source = open_for(self._schema, data, ids=ids)
-        filling.feed(self, *filling.planned(self, source, ids, weights, dropna, sign), add)
+        with open_for(self._schema, data, ids=ids) as source:
+            filling.feed(self, *filling.planned(self, source, ids, weights, dropna, sign), add)
 
     def _observe(self, block: Block, sign: int = 1, threads: int = 1) -> None:
         keys = np.empty(0, np.uint64) if block.ids is None else self._keys_of(block)
@@ -285,12 +286,12 @@ class RegressionSketch(LeveledSketch, kind="RegressionSketch"):
 
 def with_settings(columns: Any, **settings: Any) -> RegressionSketch:
     """A new sketch, for a function that passes its spare keywords on."""
-    try:
-        return RegressionSketch(columns, **settings)
-    except SketchTypeError:
-        raise
-    except TypeError as error:
-        raise SketchTypeError(f"in the settings of the sketch: {error}") from None
+    known = list(inspect.signature(RegressionSketch).parameters)[1:]
+    if unknown := [name for name in settings if name not in known]:
+        raise SketchTypeError(
+            f"unexpected keyword argument {unknown[0]!r}; a sketch's settings are {listed(known)}"
+        )
+    return RegressionSketch(columns, **settings)
 
 
 def _countable(given: Floats) -> Floats:

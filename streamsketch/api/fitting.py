@@ -157,7 +157,7 @@ def _settings(
     if any(map(_is_data, losses[:1])):
         raise SketchTypeError(f"the second argument is the loss, not the target; {ONE_TABLE}")
     if isinstance(loss, str):
-        cause = f"the second argument is a loss such as L1() or Quantile(0.9), not {loss!r}"
+        cause = f"loss must be a loss such as L1() or Quantile(0.9), not {loss!r}"
         raise SketchTypeError(cause, advice="a column to predict goes in {target:...}")
     if not losses:
         raise SketchValueError("the list of losses is empty")

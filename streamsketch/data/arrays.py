@@ -74,7 +74,13 @@ def as_floats(values: Any, what: str, ndim: int | None = None) -> Floats:
                 real_number(value, position(what, where))
     elif array.dtype.kind not in "biuf":
         raise SketchTypeError(f"{what} must hold real numbers, not {array.dtype}")
-    return np.require(array, np.float64, ["C", "A", "E"])
+    return contiguous(array, np.float64)
+
+
+def contiguous(array: NDArray[Any], kind: type) -> NDArray[Any]:
+    """The array as a kernel takes it, copied only if need be."""
+    array = np.asarray(array, kind, order="C")
+    return array if array.flags.aligned else array.copy()
 
 
 def finite_floats(values: Any, what: str, ndim: int | None = None) -> Floats:

@@ -16,7 +16,7 @@ from streamsketch.kernels.types import Flags, Floats, Ints
 
 _TILE_VALUES = 1 << 15
 # With this many columns for each value of a row, a sparse matrix is the faster one to sweep.
-_SPARSE_RATIO = 3
+_SPARSE_RATIO = 5
 
 
 class Codes(NamedTuple):

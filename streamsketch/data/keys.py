@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from streamsketch.data.arrays import as_array
+from streamsketch.data.arrays import as_array, contiguous
 from streamsketch.data.cells import integer_or_text
 from streamsketch.errors import Place, SketchError, SketchTypeError, SketchValueError
 from streamsketch.kernels.types import Words
@@ -99,7 +99,7 @@ def as_keys(keys: Any, key_of: KeyFunction, what: str) -> Words:
     array = _as_array(keys, what)
     if array.dtype.kind in "iu":
         kind = np.uint64 if array.dtype.kind == "u" else np.int64
-        return np.require(array, kind, ["C", "A", "E"]).view(np.uint64)
+        return contiguous(array, kind).view(np.uint64)
     words: list[int] = []
     try:
         words.extend(map(key_of, array.tolist()))

@@ -8,7 +8,9 @@ from typing import Any
 import numpy as np
 
 from streamsketch.data import streams
-from streamsketch.data.arrays import as_array, is_sparse
+from streamsketch.data.arrays import as_array, as_floats, as_weights, is_sparse
+from streamsketch.data.block import Block
+from streamsketch.data.keys import as_id_array
 from streamsketch.data.names import folded, labelled
 from streamsketch.data.options import ReadOptions
 from streamsketch.data.schema import Schema
@@ -145,6 +147,32 @@ def open_for(schema: Schema, data: Any, what: str = "block", ids: Any = None) ->
         found = f"{count}" if source.count is None else f"shape {(source.count, count)}"
         raise SketchValueError(f"{what} must have {len(names)} columns, not {found}")
     return source.renamed(names)
+
+
+def plain_block(schema: Schema, data: Any, ids: Any = None, weights: Any = None) -> Block | None:
+    """The block of an array that holds just the terms of `schema`, or None for any other call.
+
+    It is what `open_for` would lead to, in a tenth of the time, which counts for single rows.
+    """
+    if type(data) is not np.ndarray:
+        if type(data) not in (list, tuple) or not _may_be_flat(data):
+            return None
+        try:
+            data = np.asarray(data)
+        except ValueError:
+            return None
+    if data.dtype.kind not in "biuf" or (schema.positional and schema.options.categorical):
+        return None
+    names = schema.names
+    if data.ndim == 1:
+        data = data[:, np.newaxis] if len(names) == 1 else data[np.newaxis]
+    if data.ndim != 2 or data.shape[1] != len(names) or isinstance(weights, str):
+        return None
+    rows = len(data)
+    if ids is not None and (isinstance(ids, Iterator) or len(ids := as_id_array(ids)) != rows):
+        return None
+    weights = None if weights is None else as_weights(weights, rows)
+    return Block(rows, names, as_floats(data, "block"), {}, ids, weights) if rows else None
 
 
 def _goes_by_position(data: Any, source: Source, names: Sequence[str]) -> bool:

@@ -83,7 +83,8 @@ class Schema:
     def of_names(cls, columns: int | Iterable[str]) -> "Schema":
         """The schema that the names of a matrix's columns imply."""
         names = column_names(columns)
-        return cls({}, (), positional=names == column_names(len(names))).with_names(names)
+        positional = all(name == f"x{j}" for j, name in enumerate(names))
+        return cls({}, (), positional=positional).with_names(names)
 
     # What it has.
 

@@ -164,6 +164,7 @@ class Frame(InMemory):
             self.labels = list(getattr(table, "column_names" if _is_arrow(table) else "columns"))
             self.count = len(table)
         self._table, self._keys = table, self.labels
+        self._by_label = all(type(label) is str for label in self.labels)  # pandas is faster so
         self.named = not self.labels or any(isinstance(label, str) for label in self.labels)
         self.columns = (
             tuple(map(str, self.labels)) if self.named else column_names(len(self.labels))
@@ -210,7 +211,7 @@ class Frame(InMemory):
 
     def _whole(self, j: int) -> Any:
         table = self._table
-        if _is_pandas(table):
+        if _is_pandas(table) and not (self._by_label and table.columns.is_unique):
             return table.iloc[:, j]
         return table.column(j) if _is_arrow(table) else table[self._keys[j]]
 
@@ -254,6 +255,8 @@ def _is_pandas(data: Any) -> bool:
 
 def _as_column(values: Any) -> Any:
     """A mapping's value as a column. A single value makes a table of one row."""
+    if type(values) is float:
+        return np.array([values])
     if isinstance(values, tuple | range):
         return list(values)
     is_sequence = isinstance(values, list) or hasattr(values, "__array__")

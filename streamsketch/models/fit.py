@@ -13,12 +13,12 @@ import numpy as np
 from streamsketch.data.arrays import real_number
 from streamsketch.data.atomic import checked_path, write_atomically
 from streamsketch.data.choosing import true_or_false
-from streamsketch.data.opening import open_for
+from streamsketch.data.opening import open_for, plain_block
 from streamsketch.data.schema import Schema
 from streamsketch.errors import SketchError, SketchValueError, warn
 from streamsketch.kernels.types import Floats
 from streamsketch.models.loss import Loss
-from streamsketch.models.prediction import inputs_of, predictions
+from streamsketch.models.prediction import predictions
 from streamsketch.models.sample import Sample
 from streamsketch.models.smooth import Lp
 from streamsketch.models.solution import Solution, minimize
@@ -87,9 +87,19 @@ class Fit:
             strict: whether a level that the fit has no rows of is an error. If not, its rows get
                 NaN and a warning.
         """
-        with open_for(inputs_of([self]), X, "X") as source:
-            found = predictions([self], source, strict=true_or_false(strict, "strict"))
+        strict = true_or_false(strict, "strict")
+        if not self._absent and (block := plain_block(self._inputs, X)):
+            values = block.numbers @ self.coef
+            values += self.intercept
+            return values
+        with open_for(self._inputs, X, "X") as source:
+            found = predictions([self], source, strict=strict)
             return np.concatenate([np.empty(0), *(values[0] for _, values in found)])
+
+    @cached_property
+    def _inputs(self) -> Schema:
+        """The columns that `predict` takes."""
+        return self._schema.with_names(self.features)
 
     @property
     def sketch_error(self) -> Floats:

@@ -9,19 +9,13 @@ import numpy as np
 from streamsketch.data.block import Block
 from streamsketch.data.choosing import scan_for
 from streamsketch.data.names import listed, shown
-from streamsketch.data.schema import Schema, Term
+from streamsketch.data.schema import Kind, Term
 from streamsketch.data.source import Source
 from streamsketch.errors import SketchValueError, warn
 from streamsketch.kernels.types import Flags, Floats
 
 if TYPE_CHECKING:
     from streamsketch.models.fit import Fit
-
-
-def inputs_of(fits: Sequence["Fit"]) -> Schema:
-    """The columns that the fits take."""
-    features = dict.fromkeys(name for fit in fits for name in fit.features)
-    return fits[0]._schema.with_names(list(features))
 
 
 def predictions(
@@ -31,11 +25,20 @@ def predictions(
 
     A level that a fit knows nothing of is an error if `strict`, and else draws a warning.
     """
-    scan = scan_for(replace(inputs_of(fits), ids=ids), source, gaps="keep", grows=False)
+    schema = fits[0]._inputs
+    if ids or len(fits) > 1:
+        features = dict.fromkeys(name for fit in fits for name in fit.features)
+        schema = replace(fits[0]._schema.with_names(list(features)), ids=ids)
+    scan = scan_for(schema, source, gaps="keep", grows=False)
     # A column with only a baseline has no term, but its other levels are unknown all the same.
     others = {Term.named(name, fit._schema.levels).column for fit in fits for name in fit.baselines}
-    kinds = {name: "category" for name in sorted(others) if source.named and source.has(name)}
-    scan.schema = replace(scan.schema, kinds=kinds | dict(scan.schema.kinds))  # type: ignore[arg-type]
+    kinds: dict[str, Kind] = {
+        name: "category"
+        for name in sorted(others - {*scan.schema.kinds})
+        if source.named and source.has(name)
+    }
+    if kinds:
+        scan.schema = replace(scan.schema, kinds={**kinds, **scan.schema.kinds})
     return _predictions(fits, scan.blocks(), strict)
 
 

@@ -19,7 +19,7 @@ from streamsketch.errors import SketchError, SketchValueError
 from streamsketch.multipass.reading import Collector, Reading
 from streamsketch.sampling.batch import Batch
 
-_CACHED_VALUES = 2**25
+_CACHED_VALUES = 2**24
 
 
 class Spread(NamedTuple):

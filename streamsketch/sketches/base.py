@@ -15,7 +15,7 @@ from streamsketch.data.arrays import is_sparse, whole_number
 from streamsketch.data.block import Block
 from streamsketch.data.choosing import scan_for, true_or_false, with_keys
 from streamsketch.data.names import column_names, listed
-from streamsketch.data.opening import open_for
+from streamsketch.data.opening import open_for, plain_block
 from streamsketch.data.schema import Schema
 from streamsketch.errors import SketchTypeError, SketchValueError
 from streamsketch.kernels.types import Ints
@@ -120,10 +120,15 @@ class Sketch(Feedable, Saveable):
 
     def add_rows(self, ids: Any, block: Any, *, threads: int = 1, dropna: bool = False) -> None:
         """Add each row of a source to the row with its id. `ids` is an array, or names a column."""
-        add = functools.partial(type(self)._add_keyed, threads=checked_threads(threads))
+        threads = checked_threads(threads)
         if ids is None:
             raise SketchTypeError("ids must be a sequence of keys, not None")
         dropna = true_or_false(dropna, "dropna") or self._schema.dropna
+        if not dropna and (plain := plain_block(self._schema, block, ids)):
+            with self._lock:
+                self._add_keyed(plain, threads)
+            return
+        add = functools.partial(type(self)._add_keyed, threads=threads)
         with open_for(self._schema, block, ids=ids) as opened:
             source, columns, _ = with_keys(opened, ids, None, self._schema)
             scan = scan_for(replace(self._schema, ids=columns, weights=None, dropna=dropna), source)

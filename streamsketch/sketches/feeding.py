@@ -12,6 +12,7 @@ from streamsketch.data.arrays import (
     as_array,
     as_floats,
     bad_value,
+    contiguous,
     not_finite,
     real_number,
     whole_number,
@@ -242,7 +243,7 @@ class Feedable(ABC):
             if array.ndim != 1:
                 raise SketchValueError(f"cols must be 1-dimensional, not of shape {array.shape}")
             if array.dtype.kind in "iu":
-                return np.require(array, np.int64, ["C", "A", "E"])
+                return contiguous(array, np.int64)
             if array.dtype.kind in "mM":  # `tolist` would make integers of nanoseconds
                 raise SketchTypeError(f"cols must hold names or integers, not {array.dtype}")
             cols = array.tolist()

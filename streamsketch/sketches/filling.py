@@ -22,7 +22,7 @@ if TYPE_CHECKING:
 S = TypeVar("S", bound="Sketch")
 # Adds a block to a sketch that has all its levels, and changes nothing if it raises.
 Add = Callable[[Any, Block], None]
-_WHOLE_VALUES = 1 << 24  # a frame up to this size is converted in one piece
+_WHOLE_VALUES = 1 << 23  # a frame up to this size is converted in one piece
 _TEXT_BYTES = 1 << 20  # a block of a file keeps its text, for the sake of line numbers
 
 

@@ -13,7 +13,7 @@ from streamsketch.data.arrays import finite_floats, real_number
 from streamsketch.data.block import Block
 from streamsketch.data.choosing import choose_terms, term_positions, true_or_false
 from streamsketch.data.names import Column, Columns, in_order, listed
-from streamsketch.data.opening import open_for, open_source
+from streamsketch.data.opening import open_for, open_source, plain_block
 from streamsketch.data.schema import Schema
 from streamsketch.data.source import Source
 from streamsketch.errors import SketchTypeError, SketchValueError, warn
@@ -92,10 +92,13 @@ class RegressionSketch(LeveledSketch, kind="RegressionSketch"):
     def _feed(
         self, data: Any, ids: Any, weights: Any, sign: int, threads: int, dropna: bool
     ) -> None:
-        add = functools.partial(
-            RegressionSketch._observe, sign=sign, threads=checked_threads(threads)
-        )
-        with open_for(self._schema, data, ids=ids) as source:
+        schema, threads = self._schema, checked_threads(threads)
+        is_plain = dropna is False and not (schema.dropna or schema.weights or schema.ids)
+        if is_plain and (block := plain_block(schema, data, ids, weights)):
+            self._observe(block, sign, threads)
+            return
+        add = functools.partial(RegressionSketch._observe, sign=sign, threads=threads)
+        with open_for(schema, data, ids=ids) as source:
             filling.feed(self, *filling.planned(self, source, ids, weights, dropna, sign), add)
 
     def _observe(self, block: Block, sign: int = 1, threads: int = 1) -> None:

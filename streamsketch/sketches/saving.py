@@ -49,7 +49,7 @@ class Saveable(ABC):
 
     @abstractmethod
     def _add(self, other: Any, sign: int, grows: bool = False) -> Self:
-        """Add `sign` times the data of `other`. If it `grows`, it gains any levels that it lacks."""
+        """Add `sign` times the data of `other`. If it `grows`, it gains the levels it lacks."""
 
     @abstractmethod
     def _contents(self) -> tuple[dict[str, Any], Sequence[NDArray[Any]]]:

@@ -156,7 +156,10 @@ def test_a_refused_array_call_changes_nothing(sketch, threads, at):
         (lambda s: s.insert([[0, 0]], weights=[1e22]), "times its weight"),
         (lambda s: s.insert(pd.DataFrame({"x": [1], "Y": [2]})), "unknown column 'y'"),
         (lambda s: s.insert(pd.DataFrame({"x": [1], "y": ["2"]})), "'y' holds text"),
-        (lambda s: s.insert(pl.DataFrame({"x": [1, None], "y": [2, 3]})), r"\[1, 0\].*NaN"),
+        (
+            lambda s: s.insert(pl.DataFrame({"x": [1, None], "y": [2, 3]})),
+            "row 1, column 'x' is NaN",
+        ),
         (lambda s: s.insert([[1, 2]], threads=0), "threads"),
         (lambda s: s.extend(5), "iterable"),
     ],

@@ -41,6 +41,13 @@ def form(column: Any) -> Form:
     return "numbers" if _is_numeric(kind) else "text"
 
 
+def time_type(kind: Any) -> str:
+    """The `times.type_of` the values of a temporal Arrow type."""
+    if pa.types.is_timestamp(kind):
+        return "utc" if kind.tz else "time"
+    return "date" if pa.types.is_date(kind) else "duration"
+
+
 def _is_numeric(kind: Any) -> bool:
     tests = pa.types.is_floating, pa.types.is_integer, pa.types.is_boolean, pa.types.is_decimal
     return any(test(kind) for test in tests)
@@ -216,6 +223,19 @@ def distinct(column: Any, convert: Callable[[Any], Any]) -> tuple[list[Any], Int
         error.index = int(np.argmax(codes == len(converted)))
         raise
     return converted, codes
+
+
+def as_codes(column: Any) -> tuple[list[str], Ints] | None:
+    """The distinct texts, and each row's index among them or -1; None unless all are UTF-8."""
+    if isinstance(column, list) or column.type != pa.string():
+        return None
+    coded = column.dictionary_encode()
+    try:
+        levels = coded.dictionary.to_pylist()
+    except UnicodeDecodeError:
+        return None
+    codes = _data(coded.indices, np.int32).astype(np.int64)
+    return levels, np.where(_valid(coded.indices), codes, -1) if column.null_count else codes
 
 
 def integer_keys(column: Any) -> Ints | None:

@@ -101,6 +101,8 @@ class Cells:
         """A category. A whole number or a time is spelled as `schema` has it, or else plainly."""
         with self._column(name, schema) as (column, style):
             as_it_is = style.verbatim and columns.form(columns.from_numpy(column)) == "text"
+            if as_it_is and not style.options.missing and (found := columns.as_codes(column)):
+                return Codes(*found)
             labels, codes = self._labels(column, style)
         if not as_it_is:
             known = schema.levels.get(name, {})
@@ -150,6 +152,8 @@ class Cells:
         with self._column(name, schema) as (column, style):
             if isinstance(column, np.ndarray) and column.dtype.kind in "iu":
                 return column
+            if isinstance(column, np.ndarray) and (whole := _as_integers(column)) is not None:
+                return whole
             column = columns.from_numpy(column)
             if self.styles is None and columns.form(column) == "text":
                 return _objects(column if isinstance(column, list) else column.to_pylist())
@@ -161,6 +165,14 @@ class Cells:
             labels, codes = self._labels(column, style, as_keys=True)
         small = all(type(key) is int and key < 2**63 for key in labels)
         return (np.array(labels, np.int64) if small else _objects(labels))[codes]
+
+
+@np.errstate(invalid="ignore")
+def _as_integers(column: Any) -> Any:
+    """Floats as integers, if they all are such and none can have lost digits."""
+    whole = column.astype(np.int64)
+    are_exact = len(whole) and whole.min() > -(2**53) and whole.max() < 2**53
+    return whole if are_exact and column.dtype.kind == "f" and (whole == column).all() else None
 
 
 def _objects(values: list[Any]) -> Any:

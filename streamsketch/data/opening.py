@@ -32,7 +32,7 @@ def open_source(data: Any, usual: ReadOptions | None = None, ids: Any = None) ->
     if isinstance(data, np.ndarray) or is_sparse(data):
         return Matrix(data)
     if isinstance(data, Mapping):
-        return Frame(data)
+        return Frame(data, of_records=streams.is_record(data))
     first = data[0] if isinstance(data, list | tuple) and data else data
     if isinstance(first, str | os.PathLike):
         from streamsketch.data.files import Files
@@ -66,7 +66,7 @@ def _of_list(items: Sequence[Any], first: Any) -> Source:
     if not items:
         return Frame({})
     if streams.is_record(first):
-        return Frame(records_as_columns(items))
+        return Frame(records_as_columns(items), of_records=True)
     if isinstance(first, Mapping) or len(getattr(first, "shape", ())) == 2 or is_frame(first):
         if len(items) == 2 and len(getattr(items[1], "shape", ())) == 1:
             raise SketchTypeError(f"the source is a pair like (X, y); {ONE_TABLE}")
@@ -117,6 +117,15 @@ def _is_vector(data: Any) -> bool:
         return False
     kind = data.type if hasattr(type(data), "chunks") else data.dtype
     return hasattr(type(data), "iloc") or not str(kind).lower().startswith("struct")
+
+
+def open_rows(data: Any, usual: ReadOptions, ids: Sequence[str] = ()) -> Source:
+    """As `open_source`, where data of one dimension is one row, or none if it is empty."""
+    if _is_vector(data) and (row := labelled(data)):
+        return Frame(row, of_records=True)
+    if _may_be_flat(data) and (array := as_array(data, "the source")).ndim == 1:
+        return Matrix([data] if array.size else np.empty((0, 0)))
+    return open_source(data, usual, tuple(ids))
 
 
 def open_for(schema: Schema, data: Any, what: str = "block", ids: Any = None) -> Source:

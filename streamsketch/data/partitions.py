@@ -78,15 +78,14 @@ class Partitions(Source):
     def weighted(self) -> bool:
         return "weights" in self._vectors
 
-    def pieces(self, schema: Schema) -> list[Any]:
-        """For each partition, a delayed source that has the columns of `schema`."""
+    def pieces(self, wanted: Sequence[str]) -> list[Any]:
+        """For each partition, a delayed source that has the `wanted` columns."""
         whole, names = self._collection, None if self.named else self.columns
         if self._is_array:
             whole = whole.rechunk({1: -1}) if whole.numblocks[1] > 1 else whole
             tables = whole.to_delayed()[:, 0]
         elif self.named:  # so that a columnar file is read no further than need be
-            wanted = [self.labels[self.position(name)] for name in schema.columns]
-            tables = whole[wanted].to_delayed()
+            tables = whole[[self.labels[self.position(name)] for name in wanted]].to_delayed()
         else:
             tables = whole.to_delayed()
         ids, weights = (
@@ -97,12 +96,16 @@ class Partitions(Source):
         return [dask.delayed(_piece)(*part, names) for part in parts]
 
     def read(self, schema: Schema, start: Any = None) -> Iterator[Block]:
+        for table in self.tables(schema.columns):
+            yield from table.read(schema)
+
+    def tables(self, wanted: Sequence[str]) -> Iterator[InMemory]:
         """Bring the partitions here, one at a time."""
         done = 0
-        for delayed in self.pieces(schema):
+        for delayed in self.pieces(wanted or self.columns):
             piece = delayed.compute()
             piece.first_row, done = done, done + piece.count
-            yield from piece.read(schema)
+            yield piece
 
 
 def _piece(table: Any, ids: Any, weights: Any, names: Sequence[str] | None) -> InMemory:

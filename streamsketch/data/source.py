@@ -29,6 +29,7 @@ class Source(ABC):
         rereadable: whether it can be read more than once.
         in_memory: whether a pass costs little more than arithmetic, and cannot change meanwhile.
         in_files: whether it is files, whose incomplete rows are always skipped.
+        of_records: whether its rows are dicts, in which a key that is absent is a missing value.
         count: the number of its rows, if that is known without a pass.
         first_row: the number of its first row, if it is a piece of a source in memory.
         options: how its cells are read.
@@ -38,7 +39,7 @@ class Source(ABC):
     columns: tuple[str, ...]
     labels: Sequence[Any] = ()
     named = rereadable = True
-    in_memory = in_files = False
+    in_memory = in_files = of_records = False
     count: int | None = None
     first_row = 0
     options = ReadOptions()
@@ -66,6 +67,14 @@ class Source(ABC):
     def holds_times(self, name: str) -> bool:
         """Whether a column has dates, times or durations, be they typed or written as text."""
         return self.form(name) == "times"
+
+    def time_type(self, name: str) -> str | None:
+        """Which `times.type_of` a column's first values have, if they surely are times."""
+        return None
+
+    def tables(self, wanted: Sequence[str]) -> Iterator["Source"]:
+        """The source in parts that may differ in their columns. Only the `wanted` are needed."""
+        yield self
 
     def split(self, parts: int) -> Sequence["Source"]:
         """Up to `parts` picklable sources that together give each row once, in order."""

@@ -62,16 +62,23 @@ class Stream(Source):
         return head.holds_times(name)
 
     def read(self, schema: Schema, start: Any = None) -> Iterator[Block]:
+        known = set(self.columns)
+        for table in self.tables(schema.columns):
+            if table.of_records and (late := [name for name in table.columns if name not in known]):
+                warn(f"the first dicts do not have {listed(late)}, so that is no column")
+                known.update(late)
+            yield from table.read(schema)
+
+    def tables(self, wanted: Sequence[str]) -> Iterator[InMemory]:
         if self._spent and not self.rereadable:
             raise SketchValueError(f"the source can be read only once; {AGAIN}")
-        wanted = (self.named and schema.columns) or self._header
-        tables = self._begun or self._start(wanted)
+        tables = self._begun or self._start((self.named and wanted) or self._header)
         self._begun, self._spent, done = None, True, 0
         for table in tables:
             if table.count:
                 table = self._matched(table)
                 table.first_row, done = done, done + table.count
-                yield from table.read(schema)
+                yield table
 
     def _matched(self, table: InMemory) -> InMemory:
         if self.named and not table.named:
@@ -117,10 +124,8 @@ def _of_records(records: Iterator[Any]) -> Iterator[InMemory]:
     copies = (dict(record) if isinstance(record, Mapping) else record for record in records)
     for some in _gathered(copies):
         table = records_as_columns(some, known)
-        if known and (late := [str(key) for key in table if key not in known]):
-            warn(f"the first dicts do not have {listed(late)}, so that is no column")
         known = list(table)
-        yield Frame(table)
+        yield Frame(table, of_records=True)
 
 
 def of_function(function: Callable[[], Any]) -> Stream:

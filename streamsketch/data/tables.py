@@ -153,7 +153,8 @@ class Frame(InMemory):
     Only the columns that are asked for are looked at.
     """
 
-    def __init__(self, table: Any) -> None:
+    def __init__(self, table: Any, of_records: bool = False) -> None:
+        self.of_records = of_records
         if isinstance(table, Mapping):
             table = {key: _as_column(values) for key, values in table.items()}
             lengths = Counter(map(len, table.values()))
@@ -194,6 +195,20 @@ class Frame(InMemory):
             return columns.form(head) == "times"
         found = head if isinstance(head, list) else head.to_pylist()
         return any(times.looks_like_time(str(cell).strip()) for cell in found)
+
+    def time_type(self, name: str) -> str | None:
+        from streamsketch.data import columns
+
+        column = columns.plain(columns.from_numpy(self.cells(name)))
+        if not isinstance(column, list):
+            if columns.form(column) == "times":
+                return columns.time_type(column.type)
+            column = column.drop_null()[:1].to_pylist()
+        return times.type_of(str(next((cell for cell in column if cell is not None), "")).strip())
+
+    def cells(self, name: str) -> Any:
+        """A whole column, in a form that `conversion.Cells` takes."""
+        return self._column(self.position(name), 0, self.count)
 
     def beside(self, ids: Any, weights: Any) -> InMemory:
         for what, values in {"ids": ids, "weights": weights}.items():

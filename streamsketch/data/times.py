@@ -53,6 +53,18 @@ def _days(year: str, month: str, day: str, clock: str, zone: str) -> float | Non
     return (moment - _EPOCH) / _DAY
 
 
+def type_of(text: str) -> str | None:
+    """Say "date", "time", "utc" (a time with a zone) or "duration"; or None if it has no `value`.
+
+    >>> [type_of(text) for text in ("2024-01-31", "2024-01-31 08:00Z", "08:30:00", "1/2/2024")]
+    ['date', 'utc', 'duration', None]
+    """
+    if value(text) is None:
+        return None
+    found = _YEAR_FIRST.fullmatch(text) or _DAY_FIRST.fullmatch(text)
+    return "duration" if not found else "utc" if found[5] else "time" if found[4] else "date"
+
+
 def looks_like_time(text: str) -> bool:
     """Whether `text` is a time, even if it is one like 01/02/2024 that has no sure `value`."""
     return text[:1] in "-P0123456789" and (

@@ -62,7 +62,9 @@ def over_pieces(scan: Scan, work: Work, combine: Callable[[list[Any]], Any]) -> 
     """
     source: Any = scan.source
     job = functools.partial(_run, scan.of(None), work)
-    total = reduce_on_dask(source.pieces(scan.schema), job, functools.partial(_combined, combine))
+    total = reduce_on_dask(
+        source.pieces(scan.schema.columns), job, functools.partial(_combined, combine)
+    )
     scan.tally, scan.schema = total.tally, total.schema
     return total.result
 

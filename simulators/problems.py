@@ -19,6 +19,7 @@ class Problem:
     table: Floats
     tau: float = 0.5
     intercept: bool = True
+    story: str = ""  # what a drawn problem is made of
 
     @property
     def design(self) -> Floats:
@@ -150,11 +151,39 @@ def sparse(rows: int = ROWS, seed: int = 0) -> Problem:
     return Problem(table, 0.25)
 
 
+def epoch(rows: int = ROWS, seed: int = 0) -> Problem:
+    """A day of raw Unix times, heavy-tailed byte counts and a tiny rate, at a low quantile."""
+    rng = np.random.default_rng(seed)
+    seconds, size = rng.uniform(0, 86_400, rows), 1e5 * rng.pareto(1.2, rows)
+    rate, transfer = rng.uniform(0, 1e-6, rows), 1e-5 * size * rng.lognormal(0, 0.3, rows)
+    target = 20 + 1e-4 * seconds + transfer + 5e6 * rate + rng.exponential(3, rows)
+    return Problem(np.column_stack([1.7e9 + seconds, size, rate, target]), 0.1)
+
+
+def pressure(rows: int = ROWS, seed: int = 0) -> Problem:
+    """A target near 101,325 that varies by little, and one row in 5,000 with a wild feature."""
+    rng = np.random.default_rng(seed)
+    features = rng.normal(size=(rows, 3))
+    target = 101_325 + features @ [2, -1, 0.5] + rng.normal(size=rows)
+    features[rng.random(rows) < 2e-4, 0] += 3000
+    return Problem(np.column_stack([features, target]))
+
+
+def usual_quantity(rows: int = ROWS, seed: int = 0) -> Problem:
+    """A quantity that is 1 in all but one row in 10,000, beside a year."""
+    rng = np.random.default_rng(seed)
+    quantity = np.where(rng.random(rows) < 1e-4, rng.integers(2, 5, rows), 1)
+    season, size = rng.uniform(size=rows), rng.lognormal(0, 1.5, rows)
+    target = 10 * season + 3 * quantity + size + rng.normal(size=rows)
+    return Problem(np.column_stack([quantity, 2024 + season, size, target]))
+
+
 STANDARD: dict[str, Callable[..., Problem]] = {
     make.__name__: make
     for make in (gaussian, skewed, outliers, imbalanced, needles, heavy_tails, flights, flights_q90)
 }
 HARD: dict[str, Callable[..., Problem]] = {
-    make.__name__: make for make in (timestamps, duplicates, far_cluster, sparse)
+    make.__name__: make
+    for make in (timestamps, duplicates, far_cluster, sparse, epoch, pressure, usual_quantity)
 }
 PROBLEMS = STANDARD | HARD

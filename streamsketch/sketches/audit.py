@@ -108,8 +108,8 @@ def damage(peeled: Peeled | None, schema: Schema, by_id: bool) -> Damage:
         odd = (np.abs(ones) > 1e-9).any(axis=1).sum()
         # In any sum of rows the levels add up to the count, so one row among millions shows.
         for crowd in peeled.crowds if not uncounted else ():
-            cells = crowd.cells
-            odd += (~np.isclose(cells[:, group].sum(axis=1), cells[:, -1], 1e-12, 1e-9)).sum()
+            buckets = crowd.buckets
+            odd += (~np.isclose(buckets[:, group].sum(axis=1), buckets[:, -1], 1e-12, 1e-9)).sum()
         torn[column] = int(odd)
     return Damage(negative, stray, repeated, {name: rows for name, rows in torn.items() if rows})
 

@@ -22,10 +22,9 @@ from streamsketch.models import L1, Fit, Loss, checked_loss
 from streamsketch.sketches import audit, filling
 from streamsketch.sketches.feeding import Key, checked_threads
 from streamsketch.sketches.leveled.coreset import Coreset
-from streamsketch.sketches.leveled.extraction import Extraction
 from streamsketch.sketches.leveled.hyperplane import Hyperplane, best_hyperplane
 from streamsketch.sketches.leveled.peeling import Peeled
-from streamsketch.sketches.leveled.query import Query
+from streamsketch.sketches.leveled.query import Query, coreset
 from streamsketch.sketches.leveled.state import RESOLUTION, LeveledSketch
 
 _L1 = L1()
@@ -153,6 +152,7 @@ class RegressionSketch(LeveledSketch, kind="RegressionSketch"):
         *,
         exclude: Columns = ...,
         baselines: Mapping[str, Any] | None = ...,
+        strict: bool = ...,
     ) -> Fit: ...
 
     @overload
@@ -165,6 +165,7 @@ class RegressionSketch(LeveledSketch, kind="RegressionSketch"):
         *,
         exclude: Columns = ...,
         baselines: Mapping[str, Any] | None = ...,
+        strict: bool = ...,
     ) -> Any: ...
 
     def solve(
@@ -176,17 +177,20 @@ class RegressionSketch(LeveledSketch, kind="RegressionSketch"):
         *,
         exclude: Columns = (),
         baselines: Mapping[str, Any] | None = None,
+        strict: bool = True,
     ) -> Any:
         """Return the `Fit` of `target` on `features`, by default on all other columns.
 
         A list of losses or of targets gives a list of fits; with both, the losses vary fastest.
         `exclude` names columns that are no features, and `baselines` maps a category to the level
         that gets no coefficient.
+        Rows that were deleted more often than inserted are an error. With ``strict=False`` they
+        are left out, and a warning estimates their number.
         """
         losses, targets = _listed(loss), _listed(target)
         for each in losses:
             checked_loss(each)
-        intercept = true_or_false(intercept, "intercept")
+        intercept, strict = true_or_false(intercept, "intercept"), true_or_false(strict, "strict")
         schema, peeled = self._snapshot()
         if features is None and len(targets) > 1:
             taken = term_positions(schema, targets)
@@ -196,7 +200,7 @@ class RegressionSketch(LeveledSketch, kind="RegressionSketch"):
         models = [choose_terms(schema, each, features, exclude) for each in targets]
         if not intercept and any(not chosen for _, chosen in models):
             raise SketchValueError("there is nothing to fit: no features and no intercept")
-        queries = (Query(peeled, schema, *model, intercept) for model in models)
+        queries = (Query(peeled, schema, *model, intercept, strict=strict) for model in models)
         fits = [query.fit(each, baselines) for query in queries for each in losses]
         if schema.ids:
             audit.damage(peeled, schema, by_id=True)._replace(negative=0).warn(schema)
@@ -233,10 +237,12 @@ class RegressionSketch(LeveledSketch, kind="RegressionSketch"):
             raise SketchValueError(f"there are {len(coef)} coefficients for {len(chosen)} features")
         if peeled.whole and not len(peeled.rows):
             return 0.0
-        query = Query(peeled, schema, response, chosen, True)
+        query = Query(peeled, schema, response, chosen, constant != 0)
         if not peeled.whole and (caveat := loss.caveat(len(peeled.rows) / peeled.reach[-1])):
             warn(f"{caveat}; a second pass over the data gives the true cost")
-        return query.cost(chosen, coef, constant, loss)
+        cost, risk = query.cost(chosen, coef, constant, loss)
+        risk.warn(of_fit=False)
+        return cost
 
     def best_fit_hyperplane(self, columns: Columns = None, intercept: bool = False) -> Hyperplane:
         """Return the hyperplane nearest the rows in l1. It meets the origin unless `intercept`."""
@@ -253,10 +259,7 @@ class RegressionSketch(LeveledSketch, kind="RegressionSketch"):
         difference of two sketches, has a negative weight.
         """
         schema, peeled = self._snapshot()
-        columns = list(range(len(schema.terms)))
-        found = Extraction(peeled, schema.names, columns, 1.0, columns[:-1]).sample()
-        ids = np.append(peeled.ids.view(np.int64), np.zeros(found.noisy.sum(), np.int64))
-        return Coreset(found.rows, found.weights, ids, ~found.noisy)
+        return coreset(peeled, schema)
 
     def info(self) -> dict[str, Any]:
         """Return the sketch's columns, rows and settings as JSON data, and warn of any damage."""

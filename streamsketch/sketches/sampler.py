@@ -44,7 +44,7 @@ class L1Sampler(LeveledSketch, kind="L1Sampler"):
         selection = Selection.of(peeled, importance, 1.0, size * peeled.dither)
         crowds = range(len(peeled.crowds))
         rows = selection.gather([peeled.rows, *(importance.centred(peeled, k) for k in crowds)])
-        norms = selection.gather([importance.rows, *importance.cells])
+        norms = selection.gather([importance.rows, *importance.buckets])
         keys = selection.gather([peeled.ids, *(crowd.labels for crowd in peeled.crowds)])
 
         factors = selection.factors

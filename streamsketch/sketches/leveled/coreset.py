@@ -10,8 +10,8 @@ class Coreset:
     """Rows whose weighted loss estimates the loss of all the data.
 
     Where `exact` is true the row is one of the data's, and `ids` has its key as a signed 64-bit
-    integer (see the sketch's `key`). Any other row stood out of a crowded cell: it carries the
-    cell's noise, its id is 0, and it appears once for each of its two cells, at half the weight.
+    integer (see the sketch's `key`). Any other row stood out of a crowded bucket: it carries the
+    bucket's noise, its id is 0, and it appears for each of its two buckets, at half the weight.
     """
 
     rows: Floats

@@ -1,12 +1,14 @@
-"""EXTRACT for regression: the selected rows and cells as observations with weights."""
+"""EXTRACT for regression: the selected rows and buckets as observations with weights."""
 
+import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from streamsketch.kernels.types import Flags, Floats
-from streamsketch.sketches.leveled.counting import rounding_gain, row_counter
+from streamsketch.sketches.leveled.counting import Counts
+from streamsketch.sketches.leveled.guard import Risk, legible, risk_of
 from streamsketch.sketches.leveled.importance import (
     CLEARANCE,
     Importance,
@@ -14,11 +16,16 @@ from streamsketch.sketches.leveled.importance import (
     ordinary_size,
 )
 from streamsketch.sketches.leveled.peeling import Peeled
+from streamsketch.sketches.leveled.pilot import Pilot
+from streamsketch.sketches.leveled.reading import Readings
 from streamsketch.sketches.leveled.selection import Selection
+from streamsketch.sketches.leveled.tallies import Tally
 
 # About how many heavy rows to look for: by leverage, per column, and by residual.
 ROWS_PER_COLUMN = 96
 LARGE_RESIDUALS = 2048
+# Sums of a few rows have longer tails than their 90th percentile shows, by about this many rows.
+_TAIL_ROWS = 2
 
 
 @dataclass(frozen=True)
@@ -30,129 +37,89 @@ class Observations:
     probability: Floats
     noisy: Flags
     origins: list[tuple[slice, Floats]]  # per crowd: its rows, and what their sums were divided by
+    inferred: bool = False  # whether inferred counts had a say
 
-
-@dataclass(frozen=True)
-class _Reading:
-    """A crowd's centred cells, each read as one observation of `copies` copies and some noise."""
-
-    sums: Floats
-    copies: Floats
-    surplus: Floats  # how many light rows a cell has beyond the usual, if it holds a heavy one
-    light: Flags
-    light_surplus: Floats
+    @classmethod
+    def exact(cls, peeled: Peeled) -> "Observations":
+        """The exact rows alone."""
+        rate = np.full(len(peeled.rows), peeled.reach[-1])
+        return cls(peeled.observations, peeled.copies / rate, rate, np.zeros(len(rate), bool), [])
 
 
 class Extraction:
-    """Samples for any loss of that `growth` on any combination of `columns`.
+    """Samples for any loss of that `growth` on any combination of the pilot's columns.
 
-    Where rows have no count, the columns `count_from` estimate how many of them a cell holds.
+    `peeled` must have crowds.
     """
 
     def __init__(
-        self,
-        peeled: Peeled,
-        names: Sequence[str],
-        columns: list[int],
-        growth: float,
-        count_from: list[int],
+        self, peeled: Peeled, pilot: Pilot, growth: float, tallies: Sequence[Tally]
     ) -> None:
-        self._peeled, self._power = peeled, min(max(growth, 1.0), 3.0)
-        self._copies = peeled.copies
-        self._readings: list[_Reading] = []
-        self._leverage = Selection(peeled, [np.zeros(len(peeled.rows), np.int64)])
-        if peeled.whole:
-            return
-        self._importance = importance = lewis_importance(
-            peeled, [*columns, len(names)], self._power
+        self._power, self._columns = min(max(growth, 1.0), 3.0), [*pilot.features, pilot.target]
+        # With no exact row there is nothing to count by.
+        self._counts = Counts(peeled, pilot, tallies) if len(peeled.rows) else None
+        self._peeled = self._counts.peeled if self._counts else peeled
+        count = [peeled.rows.shape[1] - 1] * pilot.intercept
+        self._importance, self._unit_norms = lewis_importance(
+            self._peeled, self._columns + count, self._power
         )
-        self._size = ROWS_PER_COLUMN * (len(columns) + 1)
-        self._leverage = self._select(importance, self._size)
+        self._leverage = self._select(self._importance, ROWS_PER_COLUMN * (len(self._columns) + 1))
+        self.readings = Readings.of(peeled, self._peeled, self._importance)
 
-        bound = np.quantile(np.append(importance.rows, 0), 0.99, method="higher")
-        ordinary = importance.rows <= bound
-        rows, copies = peeled.rows[ordinary], self._copies[ordinary]
-        mass = np.abs(copies).sum() or 1.0
-        self._typical = np.sign(copies) @ rows / mass
-        self._counter = row_counter(rows, copies, names, count_from)
-        # The copies of the usual row, and of the row that the usual copy belongs to.
-        usual = float(np.median(np.abs(copies))) if len(copies) else 1.0
-        likely = float(self._copies @ self._copies / (np.abs(self._copies).sum() or 1.0))
-        self._readings = [
-            self._read(k, usual, max(likely, usual)) for k in range(len(peeled.crowds))
-        ]
+    def sample(self, pilot: Pilot) -> Observations:
+        """The rows that matter to some model of the pilot's target."""
+        return self._observe(self._levers(pilot.target, pilot.step))
+
+    def sample_near(self, pilot: Pilot, direction: Floats, offset: float) -> Observations:
+        """`sample`, and the rows where ``row @ direction - offset`` is large."""
+        step = max(pilot.step, abs(self.readings.step(direction)))
+        large = self._large(self._residuals(direction, offset), step)
+        return self._observe(large | self._levers(pilot.target, step))
+
+    def sample_for_cost(self, direction: Floats, offset: float) -> tuple[Observations, Risk]:
+        """The rows that matter to one model's cost, and what the counts leave unknown of it."""
+        residuals, step = self._residuals(direction, offset), abs(self.readings.step(direction))
+        selection = self._large(residuals, step)
+        risk = risk_of(self._counts, residuals, selection, step) if self._counts else Risk()
+        return self._observe(selection), risk
 
     def _select(self, importance: Importance, size: float) -> Selection:
         return Selection.of(self._peeled, importance, self._power, size * self._peeled.dither)
 
-    def _read(self, k: int, usual: float, likely: float) -> _Reading:
-        importance = self._importance
-        cells, light = importance.centred(self._peeled, k), importance.light(k)
-        own, blur = cells[:, -1], cells[light, -1].std()
-        # A cell that barely stands out more often holds many copies than one large row.
-        barely = importance.cells[k] < 10 * CLEARANCE * importance.noise[k]
-        guess = np.where(barely, np.clip(np.maximum(own, blur), usual, likely), usual)
-        # A negative count makes a solve fail, so noise must never pass for one.
-        copies = np.where((own > usual + 4 * blur) | (own < -usual - 10 * blur), own, guess)
-        counts, crowd = cells @ self._counter, self._peeled.crowds[k]
-        if not self._peeled.counted:
-            counts += crowd.occupied * rounding_gain(
-                crowd.cells @ self._counter, light & crowd.occupied
-            )
-        surplus, spread = counts - copies * (self._typical @ self._counter), counts[light].std()
-        # Beyond what chance gives, it is the heavy row itself that moved the counter.
-        surplus[np.abs(surplus) > min(4 * likely + 6 * spread, 12 * spread)] = 0
-        return _Reading(cells[:, :-1], copies, surplus, light, counts[light])
+    def _levers(self, target: int, step: float) -> Selection:
+        """A lever's noise averages out in a fit, so it need only be larger than its doubt."""
+        margin = step * self._unit_norms[self._columns.index(target)]
+        return self._legible(self._leverage, self._importance, margin)
 
-    def noise(self, k: int, direction: Floats) -> Floats:
-        """Draws of what crowd `k` adds to a sum's product with `direction`."""
-        reading = self._readings[k]
-        products = (reading.sums @ direction)[reading.light]
-        return products - reading.light_surplus * (self._typical[:-1] @ direction)
+    def _large(self, residuals: Importance, step: float) -> Selection:
+        """A residual's noise adds to the cost, so it must stand clear of its doubt."""
+        return self._legible(self._select(residuals, LARGE_RESIDUALS), residuals, CLEARANCE * step)
 
-    def sample(self) -> Observations:
-        """The rows that matter to some model."""
-        return self._observe(self._leverage)
+    def _legible(self, selection: Selection, importance: Importance, margin: float) -> Selection:
+        if not (self._counts and margin):
+            return selection
+        return legible(selection, importance, self._counts, self.readings, margin)
 
-    def sample_near(self, direction: Floats, offset: float, only: bool = False) -> Observations:
-        """The rows where ``row @ direction - offset`` is large, and unless `only`, `sample` too."""
-        peeled = self._peeled
-        if peeled.whole:
-            return self.sample()
-        typical, products = self._typical[:-1] @ direction, peeled.rows[:, :-1] @ direction
-        rows = np.abs(products - offset * self._copies)
-        cells = [
-            np.abs(each.sums @ direction - each.surplus * typical - offset * each.copies)
-            * crowd.occupied
-            for each, crowd in zip(self._readings, peeled.crowds, strict=True)
+    def _residuals(self, direction: Floats, offset: float) -> Importance:
+        peeled, model = self._peeled, np.append(direction, -offset)
+        buckets = [
+            np.abs(sums @ model) * crowd.occupied
+            for sums, crowd in zip(self.readings.buckets, peeled.crowds, strict=True)
         ]
-        # What one more row adds to a cell: a residual, and an intercept if nothing counts the row.
-        added = ordinary_size(peeled, np.abs(products - peeled.rows @ self._counter * typical))
-        residuals = Importance.of(peeled, rows, cells)
-        residuals = replace(residuals, noise=residuals.noise + 2 * added)  # counts have long tails
-        selection = self._select(residuals, LARGE_RESIDUALS)
-        if only:
-            return self._observe(selection)
-        # A loss that grows fast suffers from that noise, so a row must stand out the more for it.
-        excess = np.clip(added / (2 * ordinary_size(peeled, rows) or np.inf), 1, 1e3) ** min(
-            self._power - 1, 1
-        )
-        if excess == 1:
-            return self._observe(selection | self._leverage)
-        wary = replace(self._importance, noise=self._importance.noise * excess)
-        return self._observe(selection | self._select(wary, self._size))
+        residuals = Importance.of(peeled, np.abs(peeled.rows @ model), buckets)
+        centred = peeled.rows @ np.append(direction, -self.readings.step(direction))
+        tail = _TAIL_ROWS * ordinary_size(peeled, np.abs(centred))
+        return replace(residuals, noise=residuals.noise + tail)
 
     def _observe(self, selection: Selection) -> Observations:
-        sums, copies, origins = [self._peeled.rows[:, :-1]], [self._copies], []
-        done = exact = len(self._copies)
-        for reading, picks in zip(self._readings, selection.picks, strict=True):
-            sums.append(reading.sums[picks] - np.outer(reading.surplus[picks], self._typical[:-1]))
-            copies.append(reading.copies[picks])
-            origins.append((slice(done, done + len(picks)), copies[-1]))
-            done += len(picks)
-        weights = np.concatenate(copies)
-        rows = np.concatenate(sums) / weights[:, np.newaxis] + 0.0
-        noisy = np.arange(done) >= exact
+        sums = selection.gather([self._peeled.rows, *self.readings.buckets])
+        copies, exact = sums[:, -1], len(self._peeled.rows)
+        edges = itertools.pairwise(np.cumsum([exact, *map(len, selection.picks)]))
         return Observations(
-            rows, weights * selection.factors, selection.probability, noisy, origins
+            sums[:, :-1] / copies[:, np.newaxis] + 0.0,
+            copies * selection.factors,
+            selection.probability,
+            np.arange(len(sums)) >= exact,
+            [(slice(start, stop), copies[start:stop]) for start, stop in edges],
+            self._counts is None or self._counts.inferred,
         )

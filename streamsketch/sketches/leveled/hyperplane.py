@@ -52,10 +52,11 @@ def best_hyperplane(
             coef, offset = sample.split(solution.coef)
             normal = np.insert(-coef, axis, 1)
             largest = normal[np.argmax(np.abs(normal))]
-            cost = query.cost(others, coef, offset, L1())
-            planes.append((cost / abs(largest), normal / largest, offset / largest))
+            cost, risk = query.cost(others, coef, offset, L1())
+            planes.append((cost / abs(largest), normal / largest, offset / largest, risk))
     if not converged:
         warn("the solver did not converge, so the hyperplane may not be the best")
-    cost, normal, offset = min(planes, key=lambda plane: plane[0])
+    cost, normal, offset, risk = min(planes, key=lambda plane: plane[0])
+    risk.warn(of_fit=True)
     exact, used = peeled.whole and converged, [schema.names[j] for j in columns]
     return Hyperplane(normal + 0.0, float(offset) + 0.0, float(cost), exact, used)

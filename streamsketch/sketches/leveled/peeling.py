@@ -1,4 +1,4 @@
-"""The first step of extraction: exact rows out of the state, and the cells that are left."""
+"""The first step of extraction: exact rows out of the state, and the buckets that are left."""
 
 import functools
 from collections.abc import Sequence
@@ -21,17 +21,22 @@ from streamsketch.sketches.leveled.residue import (
 
 @dataclass(frozen=True)
 class Crowd:
-    """A level that did not peel to the end. A cell holds the sum of the rows left in it."""
+    """A tier that did not peel to the end. A bucket holds the sum of the rows left in it."""
 
-    level: int
-    cells: Floats
+    tier: int
+    buckets: Floats
     occupied: Flags
-    labels: Words  # pseudorandom, and fixed by the cell's contents
+    labels: Words  # pseudorandom, and fixed by the bucket's contents
+
+    @property
+    def has_centre(self) -> bool:
+        """Where most buckets are empty, the others hold too few rows to have a typical sum."""
+        return 2 * int(np.count_nonzero(self.occupied)) > len(self.occupied)
 
 
 @dataclass(frozen=True)
 class Peeled:
-    """Everything that a state says of its data. The last column of rows and cells is the count.
+    """Everything that a state says of its data. The last column of rows and buckets is the count.
 
     Which rows peel depends on their keys alone, so `rows` is a uniform sample. `reach[k]` is the
     probability that a row either peels or lies in `crowds[k:]`; the last is the sampling rate.
@@ -40,7 +45,7 @@ class Peeled:
     rows: Floats
     ids: Words
     crowds: list[Crowd]
-    shares: Floats  # of all rows, in each crowd's level
+    shares: Floats  # of all rows, in each crowd's tier
     reach: Floats
     residues: int  # rows that peeled but were dropped as rounding residue
     totals: Floats  # of each column, over all the data
@@ -49,6 +54,13 @@ class Peeled:
     @property
     def whole(self) -> bool:
         return not self.crowds
+
+    @property
+    def loads(self) -> Floats:
+        """For each crowd, the mean number of rows in an occupied bucket. Residue is not counted."""
+        rows = -np.diff(self.reach) * len(self.rows) / self.reach[-1]
+        occupied = [max(np.count_nonzero(crowd.occupied), 1) for crowd in self.crowds]
+        return np.maximum(2 * rows / occupied, 1)
 
     @property
     def counted(self) -> bool:
@@ -60,6 +72,11 @@ class Peeled:
         """Each row's count, or 1 if it has none."""
         return np.where(self.rows[:, -1] == 0, 1, self.rows[:, -1])
 
+    @functools.cached_property
+    def observations(self) -> Floats:
+        """One copy of each row, without the count."""
+        return self.rows[:, :-1] / self.copies[:, np.newaxis] + 0.0
+
     @property
     def count(self) -> float | None:
         """The total weight of the data, if every row seems to carry a count."""
@@ -69,10 +86,10 @@ class Peeled:
 def peel(
     state: State, recipe: Recipe, levels: Levels, names: Sequence[str], max_rows: int
 ) -> Peeled:
-    """Peel every level. Raise if counters have wrapped or the sketch is overfull."""
+    """Peel every tier. Raise if counters have wrapped or the sketch is overfull."""
     found, ids, crowds, sizes, guard = [], [], [], [], 0
     scratch = np.empty(max(levels.widths) * state[0][0].size, np.uint64)
-    for level, (start, width) in enumerate(zip(levels.starts, levels.widths, strict=False)):
+    for tier, (start, width) in enumerate(zip(levels.starts, levels.widths, strict=False)):
         values, keys = np.zeros((width, len(names) + 1)), np.zeros(width, np.uint64)
         kinds = np.zeros(width, np.int64)
         guard += peel_level(state, recipe, start, values, keys, kinds, scratch)
@@ -81,28 +98,28 @@ def peel(
         ids.append(keys[peeled])
         if (kinds == CROWDED).any():
             values[peeled] = 0
-            crowds.append(Crowd(level, values, kinds == CROWDED, keys))
-        sizes.append(_rows_in_level(kinds, state[1][start : start + width]))
+            crowds.append(Crowd(tier, values, kinds == CROWDED, keys))
+        sizes.append(_rows_in_tier(kinds, state[1][start : start + width]))
     rows, resolution = np.concatenate(found), 1 / recipe[1]
 
     @functools.cache
     def largest() -> Floats:
-        parts = [rows, *(crowd.cells for crowd in crowds)]
+        parts = [rows, *(crowd.buckets for crowd in crowds)]
         return np.max([np.abs(part).max(axis=0, initial=0) for part in parts], axis=0)
 
     if guard % int(PRIME) != state[2][0]:
         raise _overflow(int(np.argmax(largest() / resolution)), names)
-    stuck = [crowd.level for crowd in crowds]
-    left = (_level_sizes(np.array(sizes), levels, max_rows, stuck) - list(map(len, found)))[stuck]
+    stuck = [crowd.tier for crowd in crowds]
+    left = (_tier_sizes(np.array(sizes), levels, max_rows, stuck) - list(map(len, found)))[stuck]
     reach = np.cumsum([len(rows), *np.maximum(left[::-1], 1)])[::-1]
-    # A row lies once in each half of its level.
-    totals = rows.sum(axis=0) + sum(np.ones(len(c.cells)) @ c.cells / 2 for c in crowds)
+    # A row lies once in each half of its tier.
+    totals = rows.sum(axis=0) + sum(np.ones(len(c.buckets)) @ c.buckets / 2 for c in crowds)
 
     negligible = negligible_sizes(rows, resolution, largest)
     residue = is_residue(rows, negligible)
     if residue.any():
         crowds = [
-            replace(c, occupied=c.occupied & ~is_residue(c.cells, negligible)) for c in crowds
+            replace(c, occupied=c.occupied & ~is_residue(c.buckets, negligible)) for c in crowds
         ]
     if stuck and 2 * residue.sum() > len(rows):
         warn(
@@ -122,16 +139,20 @@ def peel(
     )
 
 
-def _rows_in_level(kinds: Ints, checks: Words) -> float:
-    """How many rows a level holds, or NaN if it is too crowded to tell."""
-    cells, stuck = len(kinds), np.count_nonzero(kinds == CROWDED)
-    if stuck < 0.05 * cells or stuck <= 2:  # what is left is then cycles, with a row per cell
+def _rows_in_tier(kinds: Ints, checks: Words) -> float:
+    """How many rows a tier holds, or NaN if it is too crowded to tell."""
+    buckets, stuck = len(kinds), np.count_nonzero(kinds == CROWDED)
+    if stuck < 0.05 * buckets or stuck <= 2:  # what is left is then cycles, with a row per bucket
         return float(np.count_nonzero(kinds != EMPTY))
     vacant = np.count_nonzero(checks[:, 0] == 0)
-    return float(np.log(vacant / cells) / np.log1p(-2 / cells)) if vacant > 0.1 * cells else np.nan
+    return (
+        float(np.log(vacant / buckets) / np.log1p(-2 / buckets))
+        if vacant > 0.1 * buckets
+        else np.nan
+    )
 
 
-def _level_sizes(counts: Floats, levels: Levels, max_rows: int, stuck: list[int]) -> Floats:
+def _tier_sizes(counts: Floats, levels: Levels, max_rows: int, stuck: list[int]) -> Floats:
     """Fill in the NaN among the levels' row counts, in proportion to the others."""
     known, shares = ~np.isnan(counts), levels.shares
     if not known[-1]:

@@ -1,5 +1,6 @@
 """A regression asked of a peeled sketch: its sample, its fit, and the cost of a given model."""
 
+import functools
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any
@@ -11,14 +12,23 @@ from streamsketch.data.schema import Schema
 from streamsketch.errors import SketchValueError
 from streamsketch.kernels.types import Floats
 from streamsketch.models import L1, Fit, Loss, PinballLoss, Sample, fit_solution, minimize
+from streamsketch.sketches.leveled import negatives
+from streamsketch.sketches.leveled.coreset import Coreset
 from streamsketch.sketches.leveled.extraction import Extraction, Observations
+from streamsketch.sketches.leveled.guard import Risk
 from streamsketch.sketches.leveled.peeling import Peeled
+from streamsketch.sketches.leveled.pilot import Pilot
+from streamsketch.sketches.leveled.tallies import find_tallies
 
-_ROUGH_ROWS = 1500
+# A rough fit takes all the heavy rows, and this many others: in all, or for each feature.
+_ROUGH_ROWS, _ROUGH_ROWS_PER_FEATURE = 1500, 50
 
 
 class Query:
-    """One choice of target and features. Losses that grow alike share an extraction."""
+    """One choice of target and features. Losses that grow alike share an extraction.
+
+    Rows with negative counts are refused, or left out with a warning unless `strict`.
+    """
 
     def __init__(
         self,
@@ -28,88 +38,104 @@ class Query:
         features: list[int],
         intercept: bool,
         extractions: dict[float, Extraction] | None = None,
+        strict: bool = True,
     ) -> None:
-        _check_solvable(peeled)
-        self._peeled, self._names, self._intercept = peeled, schema.names, intercept
-        self._schema = schema
+        _check_rows(peeled)
+        self._strict, self._negative_exact, self._negative_noisy = strict, 0.0, 0.0
+        if strict:
+            negatives.refuse_negative_rows(peeled)
+        else:
+            peeled, self._negative_exact = negatives.without_negative_rows(peeled)
+        self._peeled, self._schema, self._intercept = peeled, schema, intercept
         self._target, self._features = target, features
         self._extractions = {} if extractions is None else extractions
 
     def fit(self, loss: Loss, baselines: Mapping[str, Any] | None = None) -> Fit:
-        peeled, spanning = self._peeled, []
+        spanning = []
         if self._intercept and self._schema.groups:
-            rows = peeled.rows[:, :-1] / peeled.copies[:, np.newaxis]
-            totals, count = peeled.totals, peeled.count
+            rows, totals, count = self._peeled.observations, self._peeled.totals, self._peeled.count
             if count is None:  # then only the exact rows show whether levels add up to one
                 totals, count = rows.sum(axis=0), len(rows)
             spanning = one_hot_groups(self._schema, rows, totals, count)
-        found = design(self._schema, self._features, peeled.totals, spanning, baselines)
-        features = found.features
+        chosen = design(self._schema, self._features, self._peeled.totals, spanning, baselines)
+        features = chosen.features
         sample = self.sample(loss, features)
         solution = minimize(loss, sample.design, sample.target, sample.weights)
         if not self._peeled.whole:
-            cost = self.cost(features, *sample.split(solution.coef), solution.loss)
+            cost, risk = self.cost(features, *sample.split(solution.coef), solution.loss)
             solution = replace(solution, cost=cost)
+            risk.warn(of_fit=True)
+        if negative := self._negative_exact + self._negative_noisy:
+            negatives.warn_of_negative_rows(negative, self._peeled.whole)
         return fit_solution(
             solution,
             sample,
-            features=[self._names[j] for j in features],
-            target=self._names[self._target],
+            features=[self._schema.names[j] for j in features],
+            target=self._schema.names[self._target],
             exact=self._peeled.whole,
             schema=self._schema,
-            **found.levels_left_out(self._schema),
+            **chosen.levels_left_out(self._schema),
             rows=self._peeled.count,
         )
 
-    def cost(self, features: list[int], coef: Floats, intercept: float, loss: Loss) -> float:
+    def cost(
+        self, features: list[int], coef: Floats, intercept: float, loss: Loss
+    ) -> tuple[float, Risk]:
         """From the rows that matter to this one model: the noise of the others would inflate it."""
         direction = self._direction(features, coef)
-        found = self._extraction(loss).sample_near(direction, intercept, only=True)
-        residuals, weights = found.rows @ direction - intercept, _weights(found)
-        return loss.resolved(residuals, weights)(residuals, weights)
+        if self._peeled.whole:
+            found, risk = Observations.exact(self._peeled), Risk()
+        else:
+            found, risk = self._extraction(loss).sample_for_cost(direction, intercept)
+        residuals, weights = found.rows @ direction - intercept, self._weights(found)
+        return loss.resolved(residuals, weights)(residuals, weights), risk
 
     def sample(self, loss: Loss, features: list[int]) -> Sample:
         """The weighted problem whose optimum under `loss` is the fit."""
-        extraction = self._extraction(loss)
         if self._peeled.whole:
-            return self._as_sample(extraction.sample(), features)
+            return self._as_sample(Observations.exact(self._peeled), features)
+        extraction = self._extraction(loss)
         coef, intercept, _ = self.rough_fit(loss, features)
         direction = self._direction(features, coef)
-        found = extraction.sample_near(direction, intercept)
+        found = extraction.sample_near(self._pilot, direction, intercept)
         sample = self._as_sample(found, features)
         if found.noisy.any():
             residuals = found.rows @ direction - intercept
             balance, ordinary = _balance(loss, residuals, sample.weights), residuals[~found.noisy]
             for k, (rows, copies) in enumerate(found.origins):
                 # Shifted back by as much as this noise moves ordinary residuals.
-                noise = extraction.noise(k, direction)
+                noise = extraction.readings.noise(k, direction)
                 some = np.resize(ordinary, len(noise))
                 sample.target[rows] -= (balance(some + noise) - balance(some)) / copies
         return sample
 
     def rough_fit(self, loss: Loss, features: list[int]) -> tuple[Floats, float, float]:
         """Coefficients, intercept and cost of a quantile fit to the heavy rows and a few others."""
-        found = self._extraction(loss).sample()
+        found = self._extraction(loss).sample(self._pilot)
         sample = self._as_sample(found, features)
         common = found.probability == self._peeled.reach[-1]
-        step = max(1, int(common.sum()) // max(_ROUGH_ROWS, 50 * len(features)))
-        keep = ~common | (np.arange(len(common)) % step == 0)
-        weights = np.where(common, step, 1) * sample.weights
+        enough = max(_ROUGH_ROWS, _ROUGH_ROWS_PER_FEATURE * len(features))
+        stride = max(1, int(common.sum()) // enough)
+        keep = ~common | (np.arange(len(common)) % stride == 0)
+        weights = np.where(common, stride, 1) * sample.weights
         rough = loss if isinstance(loss, PinballLoss) else L1()
         solution = minimize(rough, sample.design[keep], sample.target[keep], weights[keep])
         return *sample.split(solution.coef), solution.cost
 
+    @functools.cached_property
+    def _pilot(self) -> Pilot:
+        return Pilot.of(self._peeled, self._target, self._features, self._intercept)
+
     def _extraction(self, loss: Loss) -> Extraction:
         if loss.growth not in self._extractions:
-            columns = [*self._features, self._target]
-            others = [j for j in range(len(self._names)) if j != self._target]
-            self._extractions[loss.growth] = Extraction(
-                self._peeled, self._names, columns, loss.growth, others
-            )
+            used = [*self._features, self._target]
+            tallies = find_tallies(self._peeled.observations, self._schema, used)
+            extraction = Extraction(self._peeled, self._pilot, loss.growth, tallies)
+            self._extractions[loss.growth] = extraction
         return self._extractions[loss.growth]
 
     def _direction(self, features: list[int], coef: Floats) -> Floats:
-        direction = np.zeros(len(self._names))
+        direction = np.zeros(len(self._schema.names))
         direction[features], direction[self._target] = -coef, 1
         return direction
 
@@ -117,41 +143,45 @@ class Query:
         return Sample(
             found.rows.take(features, axis=1),
             found.rows[:, self._target].copy(),
-            _weights(found),
+            self._weights(found),
             found.probability,
             found.noisy,
             np.ones(len(found.rows)) if self._intercept else None,
-            # A noisy row without a count has an unsure intercept, which is then best done without.
-            constant_last=bool(found.noisy.any()) and not self._peeled.counted,
+            # Without an intercept a miscount does no harm, so it goes first if columns span it.
+            constant_last=found.inferred,
         )
 
+    def _weights(self, found: Observations) -> Floats:
+        if not len(found.rows):
+            raise SketchValueError("the sketch is empty: it holds only the residue of float sums")
+        negative = found.weights < 0
+        if negative.any() and self._strict:
+            raise negatives.negative_counts("a large row has one")
+        # A noisy row shows in two buckets.
+        number = float((1 / found.probability[negative]).sum() / 2)
+        self._negative_noisy = max(self._negative_noisy, number)
+        return np.where(negative, 0, found.weights)
 
-def _check_solvable(peeled: Peeled) -> None:
+
+def coreset(peeled: Peeled, schema: Schema) -> Coreset:
+    """The rows that matter to some regression. The last column is taken for its target."""
+    if peeled.whole:
+        found = Observations.exact(peeled)
+    else:
+        *features, target = range(len(schema.names))
+        pilot = Pilot.of(peeled, target, features, True)
+        tallies = find_tallies(peeled.observations, schema, [*features, target])
+        found = Extraction(peeled, pilot, 1.0, tallies).sample(pilot)
+    ids = np.append(peeled.ids.view(np.int64), np.zeros(found.noisy.sum(), np.int64))
+    return Coreset(found.rows, found.weights, ids, ~found.noisy)
+
+
+def _check_rows(peeled: Peeled) -> None:
     if not len(peeled.rows):
         if peeled.whole:
             raise SketchValueError("the sketch is empty: it has no rows to fit")
         if not peeled.residues:
             raise SketchValueError("the sketch gives back no row; it needs more buckets")
-    for k in np.flatnonzero(peeled.rows[:, -1] < 0)[:1]:
-        *sums, count = peeled.rows[k].tolist()
-        row, key = [value / count + 0.0 for value in sums[:12]], peeled.ids.view(np.int64)[k]
-        raise _negative(f"the row {row}, with key {key}, has a count of {count:g}")
-    if peeled.totals[-1] < -1e-9:
-        raise _negative(f"the total count is {peeled.totals[-1]:g}")
-
-
-def _weights(found: Observations) -> Floats:
-    if not len(found.rows):
-        raise SketchValueError("the sketch is empty: it holds only the residue of float sums")
-    if found.weights.min() < 0:
-        raise _negative("a large row has one")
-    return found.weights
-
-
-def _negative(detail: str) -> SketchValueError:
-    return SketchValueError(
-        f"the sketch has negative counts, so rows were deleted that were never inserted: {detail}"
-    )
 
 
 def _balance(loss: Loss, residuals: Floats, weights: Floats) -> Callable[[Floats], float]:

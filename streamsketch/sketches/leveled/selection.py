@@ -1,9 +1,10 @@
-"""The third step of extraction: which cells to take as rows, and with what probability.
+"""The last step of extraction: which buckets to take as rows, and with what probability.
 
-A row's class is the first crowd in which it is looked for. Exact rows and cells are classed by the
-same rule, so a row's probability of being found is known wherever it happens to lie.
+A row's class is the first crowd in which it is looked for. Exact rows and buckets are classed by
+the same rule, so a row's probability of being found is known wherever it happens to lie.
 """
 
+import functools
 from dataclasses import dataclass
 
 import numpy as np
@@ -15,15 +16,15 @@ from streamsketch.sketches.leveled.peeling import Peeled
 
 @dataclass(frozen=True)
 class Selection:
-    """All the exact rows, and after them the cells that are in a crowd of their class or deeper."""
+    """All the exact rows, and then the buckets that are in a crowd of their class or deeper."""
 
     peeled: Peeled
-    classes: list[Ints]  # of the exact rows, then of each crowd's cells
+    classes: list[Ints]  # of the exact rows, then of each crowd's buckets
 
     @classmethod
     def of(cls, peeled: Peeled, importance: Importance, power: float, size: float) -> "Selection":
         """Aim at `size` times a row's share of ``norm ** power``, as far as noise allows."""
-        norms = [importance.rows, *importance.cells]
+        norms = [importance.rows, *importance.buckets]
         visible = cls(peeled, [_above(CLEARANCE * importance.noise, each) for each in norms])
         found = visible.gather(norms)
         largest = found.max(initial=0) or 1.0
@@ -36,14 +37,23 @@ class Selection:
     def __or__(self, other: "Selection") -> "Selection":
         return Selection(self.peeled, list(map(np.minimum, self.classes, other.classes)))
 
-    @property
+    def reclassed(self, classes: Ints) -> "Selection":
+        """With other classes for the selected rows and buckets, in the order of `gather`."""
+        places = [np.arange(len(self.peeled.rows)), *self.picks]
+        parts = np.split(classes, np.cumsum([len(each) for each in places])[:-1])
+        changed = [each.copy() for each in self.classes]
+        for each, where, part in zip(changed, places, parts, strict=True):
+            each[where] = part
+        return Selection(self.peeled, changed)
+
+    @functools.cached_property
     def picks(self) -> list[Ints]:
         crowds = enumerate(zip(self.peeled.crowds, self.classes[1:], strict=True))
         return [np.flatnonzero(crowd.occupied & (classes <= k)) for k, (crowd, classes) in crowds]
 
     def gather(self, values: list[np.ndarray]) -> np.ndarray:
-        """From values for the exact rows and for each crowd's cells, those that are selected."""
-        picked = (cells[picks] for cells, picks in zip(values[1:], self.picks, strict=True))
+        """From values for the exact rows and for each crowd's buckets, those that are selected."""
+        picked = (buckets[picks] for buckets, picks in zip(values[1:], self.picks, strict=True))
         return np.concatenate([values[0], *picked])
 
     @property
@@ -52,7 +62,7 @@ class Selection:
 
     @property
     def factors(self) -> Floats:
-        """Horvitz-Thompson weights. A row in a crowd shows in two cells, which share its weight."""
+        """Horvitz-Thompson weights. The two buckets that show a row share its weight."""
         factors = 1 / self.probability
         factors[len(self.peeled.rows) :] /= 2
         return factors

@@ -1,0 +1,88 @@
+"""What to do where counts are in doubt: leave those rows to the exact sample, or say so.
+
+A count that is off by one moves its row's residual by a *step*, which is the model's intercept. So
+a doubt matters only as far as the step is large.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from streamsketch.errors import warn
+from streamsketch.sketches.leveled.counter import NO_LEVER
+from streamsketch.sketches.leveled.counting import Counts
+from streamsketch.sketches.leveled.importance import Importance
+from streamsketch.sketches.leveled.reading import Readings
+from streamsketch.sketches.leveled.selection import Selection
+
+# A fit should be within 3% of the optimum, and a cost within 25% of the truth, or say so. On drawn
+# problems a fit's excess was mostly a fraction of its risk, and a cost's error near its risk.
+_MOST_FIT_RISK = 0.04
+_MOST_COST_RISK = 0.2
+
+
+def legible(
+    selection: Selection, importance: Importance, counts: Counts, readings: Readings, margin: float
+) -> Selection:
+    """`selection`, with each row looked for only in the crowds that would count it well enough.
+
+    That is where its norm is over `margin` times the miscount. Exact rows are put to the same test,
+    so they take over the weight of the rows like them that a crowd cannot give.
+    """
+    crowds = len(readings.buckets)
+    rows = selection.gather([counts.peeled.rows, *readings.buckets])
+    norms = selection.gather([importance.rows, *importance.buckets])
+    doubts = selection.gather([np.zeros(len(importance.rows)), *counts.doubts])
+    classes = np.where(margin * doubts > norms, crowds, selection.gather(selection.classes))
+    for k in reversed(range(crowds)):
+        tried = np.flatnonzero(classes <= k)
+        classes[tried[margin * counts.miscounts(k, rows[tried]) > norms[tried]]] = k + 1
+    return selection.reclassed(classes)
+
+
+@dataclass(frozen=True)
+class Risk:
+    """The shares of a model's absolute residuals by which doubtful counts may mislead."""
+
+    fit: float = 0.0
+    cost: float = 0.0
+
+    def warn(self, of_fit: bool) -> None:
+        """Warn if the cost is at risk, or with `of_fit`, if the fit is."""
+        if of_fit and self.fit > _MOST_FIT_RISK:
+            harm = "the fit and its errors may be wrong"
+        elif self.cost > _MOST_COST_RISK:
+            harm = "the estimate of the cost may be far off"
+        else:
+            return
+        warn(
+            f"{harm}: entry updates carry no count of rows, and in this data the inferred counts "
+            "are in doubt where they matter",
+            advice="insert the rows whole, or stream a column of ones and leave it out of the "
+            "features, or read the data again with {refine}",
+        )
+
+
+def risk_of(counts: Counts, residuals: Importance, selection: Selection, step: float) -> Risk:
+    """The risk to a model with these `residuals`, whose cost `selection` estimates."""
+    total = selection.factors @ selection.gather([residuals.rows, *residuals.buckets])
+    doubts, groups = np.concatenate(counts.doubts), np.concatenate(counts.groups)
+    if not (total and step and doubts.any()):
+        return Risk()
+    # Where no gauge has spoken, a count is the prior's, and its error is independent noise. That
+    # moves a larger residual's size only by the square of their ratio.
+    errors, sizes = step * doubts, np.concatenate(residuals.buckets)
+    guessed = np.isin(groups, counts.unread) & (doubts >= 1)
+    errors[guessed] *= errors[guessed] / np.maximum(errors, sizes)[guessed]
+
+    # In a fit, guessed counts average out, while the rest of a group may all be misread alike.
+    # Here and below, a row shows in two buckets.
+    members = np.bincount(groups[guessed]) / 2
+    averaged = np.bincount(groups[guessed], errors[guessed]) / 2 / np.sqrt(np.maximum(members, 1))
+    fit = averaged.sum() + errors[(groups != NO_LEVER) & ~guessed].sum() / 2
+
+    # An error within a crowd's noise is only more noise. Beyond it a row may be hidden, and the
+    # exact rows then stand in for it: with a sampling error, of which `spread` is twice.
+    hidden = errors[errors > np.repeat(residuals.noise, list(map(len, counts.doubts)))]
+    spread = 2 * np.sqrt(hidden @ hidden / 2 / counts.peeled.reach[-1])
+    return Risk(float(fit / total), float(min(hidden.sum() / 2, spread) / total))

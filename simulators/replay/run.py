@@ -34,6 +34,8 @@ def run(seed: int, buckets: int | None = None) -> Result:
             warnings.simplefilter("error", ss.SketchWarning)
             # A rare group may truly have no row at the moment, and the cost ratio judges the rest.
             warnings.filterwarnings("ignore", ".* set to 0", ss.SketchWarning)
+            # Counts may truly be in doubt. The ratio of such a fit is judged like any other.
+            warnings.filterwarnings("ignore", ".* in doubt", ss.SketchWarning)
             return _replay(record(seed, buckets), Path(folder), np.random.default_rng([seed, 1]))
     except Exception as error:
         error.add_note(f"To repeat: {command(seed, buckets)}")
@@ -61,5 +63,5 @@ def _question(scenario: Scenario, rng: np.random.Generator) -> Question:
     features = list(range(scenario.log.shape[1] - 1))
     if rng.random() < 0.75:
         return Question(scenario.tau, features, scenario.intercept)
-    kept = np.sort(rng.permutation(features)[: rng.integers(1, len(features))])
+    kept = np.sort(rng.permutation(features)[: rng.integers(1, max(len(features), 2))])
     return Question(float(rng.choice([0.1, 0.25, 0.5, 0.75, 0.9])), kept.tolist(), True)

@@ -1,12 +1,13 @@
 """What happens to a table over time. A workload turns its rows into epochs of messages."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from simulators.problems import PROBLEMS
+from simulators.drawn import draw
+from simulators.problems import PROBLEMS, Problem
 from simulators.replay.log import Entries, Log, Message, Observations
 from streamsketch.kernels.types import Ints
 
@@ -107,7 +108,10 @@ def record(seed: int, buckets: int | None = None) -> Scenario:
         rng.choice(3, p=[0.18, 0.8, 0.02])
     ]
     count = max(int(low * (high / low) ** rng.random() * (buckets or 4096) / 4096), 60)
-    problem = PROBLEMS[name](count, seed)
+    if seed // len(WORKLOADS) % 2:
+        name, problem = "a drawn problem", _within_range(draw(seed, count))
+    else:
+        problem = PROBLEMS[name](count, seed)
     options: dict[str, Any] = {"seed": int(rng.integers(2**63))}
     if buckets:
         options["buckets"] = buckets
@@ -122,6 +126,14 @@ def record(seed: int, buckets: int | None = None) -> Scenario:
     keys = _keys(count, by_cell, rng)
     log = Log(epochs, table.shape, unit, keys, options)
     return Scenario(workload, name, problem.tau, problem.intercept, log)
+
+
+def _within_range(problem: Problem) -> Problem:
+    """Scale each column by a power of two, so that neither rounding nor clipping spoils it."""
+    sizes = np.abs(problem.table).max(axis=0)
+    whole = (problem.table % 1 == 0).all(axis=0) & (sizes < _LARGEST)
+    shifts = np.where(whole, 0, np.frexp(_LARGEST)[1] - 2 - np.frexp(sizes)[1])
+    return replace(problem, table=np.ldexp(problem.table, shifts))
 
 
 def _keys(count: int, by_cell: bool, rng: Rng) -> Any:

@@ -8,6 +8,7 @@ from simulators import problems
 from simulators.accuracy import sketch_of
 from streamsketch.models import minimize
 from streamsketch.sketches.leveled.extraction import Extraction
+from streamsketch.sketches.leveled.pilot import Pilot
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*empty in the sampled rows")
 
@@ -26,8 +27,16 @@ def test_cost_is_near_the_optimum(name):
         cost = loss(problem.residuals(fit.coef, fit.intercept))
         assert not fit.exact
         assert 1 - 1e-9 < cost / best < 1.03
-        if counted or name in problems.STANDARD:
-            assert fit.cost == pytest.approx(cost, rel=0.1)
+        assert fit.cost == pytest.approx(cost, rel=0.1)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_imbalanced_groups_on_several_data_seeds(seed):
+    problem = problems.imbalanced(50_000, seed)
+    fit = sketch_of(problem, seed, counted=False).solve(intercept=False)
+    cost = ss.L1()(problem.residuals(fit.coef, 0))
+    assert cost < 1.01 * least_cost(problem, ss.L1())
+    assert fit.cost == pytest.approx(cost, rel=0.1)
 
 
 def test_flights_through_a_generator():
@@ -177,14 +186,7 @@ def test_skewed_weights(loss, kind):
     assert_near(sketch, table, weights, loss, 1.03)
 
 
-def test_rare_indicators_are_counted_like_their_fellows():
-    table = problems.imbalanced(50_000, seed=21).table[:, [0, 1, 2, 3, 5, 6, *range(8, 16)]]
-    sketch = ss.RegressionSketch(14)
-    sketch.add_rows(range(len(table)), table)
-    assert_near(sketch, table, None, ss.Quantile(0.25), 1.01)
-
-
-def test_unix_times_count_the_rows_of_a_cell():
+def test_unix_times_count_the_rows_of_a_bucket():
     table = problems.timestamps(50_000, seed=3).table
     for seed in range(3):
         sketch = ss.RegressionSketch(4, seed=seed)
@@ -192,13 +194,14 @@ def test_unix_times_count_the_rows_of_a_cell():
         assert sketch.solve().coef[2] == pytest.approx(5000, abs=20)
 
 
-def test_a_cell_with_few_rows_by_chance_is_no_negative_count():
+def test_a_bucket_with_few_rows_by_chance_is_no_negative_count():
     table = problems.outliers(300_000).table
     for seed in range(6):
         sketch = ss.RegressionSketch(10, seed=seed)
         sketch.insert(table)
-        extraction = Extraction(sketch._peel(), sketch.columns, list(range(10)), 1.0, [])
-        assert min(reading.copies.min() for reading in extraction._readings) > 0
+        peeled = sketch._peel()
+        readings = Extraction(peeled, Pilot.of(peeled, 9, list(range(9)), True), 1.0, []).readings
+        assert min(buckets[:, -1].min() for buckets in readings.buckets) > 0
     sketch.delete(table[:1] * 1e3, weights=5000)
     with pytest.raises(ValueError, match="negative counts"):
         sketch.solve()

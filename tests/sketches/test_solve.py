@@ -294,3 +294,28 @@ def test_numbers_with_an_equals_sign_in_their_name_are_no_levels():
 def test_rows_that_agree_modulo_the_prime_get_different_keys():
     rows = [[2.0**-54, 1], [128, 1], [1 + 2.0**-52, 1], [513, 1], [-1, -1], [1, 1], [0, 1], [1, 0]]
     assert sorted(sketch_of(rows).coreset().rows.tolist()) == sorted(rows)
+
+
+def test_a_lenient_solve_leaves_out_negative_rows_and_counts_them():
+    sketch = sketch_of([[1, 2], [2, 4], [3, 6]])
+    sketch.delete([[5, 60], [7, 70]])
+    with pytest.raises(ValueError, match="negative counts.*strict=False"):
+        sketch.solve()
+    with pytest.warns(ss.SketchWarning, match="^2 rows have a negative count"):
+        fit = sketch.solve(strict=False)
+    assert (fit.rows, fit.cost, fit.coef) == (3, 0, pytest.approx([2]))
+    sketch.delete([[1, 2], [2, 4], [3, 6]])
+    with pytest.raises(ValueError, match="no rows to fit"):
+        sketch.solve(strict=False)
+
+
+def test_a_lenient_solve_of_large_data_estimates_the_negative_rows():
+    x, noise = np.random.default_rng(7).normal(size=(2, 200_000))
+    table = np.column_stack([x, 1 + 2 * x + noise])
+    sketch = sketch_of(table)
+    assert sketch.solve(strict=False).coef == sketch.solve().coef  # and no warning
+    sketch.delete(table[:4000], weights=2)
+    with pytest.warns(ss.SketchWarning, match="about [34],[0-9]{3} rows have a negative count"):
+        fit = sketch.solve(strict=False)
+    assert [fit.intercept, *fit.coef] == pytest.approx([1, 2], abs=0.06)
+    assert fit.rows == pytest.approx(196_000, rel=0.01)

@@ -52,7 +52,7 @@ class Counts:
     def __init__(self, peeled: Peeled, pilot: Pilot, tallies: Sequence[Tally]) -> None:
         rows = np.column_stack([peeled.rows[:, :-1], peeled.copies])
         calibration = Calibration(rows, pilot, tallies)
-        uncounted = max(np.count_nonzero(peeled.rows[:, -1] == 0), _STRAYS) / len(rows)
+        uncounted = max(float(np.sum(peeled.rows[:, -1] == 0)), _STRAYS) / len(rows)
         self._counters = [
             Counter(calibration, pilot, crowd, load, uncounted, len(rows))
             for crowd, load in zip(peeled.crowds, peeled.loads, strict=True)

@@ -73,15 +73,15 @@ class Extraction:
     def sample_near(self, pilot: Pilot, direction: Floats, offset: float) -> Observations:
         """`sample`, and the rows where ``row @ direction - offset`` is large."""
         step = max(pilot.step, abs(self.readings.step(direction)))
-        large = self._large(self._residuals(direction, offset), step)
+        _, large = self._large(self._residuals(direction, offset), step)
         return self._observe(large | self._levers(pilot.target, step))
 
     def sample_for_cost(self, direction: Floats, offset: float) -> tuple[Observations, Risk]:
         """The rows that matter to one model's cost, and what the counts leave unknown of it."""
         residuals, step = self._residuals(direction, offset), abs(self.readings.step(direction))
-        selection = self._large(residuals, step)
-        risk = risk_of(self._counts, residuals, selection, step) if self._counts else Risk()
-        return self._observe(selection), risk
+        wanted, kept = self._large(residuals, step)
+        risk = risk_of(self._counts, residuals, wanted, kept, step) if self._counts else Risk()
+        return self._observe(kept), risk
 
     def _select(self, importance: Importance, size: float) -> Selection:
         return Selection.of(self._peeled, importance, self._power, size * self._peeled.dither)
@@ -91,9 +91,10 @@ class Extraction:
         margin = step * self._unit_norms[self._columns.index(target)]
         return self._legible(self._leverage, self._importance, margin)
 
-    def _large(self, residuals: Importance, step: float) -> Selection:
-        """A residual's noise adds to the cost, so it must stand clear of its doubt."""
-        return self._legible(self._select(residuals, LARGE_RESIDUALS), residuals, CLEARANCE * step)
+    def _large(self, residuals: Importance, step: float) -> tuple[Selection, Selection]:
+        """The large residuals, and those that stand clear of their doubt, which adds to a cost."""
+        wanted = self._select(residuals, LARGE_RESIDUALS)
+        return wanted, self._legible(wanted, residuals, CLEARANCE * step)
 
     def _legible(self, selection: Selection, importance: Importance, margin: float) -> Selection:
         if not (self._counts and margin):

@@ -63,9 +63,11 @@ class Risk:
         )
 
 
-def risk_of(counts: Counts, residuals: Importance, selection: Selection, step: float) -> Risk:
-    """The risk to a model with these `residuals`, whose cost `selection` estimates."""
-    total = selection.factors @ selection.gather([residuals.rows, *residuals.buckets])
+def risk_of(
+    counts: Counts, residuals: Importance, wanted: Selection, kept: Selection, step: float
+) -> Risk:
+    """The risk to a model whose large `residuals` are `wanted`, and the legible ones `kept`."""
+    total = kept.factors @ kept.gather([residuals.rows, *residuals.buckets])
     doubts, groups = np.concatenate(counts.doubts), np.concatenate(counts.groups)
     if not (total and step and doubts.any()):
         return Risk()
@@ -85,4 +87,8 @@ def risk_of(counts: Counts, residuals: Importance, selection: Selection, step: f
     # exact rows then stand in for it: with a sampling error, of which `spread` is twice.
     hidden = errors[errors > np.repeat(residuals.noise, list(map(len, counts.doubts)))]
     spread = 2 * np.sqrt(hidden @ hidden / 2 / counts.peeled.reach[-1])
-    return Risk(float(fit / total), float(min(hidden.sum() / 2, spread) / total))
+    # Miscounted rows may also pass for other rows, and so count twice.
+    demoted = np.flatnonzero(kept.classes[0] > wanted.classes[0])
+    misread = kept.factors[demoted] @ residuals.rows[demoted]
+    cost = max(min(hidden.sum() / 2, spread), misread)
+    return Risk(float(fit / total), float(cost / total))

@@ -163,5 +163,6 @@ def _spelled(advice: str, spelling: Spelling) -> str:
 
 def _in_python(option: str, value: str) -> str:
     if option in _READ_OPTIONS.split():
-        return f"ReadOptions({option}={value or '...'})"
+        is_word = value.isalpha() and value.islower()
+        return f"ReadOptions({option}={repr(value) if is_word else value or '...'})"
     return f"{option}={value}" if value else _IN_PYTHON.get(option, option)

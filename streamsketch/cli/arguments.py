@@ -278,6 +278,11 @@ def _reading(parser: Any) -> None:
     add("--format", choices=("csv", "tsv", "jsonl", "parquet"), help="the kind of file")
     add("--encoding", metavar="NAME", help="such as cp1252")
     add("--delimiter", metavar="MARK", help="between fields, such as ';' or tab")
+    add(
+        "--quoting",
+        choices=("double", "backslash", "none"),
+        help="how quoted values escape a quotation mark, or none if values are never quoted",
+    )
     add("--decimal", metavar="MARK", help="the decimal mark: '.' or ','")
     add("--thousands", metavar="MARK", help="the mark between groups of digits")
     add("--header-line", type=values.whole(0, 10**6), metavar="N", help="0 if there is no header")

@@ -13,7 +13,7 @@ from dataclasses import dataclass
 from decimal import Decimal
 from typing import Any
 
-from streamsketch.data import times
+from streamsketch.data import times, units
 from streamsketch.data.names import shown
 from streamsketch.data.options import ReadOptions
 from streamsketch.errors import SketchValueError
@@ -26,7 +26,7 @@ _MISSING_NUMBERS = {spelling.lower() for spelling in MISSING} | {
 }
 AS_TIMES = "name it in {numeric} to read dates as days since 1970, and durations as seconds"
 BOOLEANS = {"true": 1.0, "false": 0.0}
-_PADDING = re.compile(r"\A[\s\0\ufeff\u200b]+|[\s\0\ufeff\u200b]+\Z")
+_PADDING = "\0\ufeff\u200b" + "".join(filter(str.isspace, map(chr, range(0x3001))))
 _TO_ASCII = {0xFF01 + k: 0x21 + k for k in range(94)} | str.maketrans(
     "−–’\xa0\u202f\u2009", "--'   "
 )
@@ -56,6 +56,8 @@ class Style:
     presumed: bool = False  # the mark is only the format's custom: "1,234" is still in doubt
     booleans: bool = True  # whether true and false belong here, or would be stray words
     verbatim: bool = False  # text is typed as such, and not trimmed or searched for "NA"
+    usual: str | None = None  # without a `decimal`, the mark for a number with two readings
+    unit: str = ""  # what every number but 0 is written with, such as "$"
 
 
 def decode(cell: str | bytes) -> tuple[str, bool]:
@@ -77,7 +79,7 @@ def decode(cell: str | bytes) -> tuple[str, bool]:
             ) from None
     if text.isascii() and text.isprintable():
         return text.strip(), legacy
-    text = _PADDING.sub("", text).replace("\r\n", "\n")
+    text = text.strip(_PADDING).replace("\r\n", "\n")
     return unicodedata.normalize("NFC", text), legacy
 
 
@@ -117,6 +119,13 @@ def is_number(text: str) -> bool:
     return reading(text, ".") is not None or reading(text, ",") is not None
 
 
+def only_mark(cell: Any) -> str | None:
+    """The decimal mark of a number in text that has one reading only."""
+    text = cell.decode(errors="replace") if isinstance(cell, bytes) else str(cell)
+    marks = [mark for mark in ".," if reading(text.strip(), mark) is not None]
+    return marks[0] if len(marks) == 1 and isinstance(cell, str | bytes) else None
+
+
 def is_gap(text: str, options: ReadOptions) -> bool:
     """Whether `text` stands for a missing number."""
     return text.lower() in _MISSING_NUMBERS or text in options.missing
@@ -130,17 +139,28 @@ def number(cell: Any, style: Style) -> float:
         return float(Decimal(cell))  # an int too large for a float becomes infinite
     if isinstance(cell, numbers.Real) and not isinstance(cell, bool):
         return float(cell)
+    if isinstance(cell, dict | list):
+        raise BadCell("the value is nested, and not a number")
     text = decode(cell)[0] if isinstance(cell, str | bytes) else str(cell)
     if is_gap(text, style.options):
         return math.nan
     if style.booleans and text.lower() in BOOLEANS:
         return BOOLEANS[text.lower()]
-    point, comma = (reading(text, mark, style.options.thousands) for mark in ".,")
+    amount = units.split(text)
+    digits = amount[0] if amount and amount[1] == style.unit else text
+    point, comma = (reading(digits, mark, style.options.thousands) for mark in ".,")
+    if style.unit and digits is text and (amount or point or comma):
+        raise BadCell(
+            f"{shown(text)} is not in {style.unit!r}, as the column's first values are",
+            advice="convert them all to one unit",
+        )
     in_doubt = style.decimal is None or (style.presumed and "," in text)
     if in_doubt and point is not None and comma is not None and point != comma:
+        if style.usual:
+            return point if style.usual == "." else comma
         raise BadCell(
             f"{shown(text)} may be {point:g} or {comma:g}",
-            advice="say which with {decimal:'.'} or {decimal:','}",
+            advice="say which with {decimal:'.'} or {decimal:','}, or with {thousands}",
         )
     value = {".": point, ",": comma, None: comma if point is None else point}[style.decimal]
     if value is not None:
@@ -152,6 +172,11 @@ def number(cell: Any, style: Style) -> float:
         )
     if times.looks_like_time(text):
         raise BadCell(f"{shown(text)} is a time, not a number", advice=AS_TIMES)
+    if amount and amount[2]:
+        raise BadCell(
+            f"{shown(text)} has a unit that the column's other values do not share",
+            advice="convert them all to one unit, or use {categorical} if they are categories",
+        )
     raise BadCell(
         f"{shown(text)} is not a number",
         advice="correct it, or use {missing} if it stands for no value, "
@@ -187,7 +212,7 @@ def label(cell: Any, options: ReadOptions) -> tuple[str | None, bool]:
     if cell is None:
         return None, False
     if isinstance(cell, dict | list | set):
-        raise BadCell(f"{shown(cell)} is nested; it must be a number or text")
+        raise BadCell("the value is nested; it must be a number or text")
     if isinstance(cell, float) and cell.is_integer():
         cell = int(cell)
     text, legacy = decode(cell if isinstance(cell, str | bytes) else str(cell))

@@ -6,8 +6,10 @@ Arrow, and the others by `cells`, once for each distinct value.
 
 import datetime
 import numbers as abstract
+import re
 from collections.abc import Callable
 from contextlib import suppress
+from dataclasses import replace
 from decimal import Decimal
 from typing import Any
 
@@ -15,10 +17,13 @@ import numpy as np
 import pyarrow as pa
 
 from streamsketch.data import cells
+from streamsketch.data.options import ReadOptions
 from streamsketch.data.source import Form
 from streamsketch.kernels.types import Flags, Floats, Ints
 
 _MICROSECONDS = {"s": 10**6, "ms": 10**3, "us": 1}
+# Arrow cannot spell dates much farther from 1970, and databases write "infinity" as one.
+_MOST_DAYS = 11_000_000
 _TIMES = datetime.date | datetime.time | datetime.timedelta | np.datetime64 | np.timedelta64
 
 
@@ -108,11 +113,14 @@ def _arrow_numbers(column: Any, style: cells.Style) -> Floats | None:
     import pyarrow.compute as pc
 
     pattern, marks = cells.number_pattern(style.decimal, style.options.thousands)
-    regular = pc.match_substring_regex(column, pattern.pattern)
+    bare = _without_unit(column, style.unit) if style.unit else column
+    regular = pc.match_substring_regex(bare, pattern.pattern)
+    if style.unit:
+        regular = pc.and_(regular, pc.not_equal(bare, column))
     if style.presumed:
         regular = pc.and_not(regular, pc.match_substring(column, ","))
     easy = _floats(regular) == 1
-    text = column.filter(regular)
+    text = bare.filter(regular)
     for mark in marks:
         text = pc.replace_substring(text, mark, "")
     if style.decimal != ".":
@@ -128,7 +136,21 @@ def _arrow_numbers(column: Any, style: cells.Style) -> Floats | None:
     return values
 
 
+def _without_unit(column: Any, unit: str) -> Any:
+    """Cells without the unit, if it is plainly at the start or at the end."""
+    import pyarrow.compute as pc
+
+    if not pc.any(pc.starts_with(column, unit)).as_py():
+        return pc.replace_substring_regex(column, f" *{re.escape(unit)} *$", "")
+    return pc.replace_substring_regex(column, f"^{re.escape(unit)} *", "", max_replacements=1)
+
+
 def _careful_numbers(column: Any, style: cells.Style) -> Floats:
+    if style.usual:  # it does not count against what these cells show
+        marks = set(distinct(column, cells.only_mark)[0]) - {None, style.usual}
+        if marks:
+            options = replace(style.options, decimal=None, thousands=None)
+            style = replace(style, options=options, decimal=marks.pop(), usual=None)
     values, codes = distinct(column, lambda cell: cells.number(cell, style))
     return np.array(values, dtype=np.float64)[codes]
 
@@ -145,14 +167,23 @@ def times(column: Any, style: cells.Style) -> Floats:
     if kind == pa.month_day_nano_interval():
         return times([_duration(k, cell) for k, cell in enumerate(column.to_pylist())], style)
     unit = getattr(kind, "unit", "ms")
-    ticks = _data(column, np.int32 if kind.bit_width == 32 else np.int64)
+    ticks = buffer_of(column, np.int32 if kind.bit_width == 32 else np.int64)
     if kind == pa.date32():
         found = ticks.astype(np.float64)
     elif pa.types.is_duration(kind) or pa.types.is_time(kind):
         found = ticks / (1e9 if unit == "ns" else 1e6 / _MICROSECONDS[unit])
     else:  # a float holds today's microseconds exactly, but not its nanoseconds
         found = (ticks // 1000 if unit == "ns" else ticks * float(_MICROSECONDS[unit])) / 86_400e6
-    return np.where(_valid(column), found, np.nan) if column.null_count else found
+    found = np.where(_valid(column), found, np.nan) if column.null_count else found
+    if _has_dates(column) and (far := np.abs(found) > _MOST_DAYS).any():
+        error = cells.BadCell("the date is out of range")
+        error.index = int(far.argmax())
+        raise error
+    return found
+
+
+def _has_dates(column: Any) -> bool:
+    return pa.types.is_date(column.type) or pa.types.is_timestamp(column.type)
 
 
 def _duration(index: int, interval: Any) -> datetime.timedelta | None:
@@ -167,9 +198,17 @@ def as_text(column: Any) -> Any:
     """Typed numbers and times as Arrow spells them. Any other column stays as it is."""
     if isinstance(column, list) or form(column) not in ("numbers", "times"):
         return column
-    if pa.types.is_duration(column.type) or column.type == pa.month_day_nano_interval():
+    if pa.types.is_duration(column.type):
+        spans, codes = distinct(column.view(pa.int64()), lambda n: _span(n, column.type.unit))
+        return [spans[code] for code in codes.tolist()]
+    if column.type == pa.month_day_nano_interval():
         return [None if cell is None else str(cell) for cell in column.to_pylist()]
-    text = column.cast(pa.string())
+    if _has_dates(column):
+        times(column, cells.Style(ReadOptions()))  # with a zone, Arrow lets far years wrap around
+    try:
+        text = column.cast(pa.string())
+    except pa.ArrowInvalid as error:  # a zone that is not known
+        raise cells.BadCell(str(error)[:200]) from None
     if pa.types.is_timestamp(column.type) or pa.types.is_time(column.type):
         import pyarrow.compute as pc
 
@@ -178,15 +217,31 @@ def as_text(column: Any) -> Any:
     return text
 
 
+def _span(ticks: int | None, unit: str) -> str | None:
+    """A duration's name. Those in nanoseconds are spelled as pandas spells them."""
+    if ticks is None:
+        return None
+    micro, nano = divmod(ticks, 1000) if unit == "ns" else (ticks * _MICROSECONDS[unit], 0)
+    try:
+        span = datetime.timedelta(microseconds=micro)
+    except OverflowError:
+        raise cells.BadCell("the duration is out of range") from None
+    if unit != "ns":
+        return str(span)
+    clock = (datetime.datetime.min + span % datetime.timedelta(days=1)).time()
+    text = f"{clock.isoformat('microseconds')}{nano:03}" if nano else clock.isoformat()
+    return f"{span.days} days {'+' * (span.days < 0)}{text}"
+
+
 def _floats(array: Any) -> Floats:
     """An array as float64 with NaN for null."""
     if array.type != pa.float64():
         array = array.cast(pa.float64(), safe=False)
-    values = _data(array, np.float64)
+    values = buffer_of(array, np.float64)
     return np.where(_valid(array), values, np.nan) if array.null_count else values
 
 
-def _data(array: Any, dtype: Any) -> Any:
+def buffer_of(array: Any, dtype: Any) -> Any:
     """An array's buffer, nulls and all. Arrow's own conversion would import pandas."""
     if not len(array):
         return np.empty(0, dtype)
@@ -200,12 +255,15 @@ def _valid(array: Any) -> Flags:
 
 def distinct(column: Any, convert: Callable[[Any], Any]) -> tuple[list[Any], Ints]:
     """Return the converted distinct cells in order of appearance, and each row's index there."""
+    if not isinstance(column, list) and pa.types.is_nested(column.type):
+        # Any such value is refused, and what it holds may have no form in Python.
+        column = [[] if is_valid else None for is_valid in column.is_valid().to_pylist()]
     if not isinstance(column, list):
         try:
             coded = column.dictionary_encode(null_encoding="encode")
             found = coded.dictionary
             found = (found.view(pa.binary()) if found.type == pa.string() else found).to_pylist()
-            codes = _data(coded.indices, np.int32).astype(np.int64)
+            codes = buffer_of(coded.indices, np.int32).astype(np.int64)
         except pa.ArrowNotImplementedError:
             column = column.to_pylist()
     if isinstance(column, list):
@@ -234,7 +292,7 @@ def as_codes(column: Any) -> tuple[list[str], Ints] | None:
         levels = coded.dictionary.to_pylist()
     except UnicodeDecodeError:
         return None
-    codes = _data(coded.indices, np.int32).astype(np.int64)
+    codes = buffer_of(coded.indices, np.int32).astype(np.int64)
     return levels, np.where(_valid(coded.indices), codes, -1) if column.null_count else codes
 
 
@@ -252,7 +310,7 @@ def integer_keys(column: Any) -> Ints | None:
     # Arrow also parses "007" and "0x1F", which are keys of their own.
     if text and not keys.cast(pa.string()).view(column.type).equals(column):
         return None
-    return _data(keys, np.int64).copy()
+    return buffer_of(keys, np.int64).copy()
 
 
 def word_keys(column: Any, style: cells.Style) -> list[str] | None:

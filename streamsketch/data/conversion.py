@@ -10,6 +10,7 @@ import numpy as np
 from streamsketch.data import cells, columns
 from streamsketch.data.block import Block, Codes
 from streamsketch.data.names import shown
+from streamsketch.data.options import ReadOptions
 from streamsketch.data.schema import Schema
 from streamsketch.errors import Place, SketchError, SketchTypeError, SketchValueError
 from streamsketch.kernels.types import Floats
@@ -51,7 +52,8 @@ class Cells:
         typed = cells.Style(schema.options, ".", presumed=True, verbatim=True)
         style = typed if self.styles is None else self.styles[name]
         if schema.options.missing or schema.options.trim:
-            options = style.options.over(schema.options)
+            always = ReadOptions(missing=schema.options.missing, trim=schema.options.trim)
+            options = style.options.over(always)
             trimmed = options.trim and self.styles is not None
             style = replace(style, options=options, verbatim=style.verbatim and not trimmed)
         column = self.columns[name]

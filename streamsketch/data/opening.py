@@ -25,7 +25,7 @@ def open_source(data: Any, usual: ReadOptions | None = None, ids: Any = None) ->
     `usual` are the options with which like files were read. `ids` may name a frame's index.
     """
     if isinstance(data, Source):
-        return data
+        return data if usual is None else data.with_usual(usual)
     data = _with_index(data, ids)
     if is_frame(data):
         return Frame(data)

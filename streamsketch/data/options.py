@@ -8,6 +8,7 @@ from streamsketch.data.arrays import whole_number
 from streamsketch.errors import SketchValueError
 
 FORMATS = ("csv", "tsv", "jsonl", "parquet")
+QUOTINGS = ("double", "backslash", "none")
 _LISTS = ("missing", "categorical", "numeric")
 _MARKS = {"decimal", "thousands"}
 
@@ -29,6 +30,8 @@ class ReadOptions:
         categorical: columns to read as text although they hold numbers.
         numeric: columns to read as numbers although they hold text, dates or durations.
         trim: read text in Parquet as in CSV, where it is trimmed and ``NA`` is missing.
+        quoting: how a quoted value holds a quotation mark: "double" or after a "backslash".
+            With "none", no value is quoted, and the mark is a character like any other.
 
     >>> ReadOptions(thousands=".").decimal
     ','
@@ -44,6 +47,7 @@ class ReadOptions:
     categorical: tuple[str, ...] = ()
     numeric: tuple[str, ...] = ()
     trim: bool = False
+    quoting: str | None = None
 
     def __post_init__(self) -> None:
         values = vars(self)
@@ -64,6 +68,8 @@ class ReadOptions:
                 raise self._bad("encoding", "one that Python knows, such as cp1252") from None
         if self.format not in (None, *FORMATS):
             raise self._bad("format", f"one of {', '.join(FORMATS)}")
+        if self.quoting not in (None, *QUOTINGS):
+            raise self._bad("quoting", f"one of {', '.join(QUOTINGS)}")
         if self.decimal not in (None, ".", ","):
             raise self._bad("decimal", "'.' or ','")
         for name in ("delimiter", "thousands"):

@@ -80,6 +80,10 @@ class Source(ABC):
         """Up to `parts` picklable sources that together give each row once, in order."""
         return [self]
 
+    def with_usual(self, usual: ReadOptions) -> "Source":
+        """This source, read as like ones were wherever it leaves doubt."""
+        return self
+
     def beside(self, ids: Any, weights: Any) -> "Source":
         """This source, with ids or weights that are arrays and not its columns."""
         what = "ids" if ids is not None else "weights"

@@ -45,7 +45,6 @@ def test_help_has_examples_that_parse(cli, command):
         ("build a.csv -o s --jobs 0", 2, "whole number"),
         ("update s", 2, "--insert"),
         ("fit b.csv --target y", 1, "b.csv: No such file"),
-        ("fit . --target y", 1, "directory"),
         ("fit a.csv --target y --features citty", 1, "did you mean 'city'"),
         ("fit a.csv --target y --features Y", 1, "both the target and a feature"),
         ("fit a.csv --target y --weights y", 1, "both the target and the weights"),

@@ -2,6 +2,7 @@
 
 import bz2
 import codecs
+import copy
 import gzip
 import io
 import lzma
@@ -20,7 +21,8 @@ from typing import Any
 
 import pyarrow as pa
 
-from streamsketch.errors import SketchValueError
+from streamsketch.data.names import listed
+from streamsketch.errors import Place, SketchValueError
 
 _PACKED: dict[bytes, Callable[[Any], Any]] = {
     rb"\x1f\x8b": gzip.open,
@@ -34,6 +36,9 @@ _WIDE = {
     rb"\xef\xbb\xbf": "utf-8",
 }
 _UNMARKED = {rb"(?:[^\0]\0){3}": "utf-16-le", rb"(?:\0[^\0]){3}": "utf-16-be"}
+_NOT_ASCII = re.compile(rb"[\x1b\x80-\xff]")  # an escape starts other letters in ISO 2022
+_EVIDENCE_BYTES = 1 << 16
+_LONGEST_CAUSE = 300  # a library may quote the data
 _TABLE_SUFFIXES = (".csv", ".tsv", ".tab", ".jsonl", ".ndjson", ".parquet")
 _DAMAGE = (
     OSError,
@@ -77,6 +82,9 @@ class Bytes:
         self.path = os.path.realpath(path)  # a worker may have another working folder
         self.plain = True  # whether offsets in the stream are offsets in the file
         self.stamp: tuple[int, int] | None = None
+        self._usual: str | None = None
+        self._marked = False  # whether the bytes themselves say what they are
+        self._copy: Any = None  # of a pipe, in a temporary file
         self._pipe: tuple[ExitStack, Any, Callable[[], int]] | None = None
         with self.explained():
             if path != "-" and stat.S_ISREG(os.stat(path).st_mode) and os.path.isfile(self.path):
@@ -84,14 +92,32 @@ class Bytes:
                 return
             with ExitStack() as stack:
                 if path == "-" and sys.stdin is None:
-                    raise SketchValueError("standard input is closed")
+                    raise self.error("is closed")
                 file = sys.stdin.buffer if path == "-" else stack.enter_context(open(path, "rb"))
                 raw = Reader(file.read)
                 content = self._unpacked(raw, stack)
                 self._pipe = (stack.pop_all(), content, lambda: raw.taken)
 
+    def with_usual(self, encoding: str | None) -> "Bytes":
+        """This input, in the `encoding` of like ones unless it shows that it has another."""
+        if self.encoding or self._usual or encoding in (None, "utf-8"):
+            return self
+        stream = copy.copy(self) if self.stamp else self
+        stream._usual = encoding
+        if stream._pipe:
+            held, content, done = stream._pipe
+            with self.explained():
+                stream._pipe = held, stream._in_usual_encoding(content), done
+        return stream
+
+    def error(self, cause: str, advice: str = "", line: int | None = None) -> SketchValueError:
+        return SketchValueError(cause, place=Place.in_file(self.name, line), advice=advice)
+
     def head(self, size: int) -> bytes:
         """The first bytes, which a pipe keeps for its pass."""
+        if self._copy:
+            self._copy.seek(0)
+            return self._copy.read(size)
         if self._pipe:
             with self.explained():
                 return self._pipe[1].peek(size)
@@ -113,12 +139,30 @@ class Bytes:
                 (held, content, done), self._pipe = self._pipe, None
                 stack.enter_context(held)
             else:
-                raise SketchValueError(f"{self.name} can be read only once; save it to a file")
+                raise self.error("is a pipe, which can be read only once", "save it to a file")
             while offset and (passed := content.read(min(offset, 1 << 20))):
                 offset -= len(passed)
             yield content, done
             if self.stamp:
                 self._check_unchanged()
+
+    @contextmanager
+    def random_access(self) -> Iterator[Any]:
+        """Yield the content as a file that can seek. A pipe is copied, and kept until `close`."""
+        if self.stamp:
+            with self.open() as (content, _), ExitStack() as stack:
+                yield stack.enter_context(pa.OSFile(self.path) if self.plain else _spooled(content))
+            return
+        if not self._copy:
+            with self.open() as (content, _):
+                self._copy = _spooled(content)
+        with self.explained():
+            yield self._copy
+
+    def close(self) -> None:
+        if self._copy:
+            self._copy.close()
+            self._copy = None
 
     def _stamp(self) -> tuple[int, int]:
         status = os.stat(self.path)
@@ -126,7 +170,7 @@ class Bytes:
 
     def _check_unchanged(self) -> None:
         if self._stamp() != self.stamp:
-            raise SketchValueError(f"{self.name} changed while it was being read")
+            raise self.error("has changed while it was being read")
 
     @contextmanager
     def explained(self) -> Iterator[None]:
@@ -134,20 +178,51 @@ class Bytes:
             yield
         except _DAMAGE as error:
             cause = getattr(error, "strerror", None) or f"it is damaged or cut short ({error})"
-            raise SketchValueError(f"cannot read {self.name}: {cause}") from error
+            raise unreadable(self.name, cause) from error
 
     def _unpacked(self, file: Any, stack: ExitStack) -> Reader:
         content = Reader(file.read)
         if content.peek(4) in (b"PK\3\4", b"PK\5\6"):
-            archive = file if self.stamp else stack.enter_context(spooled(content))
+            archive = file if self.stamp else stack.enter_context(_spooled(content))
             content, self.plain = Reader(stack.enter_context(self._member(archive)).read), False
         if unpack := _first_match(_PACKED, content.peek(10)):
             content, self.plain = Reader(stack.enter_context(unpack(content)).read), False
         start = content.peek(8)
         encoding = _first_match(_WIDE, start) or self.encoding or _first_match(_UNMARKED, start)
+        self._marked = bool(encoding) or is_parquet(start)
         if encoding not in (None, "utf-8") and not is_parquet(start):
             content, self.plain = Reader(self._transcoder(content, encoding)), False
-        return content
+        return self._in_usual_encoding(content)
+
+    def _in_usual_encoding(self, content: Reader) -> Reader:
+        """The first bytes that are not ASCII decide, however late they come."""
+        encoding = self._usual
+        if encoding is None or self._marked:
+            return content
+        start, line = content.peek(_EVIDENCE_BYTES), 1
+        is_wide = encoding.startswith(("utf-16", "utf-32"))
+        if is_wide or _NOT_ASCII.search(start):
+            if not (b"\0" in start if is_wide else _may_be_in(start, encoding)):
+                return content
+            self.plain = False
+            return Reader(self._transcoder(content, encoding))
+        rest: Callable[[int], bytes] | None = None
+
+        def read(size: int) -> bytes:
+            nonlocal rest, line
+            if rest is None:
+                ahead = content.peek(size)
+                odd = _NOT_ASCII.search(ahead)
+                if not odd or odd.start():
+                    data = content.read(odd.start() if odd else size)
+                    line += data.count(b"\n")
+                    return data
+                is_legacy = _may_be_in(content.peek(_EVIDENCE_BYTES), encoding)
+                rest = self._transcoder(content, encoding, line) if is_legacy else content.read
+            return rest(size)
+
+        self.plain = False
+        return Reader(read)
 
     def _member(self, file: Any) -> Any:
         archive = zipfile.ZipFile(file)
@@ -157,20 +232,19 @@ class Bytes:
             if not name.endswith("/") and not PurePosixPath(name).name.startswith(".")
         ]
         if "[Content_Types].xml" in names or "mimetype" in names:
-            raise SketchValueError(f"{self.name} is a spreadsheet workbook; save it as CSV")
+            raise self.error("is a spreadsheet workbook", "save it as CSV")
         names = [name for name in names if name.lower().endswith(_TABLE_SUFFIXES)] or names
         if len(names) != 1:
-            raise SketchValueError(
-                f"{self.name} must hold one table, not {len(names)} {names[:5]}; unpack it first"
-            )
+            cause = f"must hold one table, not {len(names)} ({listed(names, 5)})"
+            raise self.error(cause, "unpack it first")
         self.inner_name = names[0]
         try:
             return archive.open(names[0])
         except RuntimeError as error:  # a password, or a method that zipfile lacks
-            raise SketchValueError(f"cannot read {self.name}: {error}; unpack it first") from None
+            raise unreadable(self.name, str(error), "unpack it first") from None
 
-    def _transcoder(self, content: Reader, encoding: str) -> Callable[[int], bytes]:
-        decoder, line = codecs.getincrementaldecoder(encoding)(), 1
+    def _transcoder(self, content: Reader, encoding: str, line: int = 1) -> Callable[[int], bytes]:
+        decoder = codecs.getincrementaldecoder(encoding)()
 
         def read(size: int) -> bytes:
             nonlocal line
@@ -179,14 +253,17 @@ class Bytes:
                 text = decoder.decode(data, final=not data)
             except UnicodeError as error:
                 line += data[: getattr(error, "start", 0)].decode(encoding, "ignore").count("\n")
-                raise SketchValueError(
-                    f"{self.name}, line {line}: the text is not {encoding}; "
-                    "give its encoding with --encoding"
-                ) from None
+                advice = "give its code page with {encoding}"
+                raise self.error(f"the text is not {encoding}", advice, line) from None
             line += text.count("\n")
             return text.encode(errors="replace") if text or not data else read(size)
 
         return read
+
+
+def unreadable(name: str, cause: str, advice: str = "") -> SketchValueError:
+    place = Place(f"cannot read {name}", name)
+    return SketchValueError(cause[:_LONGEST_CAUSE], place=place, advice=advice)
 
 
 def is_parquet(start: bytes) -> bool:
@@ -194,13 +271,25 @@ def is_parquet(start: bytes) -> bool:
     return start.startswith((b"PAR1\x15", b"PAR1\0"))
 
 
-@contextmanager
-def spooled(content: Reader) -> Iterator[Any]:
+def _may_be_in(data: bytes, encoding: str) -> bool:
+    """Whether `encoding` can read these bytes, and most of their letters are not valid UTF-8."""
+    try:
+        codecs.getincrementaldecoder(encoding)().decode(data)
+    except UnicodeError:
+        return False
+    text = codecs.getincrementaldecoder("utf-8")("replace").decode(data)
+    invalid = text.count("\ufffd")
+    return invalid >= len(text) - len(text.encode("ascii", "ignore")) - invalid
+
+
+def _spooled(content: Reader) -> Any:
     """Copy a stream to a temporary file, for the formats that keep their index at the end."""
-    with tempfile.TemporaryFile() as file:
+    with ExitStack() as on_failure:
+        file = on_failure.enter_context(tempfile.TemporaryFile())
         shutil.copyfileobj(content, file)
         file.seek(0)
-        yield file
+        on_failure.pop_all()
+    return file
 
 
 def _first_match(patterns: dict[bytes, Any], start: bytes) -> Any:

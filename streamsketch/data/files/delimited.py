@@ -4,6 +4,7 @@ import itertools
 import re
 from collections import Counter
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -11,58 +12,128 @@ import pyarrow as pa
 from pyarrow import csv
 
 from streamsketch.data import cells
-from streamsketch.data.files import layout
+from streamsketch.data.columns import buffer_of
+from streamsketch.data.files import layout, totals
 from streamsketch.data.files.bytes import Bytes
-from streamsketch.data.files.lines import LINE_END, Chunk, TextFile, count_lines, last_line_end
-from streamsketch.data.files.profiles import SAMPLE_ROWS
+from streamsketch.data.files.dialect import PADDING, Record, TooWide, doubled, find_dialect
+from streamsketch.data.files.lines import (
+    LINE_END,
+    NO_QUOTES,
+    UNCLOSED,
+    Chunk,
+    TextFile,
+    count_lines,
+    last_line_end,
+)
+from streamsketch.data.files.profiles import LONGEST_CELL, SAMPLE_ROWS, profile
 from streamsketch.data.names import column_names, matches, shown
 from streamsketch.data.options import ReadOptions
-from streamsketch.errors import SketchValueError
+from streamsketch.errors import Place, SketchValueError, SketchWarning
 
-_TOTALS = re.compile(rb"(?i)(grand )?totals?:?|sum:?|summe:?|gesamt:?")
+# The count of rows that psql, sqlcmd and sqlplus print below a result.
+_FOOTER = re.compile(rb"\(\d+ rows?(?: affected)?\)|\d+ rows? selected\.")
+_MOST_SUSPECTS = 50  # the values with line ends that are looked into, in one chunk
 
 
 class Delimited(TextFile):
-    def __init__(self, stream: Bytes, options: ReadOptions, head: bytes) -> None:
-        super().__init__(stream, options)
-        text = head.decode(errors="surrogateescape").removeprefix("\ufeff")
-        self.delimiter = layout.find_delimiter(text, options)
-        found = layout.split_records(text, self.delimiter)
-        records = list(itertools.islice(found, SAMPLE_ROWS + (options.header_line or 0)))
-        if records and records[0][2][0].lower().startswith("sep=") and not options.header_line:
-            del records[0]
-        if not records:
-            raise SketchValueError(f"{self.name} is empty")
-        if options.header_line == 0:
-            top, above, names = -1, records[0][0], list(column_names(len(records[0][2])))
+    def __init__(
+        self, stream: Bytes, options: ReadOptions, usual: ReadOptions, head: bytes, is_whole: bool
+    ) -> None:
+        super().__init__(stream, options, usual)
+        head = _without_footer(head) if is_whole else head
+        records = self._first_records(head.decode(errors="surrogateescape").removeprefix("\ufeff"))
+        top = layout.find_header(records, self.name, options, usual.header_line)
+        near = records[: top + 3][-10:]
+        self._near = {line + 1: [f[:LONGEST_CELL] for f in fields] for line, _, fields in near}
+        if top < 0:
+            above, names, body = records[0][0], list(column_names(len(records[0][2]))), records
         else:
-            top = layout.find_header(records, self.name, options)
-            _, above, names = records[top]
-        ends = [0, *(end.end() for end in itertools.islice(LINE_END.finditer(head), above))]
-        self.first_byte = ends[above] if above < len(ends) else len(head)
-        self.first_byte = self.first_byte or 3 * head.startswith(b"\xef\xbb\xbf")
+            above, names, body = self._below_header(records, top, head)
+        self.first_byte = _line_start(head, above) or 3 * head.startswith(b"\xef\xbb\xbf")
         self.first_line = above + 1
-        self._near = [fields for _, _, fields in records[: top + 3]][-10:]
-        self._near_lines = [line + 1 for line, _, _ in records[: top + 3]][-10:]
-        body = records[top + 1 :]
         self.splittable = all(stop == start + 1 for start, stop, _ in body)
         rows = [fields for _, _, fields in body]
-        sample = [[row[j] for row in rows if j < len(row)] for j in range(len(names))]
+        sample = ([row[j] for row in rows if j < len(row)] for j in range(len(names)))
         self.describe(names, sample, self.delimiter)
+        self._stored = len(names)
         # A delimiter at the end of each line adds a column with no name and no values.
         self._needed = max((j + 1 for j, name in enumerate(self.header) if name), default=1)
         self._width = max(self._needed, Counter(map(len, rows or [names])).most_common(1)[0][0])
+        # Columns of small whole numbers, in which a later 1.200 may be the next one up.
+        self._small = {
+            j
+            for j, (p, style) in enumerate(zip(self.profiles, self.styles, strict=True))
+            if style.presumed and 0 < p.largest_whole < 1000 and not p.largest_dotted
+        }
+
+    def _first_records(self, text: str) -> list[Record]:
+        """Find the dialect, and split the sample by it."""
+        header_line = self.options.header_line or self.usual.header_line or 0
+        try:
+            self.dialect = find_dialect(text, self.options, self.usual)
+            records = list(itertools.islice(self.dialect.records(text), SAMPLE_ROWS + header_line))
+        except TooWide as error:
+            raise self.stream.error(error.cause, line=error.line + 1) from None
+        self.delimiter = self.dialect.delimiter
+        if records and records[0][2][0][:4].lower() == "sep=" and not self.options.header_line:
+            del records[0]
+        if not records:
+            raise self.error("has no column names in its first lines")
+        return records
+
+    def _below_header(
+        self, records: list[Record], top: int, head: bytes
+    ) -> tuple[int, list[str], list[Record]]:
+        """The number of lines above the data, the names of its columns, and its first records."""
+        (_, above, names), body = records[top], records[top + 1 :]
+        if body and layout.is_rule(body[0][2]):
+            above, body = body[0][1], body[1:]
+        for _ in range(layout.unit_lines(body, self.options)):
+            (line, above, fields), body = body[0], body[1:]
+            what = shown(self.delimiter.join(fields))
+            self._doubt(line, f"is taken for a line of units, and is left out: {what}")
+        if layout.is_years(body):
+            advice = "delete it if it is not data, or use {header_line} if it has the names"
+            self._doubt(body[0][0], "holds only years, like a header, but counts as data", advice)
+        for line, _, fields in body[:-1]:
+            if any(totals.SUBTOTAL.fullmatch(field[:LONGEST_CELL].strip()) for field in fields[:2]):
+                advice = "delete such lines if they add up others"
+                self._doubt(line, "is labelled as a subtotal, but counts as data", advice)
+                break
+        if layout.may_have_row_names(names, body) and self._has_row_names(records[top], body, head):
+            names = ["", *names]
+        return above, names, body
+
+    def _has_row_names(self, header: Record, body: list[Record], head: bytes) -> bool:
+        """R writes the name of each row first, and has no name for that column."""
+        line, firsts = body[0][0], [fields[0] for _, _, fields in body]
+        quoted = all(head.startswith(b'"', _line_start(head, k)) for k in (header[0], line))
+        # Between commas, the field too many may come of a decimal comma.
+        if quoted and (self.delimiter != "," or all(map(str.isdecimal, firsts))):
+            return True
+        counted = firsts == [str(k + 1) for k in range(len(firsts))]
+        named = not any(map(cells.is_number, firsts))
+        if quoted or (self.delimiter != "," and (counted or named)):
+            self._doubt(line, "has a field more than the header; the first is taken as a row name")
+            return True
+        return False
+
+    def _doubt(self, line: int, cause: str, advice: str = "") -> None:
+        place = Place.in_file(self.name, line + 1)
+        self.doubts.append(SketchWarning(cause, place=place, advice=advice))
 
     def hint(self, name: str) -> str:
-        for line, fields in zip(self._near_lines, self._near, strict=True):
+        for line, fields in self._near.items():
             if matches(fields, name):
                 return f"line {line} has that name; if it is the header, use {{header_line:{line}}}"
-        return "if the line has several, use {delimiter}" if len(self.header) == 1 else ""
+        return "if the line has several, use {delimiter}" if self._stored == 1 else ""
 
     def whole_records(self, data: bytes, final: bool) -> tuple[int, bool]:
         end, _ = super().whole_records(data, final)
-        if b'"' not in data:
+        if b'"' not in data or self.dialect.quoting == "none":
             return end, True
+        if self.dialect.quoting == "backslash":  # an escaped mark neither opens nor closes
+            data = data.replace(b"\\\\", b"__").replace(b'\\"', b"__")
         codes = np.frombuffer(b"\n" + data[:end] + b"\n", np.uint8)
         quotes = np.flatnonzero(codes == 34)
         bounds = np.zeros(256, np.bool_)
@@ -94,6 +165,12 @@ class Delimited(TextFile):
                 yield quoted
                 at = quoted.end()
 
+    def prepared(self, chunk: Chunk) -> Chunk:
+        data = _without_footer(chunk.data) if chunk.last else chunk.data
+        if self.dialect.quoting == "backslash":
+            data = doubled(data.decode("latin-1")).encode("latin-1")
+        return replace(chunk, data=data)
+
     def parse(self, chunk: Chunk, wanted: dict[int, bool]) -> dict[int, Any]:
         if chunk.regular and self.delimiter != " ":
             numeric = [j for j in wanted if wanted[j] and not self.profiles[j].ornate]
@@ -110,7 +187,7 @@ class Delimited(TextFile):
         self, chunk: Chunk, wanted: dict[int, bool], typed: list[int], mark: str | None
     ) -> dict[int, Any] | None:
         names = [str(j) for j in range(self._width)]
-        surplus = range(len(self.header), self._width)
+        surplus = range(self._stored, self._width)
         types = {names[j]: pa.binary() for j in [*wanted, *surplus]}
         types |= {names[j]: pa.float64() for j in typed}
         try:
@@ -119,7 +196,11 @@ class Delimited(TextFile):
                 csv.ReadOptions(
                     column_names=names, use_threads=False, block_size=len(chunk.data) + 1
                 ),
-                csv.ParseOptions(delimiter=self.delimiter, newlines_in_values=b'"' in chunk.data),
+                csv.ParseOptions(
+                    delimiter=self.delimiter,
+                    quote_char=self.dialect.quoting != "none" and '"',
+                    newlines_in_values=b'"' in chunk.data,
+                ),
                 csv.ConvertOptions(
                     column_types=types,
                     include_columns=list(types),
@@ -141,7 +222,7 @@ class Delimited(TextFile):
         """Whether pyarrow may have made a row of a line of delimiters, which is none."""
         if any(c.type == pa.float64() and not c.null_count for c in columns.values()):
             return False
-        blank = b"[%b]++(?![^\r\n])" % re.escape(f'{self.delimiter}{layout.PADDING}"'.encode())
+        blank = b"[%b]++(?![^\r\n])" % re.escape(f'{self.delimiter}{PADDING}"'.encode())
         starts = [b"\n", b"\r"] if b"\r" in chunk.data else [b"\n"]
         return bool(re.match(blank, chunk.data)) or any(
             re.search(start + blank, chunk.data) for start in starts
@@ -150,20 +231,97 @@ class Delimited(TextFile):
     def records(self, chunk: Chunk) -> Iterator[tuple[int, Any]]:
         for quoted in () if chunk.regular else self._quoted(chunk.data):
             if _runs_away(quoted):
-                where = chunk.place(count_lines(chunk.data[: quoted.start()]))
-                raise SketchValueError(f"{where}: a quotation mark is never closed")
-        text, width = chunk.data.decode(errors="surrogateescape"), len(self.header)
-        for line, _, fields in layout.split_records(text, self.delimiter):
-            if len(fields) < self._needed or "".join(fields[width:]).strip(layout.PADDING):
-                raise SketchValueError(
-                    f"{chunk.place(line)}: expected {self._needed} fields, as in the header, but "
-                    f"found {len(fields)} in {shown(self.delimiter.join(fields))}; correct "
-                    "the line, or use --delimiter or --header-line if the header is misread"
+                place = chunk.place(count_lines(chunk.data[: quoted.start()]))
+                raise SketchValueError(UNCLOSED, place=place, advice=NO_QUOTES)
+        dialect = self.dialect
+        if dialect.quoting == "backslash":  # `prepared` has seen to them
+            dialect = dialect._replace(quoting="double")
+        try:
+            for line, _, fields in dialect.records(chunk.data.decode(errors="surrogateescape")):
+                if len(fields) < self._needed or "".join(fields[self._stored :]).strip(PADDING):
+                    raise self._ragged(chunk, line, fields)
+                yield line, fields
+        except TooWide as error:
+            raise SketchValueError(error.cause, place=chunk.place(error.line)) from None
+
+    def _ragged(self, chunk: Chunk, line: int, fields: list[str]) -> SketchValueError:
+        advice = "correct the line, or use {delimiter} or {header_line} if the header is misread"
+        return SketchValueError(
+            f"expected {self._needed} fields, as in the header, but found {len(fields)} in "
+            f"{shown(self.delimiter.join(fields))}",
+            place=chunk.place(line),
+            advice=advice + ", or {quoting} if its quotation marks are" * (b'"' in chunk.data),
+        )
+
+    def doubts_about(self, chunk: Chunk, columns: dict[int, Any]) -> list[SketchWarning]:
+        found = [*self._late_grouping(chunk, columns)]
+        is_presumed = self.dialect.quoting == "double" and not self.options.quoting
+        if is_presumed and self.usual.quoting != "double" and b'"' in chunk.data:
+            if len(next(iter(columns.values()))) < chunk.lines + (chunk.data[-1] not in b"\r\n"):
+                found += itertools.islice(self._swallowed_rows(chunk), 1)
+            if b"\\" in chunk.data:
+                found += itertools.islice(self._late_escapes(chunk), 1)
+        return found
+
+    def _swallowed_rows(self, chunk: Chunk) -> Iterator[SketchWarning]:
+        """Quoted values that run over lines each of which looks like a row."""
+        data, delimiter = chunk.data, self.delimiter.encode()
+        codes = np.frombuffer(data, np.uint8)
+        quotes, ends = np.flatnonzero(codes == 34), np.flatnonzero((codes == 10) | (codes == 13))
+        lines = np.searchsorted(ends, quotes)
+        before = codes[quotes - 1]
+        starts_field = (quotes == 0) | np.isin(before, [10, 13, delimiter[0]])
+        opens = starts_field & ((np.arange(len(quotes)) - np.searchsorted(lines, lines)) % 2 == 0)
+        for k in np.flatnonzero(opens[:-1] & (np.diff(lines) > 0))[:_MOST_SUSPECTS]:
+            start = last_line_end(data, quotes[k])
+            stop = ends[lines[k + 1]] if lines[k + 1] < len(ends) else len(data)
+            rows = list(filter(None, data[start:stop].splitlines()))
+            if self._width > 1 and all(map(self._looks_like_row, rows)):
+                yield SketchWarning(
+                    f"a quoted value takes in {len(rows):,} lines that look like rows of their own",
+                    place=chunk.place(count_lines(data[:start])),
+                    advice=NO_QUOTES + ", or {quoting:double} to confirm this reading",
                 )
-            yield line, fields
+
+    def _looks_like_row(self, line: bytes) -> bool:
+        """Whether a line, with no regard to quotes, has all the fields and numbers where due."""
+        fields = line.decode(errors="replace").split(self.delimiter)
+        due = [
+            f.strip() for f, p in zip(fields, self.profiles, strict=False) if p.numbers > p.words
+        ]
+        values = [field for field in due if not cells.is_gap(field, self.options)]
+        has_values = bool(values) or not due
+        return len(fields) == self._width and has_values and all(map(layout.is_value, values))
+
+    def _late_escapes(self, chunk: Chunk) -> Iterator[SketchWarning]:
+        for quoted in self._quoted(chunk.data) if b'\\"' in chunk.data else ():
+            if quoted[2] and chunk.data.endswith(b"\\", 0, quoted.start(1)):
+                yield SketchWarning(
+                    "a quoted value is taken to end at a quotation mark after a backslash",
+                    place=chunk.place(count_lines(chunk.data[: quoted.start()])),
+                    advice="use {quoting:backslash} if that is an escape",
+                )
+
+    def _late_grouping(self, chunk: Chunk, columns: dict[int, Any]) -> Iterator[SketchWarning]:
+        """The first fractions in a column of whole numbers may be no fractions."""
+        for j in self._small.intersection(columns) if b"." in chunk.data else ():
+            if columns[j].type != pa.float64():
+                continue
+            values = buffer_of(columns[j], np.float64)
+            if (fractions := values > np.floor(values)).any():
+                self._small.discard(j)
+                found = profile(self.parse(chunk, {j: False})[j].to_pylist(), self.options)
+                found.largest_whole = max(found.largest_whole, self.profiles[j].largest_whole)
+                if found.looks_grouped:
+                    yield SketchWarning(
+                        "has a point that is read as a decimal mark, but may group thousands",
+                        place=self._locate(chunk, int(fractions.argmax())),
+                        column=self.header[j],
+                        advice="say which with {decimal:'.'} or {thousands:'.'}",
+                    )
 
     def ends_in_totals(self, chunk: Chunk) -> bool:
-        padding = f'{self.delimiter}{layout.PADDING}"\r\n'.encode()
+        padding = f'{self.delimiter}{PADDING}"\r\n'.encode()
         data = chunk.data.rstrip(padding)
         start = last_line_end(data + b" ", len(data))
         if self.whole_records(data[:start], True)[0] != start:
@@ -175,7 +333,19 @@ class Delimited(TextFile):
             re.escape(label),
             re.escape(padding[:1]),
         )
-        return bool(_TOTALS.fullmatch(label)) and not re.search(again, data[:start])
+        return bool(totals.LABEL.fullmatch(label)) and not re.search(again, data[:start])
+
+
+def _line_start(data: bytes, line: int) -> int:
+    """The offset of a line, counted from 0."""
+    ends = [0, *(end.end() for end in itertools.islice(LINE_END.finditer(data), line))]
+    return ends[line] if line < len(ends) else len(data)
+
+
+def _without_footer(data: bytes) -> bytes:
+    end = len(data.rstrip())
+    start = last_line_end(data, end)
+    return data[:start] if _FOOTER.fullmatch(data, start, end) else data
 
 
 def _runs_away(quoted: re.Match[bytes]) -> bool:

@@ -2,16 +2,21 @@
 
 from abc import ABC, abstractmethod
 from collections import Counter
-from collections.abc import Callable, Generator, Iterable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Generator, Iterable, Mapping, Sequence
+from contextlib import closing, suppress
+from dataclasses import dataclass, field, replace
 from typing import Any
+
+import numpy as np
 
 from streamsketch.data import cells
 from streamsketch.data.files import profiles
 from streamsketch.data.files.bytes import Bytes
-from streamsketch.data.names import matches, shown, unknown_column
+from streamsketch.data.names import MAX_COLUMNS, matches, shown, unknown_column
 from streamsketch.data.options import ReadOptions
-from streamsketch.errors import Place, SketchValueError, warn
+from streamsketch.errors import Place, SketchValueError, SketchWarning, warn
+
+MAX_NAME_LETTERS = 1 << 14
 
 
 @dataclass
@@ -24,6 +29,7 @@ class Stretch:
     before: int  # ... and the rows from there to this stretch
     done: int  # bytes of the file that have gone by
     totals: bool = False  # whether the last row is labelled as the sum of the file's rows
+    doubts: list[SketchWarning] = field(default_factory=list)
 
     def __len__(self) -> int:
         return len(next(iter(self.columns.values())))
@@ -39,20 +45,41 @@ class Stretch:
 
 
 class File(ABC):
-    """One file whose layout is known. It can be pickled if it can be read again."""
+    """One file whose layout is known. It can be pickled if it can be read again.
 
-    def __init__(self, stream: Bytes, options: ReadOptions) -> None:
-        self.stream, self.name, self.options = stream, stream.name, options
+    Attributes:
+        categories: the columns that the file itself calls categorical, by position.
+        texts: those that it calls text, whatever they spell.
+        by_name_only: those that are not features unless they are named, such as an index.
+        doubts: what to warn of once the file is read.
+        watched: whether to name the columns that come only after the first rows.
+    """
+
+    verbatim = False  # whether text is taken as it stands
+    watched = False
+
+    def __init__(self, stream: Bytes, options: ReadOptions, usual: ReadOptions) -> None:
+        self.stream, self.name, self.options, self.usual = stream, stream.name, options, usual
         self.size = stream.stamp[0] if stream.stamp else 0
         self.header: list[str] = []
-        self.categories: list[str] = []  # the columns that the file itself calls categorical
+        self.profiles: list[profiles.Profile] = []
+        self.styles: list[cells.Style] = []
+        self.categories: set[int] = set()
+        self.texts: set[int] = set()
+        self.by_name_only: set[int] = set()
+        self.doubts: list[SketchWarning] = []
+        self._constants: dict[int, str | None] = {}
         self._legacy: set[int] = set()
         self._unreadable: dict[int, cells.BadCell] = {}
-        self._warned = False
+        self._warned: set[Any] = set()
 
-    def describe(self, names: Iterable[str], sample: Sequence[Any], delimiter: str = ",") -> None:
-        """Take in the header, and the first cells of each column."""
-        for j, name in enumerate(names):
+    def describe(self, names: Sequence[str], sample: Iterable[Any], delimiter: str = ",") -> None:
+        """Add columns to the header, given the first cells of each."""
+        self.check_width(len(self.header) + len(names))
+        for j, name in enumerate(names, len(self.header)):
+            if len(name) > MAX_NAME_LETTERS:
+                cause = f"the column name {shown(name)} has over {MAX_NAME_LETTERS:,} characters"
+                raise self.error(cause)
             try:
                 name, legacy = cells.decode(name)
                 self._legacy.update([j] * legacy)
@@ -61,14 +88,48 @@ class File(ABC):
             self.header.append(" ".join(name.split()))
         counts = Counter(self.header)
         self._unique = {name: j for j, name in enumerate(self.header) if name and counts[name] == 1}
-        self.profiles = [profiles.profile(column, self.options) for column in sample]
-        self.styles = profiles.styles(self.profiles, self.options, delimiter)
+        found = [profiles.profile(each, self.options, self.usual.thousands) for each in sample]
+        styles = profiles.styles(found, self.options, self.usual, delimiter)
+        self.profiles += found
+        self.styles += [replace(s, verbatim=True) for s in styles] if self.verbatim else styles
+
+    def add_partition(self, partition: Mapping[str, str | None], features: set[str]) -> None:
+        """Add the columns that the file's folders give a value, unless it has them itself."""
+        for name, value in partition.items():
+            if not matches(self.header, name):
+                j = len(self.header)
+                self.describe([name], [[value]])
+                # Programs write these, whatever the style of the files.
+                plain = replace(self.options, decimal=None, thousands=None)
+                self.styles[j] = cells.Style(plain, ".", True, verbatim=self.verbatim)
+                self._constants[j] = value
+                self.by_name_only.update([j] * (name not in features))
+
+    def check_width(self, columns: int) -> None:
+        if columns > MAX_COLUMNS:
+            raise self.error(f"has more than {MAX_COLUMNS:,} columns")
+
+    def error(self, cause: str, advice: str = "", column: str | None = None) -> SketchValueError:
+        return SketchValueError(cause, place=Place.in_file(self.name), column=column, advice=advice)
+
+    def warn(self, cause: str, advice: str = "", column: str | None = None) -> None:
+        place = Place.in_file(self.name)
+        self.report(SketchWarning(cause, place=place, column=column, advice=advice))
+
+    def report(self, doubt: SketchWarning) -> None:
+        """Give a warning, unless its advice has been given for this file and column."""
+        if (topic := (doubt.column, doubt.advice or doubt.cause)) not in self._warned:
+            self._warned.add(topic)
+            warn(doubt.cause, place=doubt.place, column=doubt.column, advice=doubt.advice)
+
+    def positions(self, name: str) -> list[int]:
+        return [self._unique[name]] if name in self._unique else matches(self.header, name)
 
     def find(self, name: str) -> int:
         """The position of a column that is about to be used."""
-        found = [self._unique[name]] if name in self._unique else matches(self.header, name)
+        found = self.positions(name)
         if len(found) > 1:
-            raise SketchValueError(f"{self.name} has {len(found)} columns named {name!r}")
+            raise self.error(f"{len(found)} columns named {name!r} are in the header", column=name)
         if not found:
             raise self.lacks(name)
         if found[0] in self._unreadable:
@@ -82,12 +143,10 @@ class File(ABC):
         for problem in self._unreadable.values():
             return self._unreadable_name(problem)
         cause = unknown_column(list(filter(None, self.header)), name).cause
-        place = Place.in_file(self.name)
-        return SketchValueError(cause, place=place, column=name, advice=self.hint(name))
+        return self.error(cause, self.hint(name), name)
 
     def _unreadable_name(self, problem: cells.BadCell) -> SketchValueError:
-        cause, place = f"the column name {problem.cause}", Place.in_file(self.name)
-        return SketchValueError(cause, place=place, advice=problem.advice)
+        return self.error(f"the column name {problem.cause}", problem.advice)
 
     def hint(self, name: str) -> str:
         """Advice about a column that is not there."""
@@ -95,18 +154,41 @@ class File(ABC):
 
     def report_legacy(self, text: str) -> None:
         """Say, once, that a name or a level in use rests on a guess of the code page."""
-        message = f"{self.name} is not UTF-8; as cp1252 it has {shown(text)}"
+        cause = f"is not UTF-8; as cp1252 it has {shown(text)}"
         if self.options.encoding:
-            raise SketchValueError(f"{message}; give its code page with --encoding")
-        if not self._warned:
-            self._warned = True
-            warn(f"{message}, and is read so; --encoding confirms that or names another code page")
+            raise self.error(cause, "give its code page with {encoding}")
+        self.warn(f"{cause}, and is read so", "{encoding} confirms that or names another code page")
+
+    def read(
+        self, wanted: dict[int, bool], start: int, stop: int | None
+    ) -> Generator[Stretch, None, None]:
+        """As `stretches`, with the columns of the file's partition, and with its warnings."""
+        stored = {j: numeric for j, numeric in wanted.items() if j not in self._constants}
+        # Some column must count the rows, and one of numbers is the cheapest.
+        counter = next((j for j, p in enumerate(self.profiles) if p.numbers > p.words), 0)
+        stored = stored or {0 if counter in self._constants else counter: False}
+        for doubt in self.doubts:
+            self.report(doubt)
+        with closing(self.stretches(stored, start, stop)) as found:
+            for stretch in found:
+                for doubt in stretch.doubts:
+                    self.report(doubt)
+                for j in wanted.keys() - stored:
+                    stretch.columns[j] = self._constant(j, wanted[j], len(stretch))
+                yield stretch
+
+    def _constant(self, j: int, numeric: bool, rows: int) -> Any:
+        value = self._constants[j]
+        if numeric:
+            with suppress(cells.BadCell):  # it comes up again, with its place
+                return np.full(rows, cells.number(value, self.styles[j]))
+        return [value] * rows
 
     @abstractmethod
     def stretches(
         self, wanted: dict[int, bool], start: int, stop: int | None
     ) -> Generator[Stretch, None, None]:
-        """Read the `wanted` columns (True: as numbers) between two cuts, or 0 and None."""
+        """Read the `wanted` stored columns (True: as numbers) between two cuts, or 0 and None."""
 
     @abstractmethod
     def cuts(self, step: int) -> list[tuple[int, int]]:

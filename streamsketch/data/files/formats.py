@@ -1,46 +1,73 @@
 """Telling a file's format from its first bytes."""
 
 import re
+from dataclasses import replace
 
 from streamsketch.data.files.bytes import Bytes, is_parquet
 from streamsketch.data.files.delimited import Delimited
 from streamsketch.data.files.file import File
-from streamsketch.data.files.lines import MAX_RECORD_BYTES, count_lines, last_line_end
+from streamsketch.data.files.lines import LONG_LINE, MAX_RECORD_BYTES, count_lines, last_line_end
 from streamsketch.data.options import ReadOptions
-from streamsketch.errors import SketchValueError
+from streamsketch.errors import Place, SketchValueError
 
 SAMPLE_BYTES = 1 << 18
-_SAMPLE_LINES = 30
-_JSON = re.compile(rb'(?:\xef\xbb\xbf)?\s*(?:\[\s*)?\{\s*["}]')
+# The sample grows until it has this many lines; if they are very long, a few must do.
+_SAMPLE_LINES, _FEW_LINES, _LARGE_SAMPLE_BYTES = 30, 3, 1 << 22
+_BLANK = re.compile(rb"(?:\xef\xbb\xbf)?[\s\x1a]*+")
+_JSON = re.compile(rb'(?:\xef\xbb\xbf)?\s*+(?:\[\s*+)?\{\s*+["}]')
 _JSON_NAME = re.compile(r"\.(jsonl?|ndjson)(\.(gz|zst|bz2|xz))?$", re.IGNORECASE)
 _FOREIGN = {
-    rb"\xd0\xcf\x11\xe0": "a spreadsheet workbook; save it as CSV",
-    rb"(?s).{257}ustar": "a tar archive; unpack it first",
+    rb"\xd0\xcf\x11\xe0": ("is a spreadsheet workbook", "save it as CSV"),
+    rb"(?s).{257}ustar": ("is a tar archive", "unpack it first"),
     rb"ARROW1\0|SQLite format|\x93NUMPY|%PDF-|(?s:.{0,200}?)[\1-\7\x0e-\x19](?s:.{0,200}?)\0": (
-        "not CSV, TSV, JSON Lines or Parquet; if it is text, give its --encoding and --format"
+        "is not CSV, TSV, JSON Lines or Parquet",
+        "if it is text, give its {encoding} and {format}",
     ),
 }
 
 
-def open_file(path: str, options: ReadOptions) -> File:
-    stream, size = Bytes(path, options.encoding), SAMPLE_BYTES
-    head = stream.head(size)
+def open_file(stream: Bytes, options: ReadOptions, usual: ReadOptions) -> File | None:
+    """Return the file with its layout, or None if it is empty.
+
+    Of the `usual` options, `missing` and `trim` always count, and the rest only in doubt.
+    """
+    options = options.over(ReadOptions(missing=usual.missing, trim=usual.trim))
+    if options.decimal or options.thousands:  # the two marks go together
+        usual = replace(usual, decimal=None, thousands=None)
+    stream = stream.with_usual(usual.encoding)
+    head = stream.head(SAMPLE_BYTES)
+    if len(head) < SAMPLE_BYTES and _BLANK.fullmatch(head):
+        return None
     if options.format == "parquet" or (not options.format and is_parquet(head)):
         from streamsketch.data.files.parquet import Parquet
 
-        return Parquet(stream, options)
-    for magic, what in () if options.format or options.delimiter else _FOREIGN.items():
+        file = Parquet(stream, options, usual)
+        return file if file.header else None
+    was_delimited = usual.format in ("csv", "tsv")
+    for magic, (cause, advice) in () if options.format or options.delimiter else _FOREIGN.items():
         if re.match(magic, head):
-            raise SketchValueError(f"{stream.name} is {what}")
-    lines = _SAMPLE_LINES + (options.header_line or 0)
-    while len(head) == size < MAX_RECORD_BYTES and count_lines(head) < lines:
-        size *= 2
-        head = stream.head(size)
-    if len(head) == size:
-        head = head[: last_line_end(head, size) or size]
-    looks_like_json = _JSON.match(head) or _JSON_NAME.search(stream.inner_name)
-    if options.format == "jsonl" or (not options.format and looks_like_json):
+            raise stream.error(cause, advice)
+    head, is_whole = _first_lines(stream, head, options.header_line or usual.header_line or 0)
+    named_as_json = _JSON_NAME.search(stream.inner_name) and not was_delimited
+    if options.format == "jsonl" or (not options.format and (_JSON.match(head) or named_as_json)):
         from streamsketch.data.files.jsonlines import JsonLines
 
-        return JsonLines(stream, options, head)
-    return Delimited(stream, options, head)
+        return JsonLines(stream, options, usual, head, is_whole)
+    return Delimited(stream, options, usual, head, is_whole)
+
+
+def _first_lines(stream: Bytes, head: bytes, above: int) -> tuple[bytes, bool]:
+    """Whole lines from the start, some of them below the first `above`, and if they are all."""
+    size = SAMPLE_BYTES
+    while len(head) == size:
+        end, lines = last_line_end(head, size), count_lines(head)
+        is_large = end >= _LARGE_SAMPLE_BYTES // 2
+        if lines >= above + (_FEW_LINES if is_large else _SAMPLE_LINES):
+            return head[:end], False
+        if size >= MAX_RECORD_BYTES:
+            if size - end > MAX_RECORD_BYTES - SAMPLE_BYTES:
+                raise SketchValueError(LONG_LINE, place=Place.in_file(stream.name, lines + 1))
+            return head[:end], False
+        size *= 2
+        head = stream.head(size)
+    return head, True

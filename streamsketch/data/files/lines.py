@@ -13,12 +13,15 @@ from typing import Any
 import numpy as np
 
 from streamsketch.data.files.file import File, Stretch
-from streamsketch.errors import Place, SketchValueError
+from streamsketch.errors import Place, SketchValueError, SketchWarning
 
 CHUNK_BYTES = 1 << 20
 CHUNKS_AHEAD = 2
 MAX_RECORD_BYTES = 1 << 25
 MIN_PIECE_BYTES = 1 << 20
+LONG_LINE = f"the line is longer than {MAX_RECORD_BYTES >> 20} MB"
+UNCLOSED = "a quotation mark is never closed"
+NO_QUOTES = "use {quoting:none} if quotation marks are part of the text"
 LINE_END = re.compile(rb"\r\n?|\n")
 
 
@@ -68,13 +71,23 @@ class TextFile(File):
     def ends_in_totals(self, chunk: Chunk) -> bool:
         return False
 
+    def prepared(self, chunk: Chunk) -> Chunk:
+        """The chunk as the parsers take it, with the same lines."""
+        return chunk
+
+    def doubts_about(self, chunk: Chunk, columns: dict[int, Any]) -> list[SketchWarning]:
+        return []
+
     def stretches(
         self, wanted: dict[int, bool], start: int, stop: int | None
     ) -> Generator[Stretch, None, None]:
         def stretch(chunk: Chunk, offset: int, done: int) -> Stretch:
+            chunk = self.prepared(chunk)
             locate = functools.partial(self._locate, chunk)
             totals = chunk.last and self.ends_in_totals(chunk)
-            return Stretch(self.parse(chunk, wanted), locate, offset, 0, done, totals)
+            columns = self.parse(chunk, wanted)
+            doubts = self.doubts_about(chunk, columns)
+            return Stretch(columns, locate, offset, 0, done, totals, doubts)
 
         # pyarrow parses without the GIL, so the next chunks are parsed while this one is used.
         pending: deque[Future[Stretch]] = deque()
@@ -107,23 +120,23 @@ class TextFile(File):
                 data += content.read(min(size, left))
                 final = left <= size or not content.peek(1)
                 end, regular = self.whole_records(data, final)
-                place = functools.partial(self._place, start, before)
                 if end:
+                    place = functools.partial(self._place, start, before)
                     whole = data[:end]
                     chunk = Chunk(whole, count_lines(whole), place, final and not stop, regular)
                     yield chunk, offset, done()
                     offset, before, data = offset + end, before + chunk.lines, data[end:]
                 if (final and data) or len(data) > MAX_RECORD_BYTES:
+                    cause, advice = UNCLOSED, NO_QUOTES
                     # The first piece starts at a record, so by induction all do unless one ends so.
-                    cause = (
-                        "a quoted value runs over the line where the file was split; "
-                        "read it without --jobs"
-                        if final and stop
-                        else "a quotation mark is never closed"
-                        if LINE_END.search(data) or final
-                        else f"the line is longer than {MAX_RECORD_BYTES >> 20} MB"
+                    if final and stop:
+                        cause = "a quoted value runs over the line where the file was split"
+                        advice = "read it without {executor}"
+                    elif not (final or LINE_END.search(data)):
+                        cause, advice = LONG_LINE, ""
+                    raise SketchValueError(
+                        cause, place=self._place(start, before, 0), advice=advice
                     )
-                    raise SketchValueError(f"{self._place(start, before, 0)}: {cause}")
 
     def cuts(self, step: int) -> list[tuple[int, int]]:
         if not (self.splittable and self.stream.plain):

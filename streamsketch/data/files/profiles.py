@@ -3,15 +3,15 @@
 import re
 from collections import Counter
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from decimal import Decimal
 from typing import Any
 
-from streamsketch.data import cells, times
+from streamsketch.data import cells, times, units
 from streamsketch.data.options import ReadOptions
 
 SAMPLE_ROWS = 1000
-_UNIT = re.compile(r"[$€£¥₹]\s?|\s?[$€£¥₹%]|(?<=\d)\s[^\s\d]{1,4}$")
+LONGEST_CELL = 500  # no number or time is longer
 _PLAIN = re.compile(r"[+-]?(?=[.,]?[0-9])[0-9]*(?:([.,])[0-9]*)?(?:[eE][+-]?[0-9]+)?")
 _AMBIGUOUS = re.compile(r"[+-]?[1-9][0-9]{0,2}[.,][0-9]{3}")
 
@@ -30,43 +30,107 @@ class Profile:
     booleans: int = 0
     bits: int = 0  # numbers that are 0 or 1
     ornate: int = 0  # cells that pyarrow's own parser would refuse
+    gaps: int = 0  # text that stands for no value
+    units: set[str] = field(default_factory=set)  # of the numbers but 0; "" for a bare number
+    amounts: int = 0  # words like "36 months", which can be read as numbers on request
+    # The sizes of whole numbers, and of those like 1.200 that have two readings.
+    largest_whole: float = 0
+    largest_dotted: float = 0
+    padded: bool = False  # whether one of the latter ends in 0
+    thousands: str | None = None  # the usual mark, if these cells agree with it
+
+    @property
+    def unit(self) -> str:
+        """The unit that all the numbers share, if any."""
+        return min(self.units) if len(self.units) == 1 else ""
+
+    @property
+    def mark(self) -> str | None:
+        """The decimal mark, if the numbers show it."""
+        if self.points == self.commas == 0:
+            return None
+        return "." if self.points >= self.commas else ","
+
+    @property
+    def looks_grouped(self) -> bool:
+        """Whether points may well group digits, as in 800, 900, 1.000 and 1.100.
+
+        No program pads some fractions with zeros and leaves others bare. And bare numbers that
+        dwarf all those with a point are likelier to be the small ones.
+        """
+        if self.mark or not self.largest_dotted or not 0 < self.largest_whole < 1000:
+            return False
+        return self.padded or self.largest_whole > max(10 * self.largest_dotted, 99)
 
 
-def profile(column: Iterable[Any], options: ReadOptions) -> Profile:
+def profile(column: Iterable[Any], options: ReadOptions, usual: str | None = None) -> Profile:
+    """`usual` is the mark that grouped the digits in like files."""
+    counts = Counter(map(_trimmed, column))
+    found = _profile(counts, options, options.thousands)
+    if usual and found.mark != usual:
+        grouped = _profile(counts, options, usual)
+        if grouped.numbers >= found.numbers:
+            return replace(grouped, thousands=usual)
+    return found
+
+
+def _profile(counts: Counter[Any], options: ReadOptions, thousands: str | None) -> Profile:
     found = Profile()
-    for cell, repeats in Counter(map(_trimmed, column)).items():
+    for cell, repeats in counts.items():
         if not isinstance(cell, str):
-            point = comma = True
+            point = comma = is_number = True
         elif cells.is_gap(cell, options):
+            found.gaps += repeats * bool(cell)
             found.ornate += cell not in cells.MISSING and cell not in options.missing
             continue
         elif plain := _PLAIN.fullmatch(cell):
             either = not plain[1] or bool(_AMBIGUOUS.fullmatch(cell))
             point, comma = either or plain[1] == ".", either or plain[1] == ","
+            is_number = True
+            _measure(found, cell, "", either)
         elif cell.lower() in cells.BOOLEANS:
-            point = comma = True
+            point = comma = is_number = True
             found.booleans += repeats
             found.ornate += 1
         else:
-            # "12 kg" counts as a number, so that it is refused and not made a category.
-            bare = _UNIT.sub("", cell, 1)
-            point, comma = (cells.reading(bare, m, options.thousands) is not None for m in ".,")
+            digits, unit, is_sure = units.split(cell) or (cell, "", True)
+            point, comma = (cells.reading(digits, m, thousands) is not None for m in ".,")
+            is_number = (point or comma) and is_sure
             found.ornate += 1
-        if point or comma:
+            if point or comma:
+                found.amounts += repeats * (not is_sure)
+                _measure(found, digits, unit, point and comma)
+        if is_number:
             found.numbers += repeats
             found.distinct_numbers += 1
-            found.points += repeats * (not comma)
-            found.commas += repeats * (not point)
             found.bits += repeats * (cell in ("0", "1", 0, 1))
         else:
             found.words += repeats
             found.distinct_words += 1
             found.dates += repeats * times.looks_like_time(cell)
+        found.points += repeats * (point and not comma)
+        found.commas += repeats * (comma and not point)
     return found
+
+
+def _measure(found: Profile, digits: str, unit: str, fits_either_mark: bool) -> None:
+    if unit or digits.strip("0.,"):
+        found.units.add(unit)
+    if fits_either_mark:
+        digits = digits.strip("+-()")
+        if digits.isdecimal():
+            found.largest_whole = max(found.largest_whole, float(digits))
+        elif "." in digits and _AMBIGUOUS.fullmatch(digits):
+            found.largest_dotted = max(found.largest_dotted, float(digits))
+            found.padded |= digits.endswith("0")
 
 
 def _trimmed(cell: Any) -> Any:
     """A cell as text, unless its format has declared it a number."""
+    if type(cell) in (dict, list):
+        return "nested"
+    if type(cell) in (str, bytes) and len(cell) > LONGEST_CELL:
+        cell = cell.strip()[:LONGEST_CELL]
     if type(cell) is str and cell.isascii() and cell.isprintable():
         return cell.strip()
     if type(cell) in (int, float, Decimal) and cell == cell:
@@ -86,23 +150,31 @@ def kind_of(profiles: Sequence[Profile]) -> str:
     return "numeric" if numbers >= words or varied else "text"
 
 
-def styles(profiles: Sequence[Profile], options: ReadOptions, delimiter: str) -> list[cells.Style]:
+def styles(
+    profiles: Sequence[Profile], options: ReadOptions, usual: ReadOptions, delimiter: str
+) -> list[cells.Style]:
     """Each column's style. Its own numbers decide, then those of the others if they agree.
 
-    With no sign either way, the mark is presumed to be the point, except between semicolons.
+    With no sign either way, the mark is the usual one. Failing that, it is presumed to be the
+    point, except between semicolons and in a column that looks grouped.
     """
-    own = [
-        None if p.points == p.commas == 0 else "." if p.points >= p.commas else ","
-        for p in profiles
-    ]
-    seen = {mark for mark, p in zip(own, profiles, strict=True) if mark and p.numbers > p.words}
+    seen = {p.mark for p in profiles if p.mark and p.numbers > p.words}
     shared = next(iter(seen)) if len(seen) == 1 else None
     if shared == delimiter:  # "3,7" in one column of such a file may well be a list
         shared = None
     found = []
-    for mark, p in zip(own, profiles, strict=True):
-        mark = options.decimal or mark or shared
-        presumed = mark is None and delimiter != ";" and not seen
+    for p in profiles:
+        mark, tiebreak = options.decimal or p.mark or shared, None
+        presumed = mark is None and delimiter != ";" and not seen and not p.looks_grouped
+        if mark is None and usual.decimal:
+            # Once the first rows are read by the usual mark, the rest must be too.
+            is_settled = p.largest_dotted or (presumed and usual.decimal == ".")
+            mark, tiebreak = (usual.decimal, None) if is_settled else (None, usual.decimal)
+            presumed = False
+        own = options
+        if p.thousands and p.thousands != mark:
+            own = replace(options, thousands=p.thousands)
         booleans = p.bits + p.booleans == p.numbers or 2 * p.booleans > p.numbers
-        found.append(cells.Style(options, "." if presumed else mark, presumed, booleans))
+        mark = "." if presumed else mark
+        found.append(cells.Style(own, mark, presumed, booleans, usual=tiebreak, unit=p.unit))
     return found

@@ -14,14 +14,19 @@ from streamsketch.data import cells
 from streamsketch.data.arrays import whole_number
 from streamsketch.data.block import Block
 from streamsketch.data.conversion import Cells
+from streamsketch.data.files.bytes import Bytes
+from streamsketch.data.files.delimited import Delimited
 from streamsketch.data.files.file import File, Stretch
+from streamsketch.data.files.folders import Entry, find_files
 from streamsketch.data.files.formats import open_file
 from streamsketch.data.files.profiles import Profile, kind_of
-from streamsketch.data.names import folded, listed, matches
+from streamsketch.data.files.readings import check_numbers, warn_of_kind
+from streamsketch.data.files.totals import Sums
+from streamsketch.data.names import listed_columns
 from streamsketch.data.options import ReadOptions
 from streamsketch.data.schema import Schema
 from streamsketch.data.source import Form, Source
-from streamsketch.errors import SketchValueError, warn
+from streamsketch.errors import Place, SketchValueError, warn
 
 Path = str | os.PathLike[str]
 
@@ -38,11 +43,12 @@ class _Part:
 
 
 class Files(Source):
-    """Local files, or "-" for standard input, as one table whose columns are matched by name.
+    """Local files or folders, or "-" for standard input, as one table. Columns match by name.
 
     Making one reads the start of each file, to find its layout and what its columns hold. Every
     fault of a file, a missing file too, is a `SketchValueError` that names it. `usual` are the
-    options with which like files were read; they count where `options` say nothing.
+    options with which like files were read; they count where neither `options` nor a file says
+    otherwise. Empty files are passed over, and with no others there are no columns and no rows.
 
     Attributes:
         bytes_done: the progress of the latest pass, out of `bytes_total` (None for a pipe).
@@ -62,57 +68,93 @@ class Files(Source):
             raise SketchValueError("there are no files to read")
         if given.count("-") > 1:
             raise SketchValueError("standard input is named twice, but can be read only once")
-        settled = self.options.over(usual or ReadOptions())
-        files = [open_file(os.fspath(path), settled) for path in given]
-        self._first = files[0]
-        self._parts = [_Part(file, 0, None, 0, file.size) for file in files]
-        self.columns = tuple(filter(None, self._first.header))
-        self.rereadable = all(file.stream.stamp for file in files)
+        names = [os.fspath(path) for path in given]
+        self._label = _some(names)
+        encoding = self.options.encoding
+        self._inputs = [(entry, Bytes(entry.path, encoding)) for entry in find_files(names)]
+        self._open(usual or ReadOptions())
+
+    def _open(self, usual: ReadOptions) -> None:
+        self._usual, self._files = usual, list[File]()
+        features = {key for entry, _ in self._inputs for key in entry.inner}
+        for entry, stream in self._inputs:
+            if file := open_file(stream, self.options, usual):
+                file.add_partition(entry.partition, features)
+                self._files.append(file)
+        self._parts = [_Part(file, 0, None, 0, file.size) for file in self._files]
+        self.columns = tuple(_features(self._files[0])) if self._files else ()
+        self.rereadable = all(file.stream.stamp for file in self._files)
         self.bytes_done = 0
-        self._profiles: dict[str, list[Profile]] = {name: [] for name in self.columns}
-        self._unshared: dict[str, str] = {}
-        spelling = {folded(name): name for name in self.columns}
-        for file in files:
-            for name, profile in zip(file.header, file.profiles, strict=True):
-                if known := name if name in self._profiles else spelling.get(folded(name)):
-                    self._profiles[known].append(profile)
-                elif name:
-                    self._unshared.setdefault(name, file.name)
-        self._declared = {*map(self.resolve, self.options.categorical), *self._first.categories}
+        self._checked: set[tuple[str, str]] = set()
+        self._declared = set(map(self.resolve, self.options.categorical))
+
+    def with_usual(self, usual: ReadOptions) -> Self:
+        # Missing values and trimming are applied to the cells, and do not change the layout.
+        layout = replace(usual, missing=(), trim=False, categorical=(), numeric=())
+        if usual == self._usual or layout == ReadOptions() or not self._inputs:
+            return self
+        source = copy.copy(self)
+        source._open(usual)
+        return source
 
     def __str__(self) -> str:
         names = [
             part.file.name + (f" (bytes {part.first_byte:,} on)" if part.start or part.stop else "")
             for part in self._parts
         ]
-        return ", ".join(names) if len(names) < 5 else f"{names[0]} and {len(names) - 1:,} more"
+        return _some(names) or self._label
 
     def has(self, name: str) -> bool:
-        return name in self._profiles or bool(matches(self.columns, name))
+        return any(file.positions(name) for file in self._files[:1])
 
     def resolve(self, name: str) -> str:
         """The header's spelling of a name, which may differ from it in case and spaces."""
-        return self._first.header[self._first.find(name)]
+        if not self._files:
+            return name
+        file = next((file for file in self._files if file.positions(name)), self._files[0])
+        return file.header[file.find(name)]
 
     def lacks(self, names: Sequence[str]) -> SketchValueError:
-        return self._first.lacks(names[0])
+        return self._files[0].lacks(names[0]) if self._files else super().lacks(names)
 
     def warn_of_unshared(self, excluded: Collection[str]) -> None:
-        if self._unshared:
-            warn(f"left out {listed(self._unshared)}, which {self._first.name} does not have")
+        first, unshared = self._files[0], dict[str, File]()
+        for file in self._files:
+            file.watched = True
+            for name in _features(file):
+                if name not in excluded and not File.positions(first, name):
+                    unshared.setdefault(name, file)
+        if unshared:
+            name, file = next(iter(unshared.items()))
+            cause = f"left out {listed_columns(unshared)}, which {first.name} does not have"
+            warn(cause, place=Place.in_file(file.name), column=name if len(unshared) == 1 else None)
+        for key in _varying_keys([entry for entry, _ in self._inputs]):
+            if key not in excluded and first.by_name_only.intersection(first.positions(key)):
+                advice = "pass their folder, or name it in {features}"
+                warn("is left out, since only the files' paths have it", column=key, advice=advice)
+
+    def _places(self, name: str) -> list[tuple[File, int]]:
+        """Where each file that has a column has it."""
+        header = self.resolve(name)
+        return [(file, j) for file in self._files for j in file.positions(header)]
+
+    def _profiles(self, name: str) -> list[Profile]:
+        return [file.profiles[j] for file, j in self._places(name)]
 
     def form(self, name: str) -> Form:
-        header = self.resolve(name)
-        profiles = self._profiles[header]
-        if header in self._declared:
+        places = self._places(name)
+        if self.resolve(name) in self._declared or any(j in f.categories for f, j in places[:1]):
             return "categories"
-        if (kind := kind_of(profiles)) != "text":
-            return "numbers" if kind == "numeric" else "nothing"
-        return (
-            "times"
-            if 2 * sum(p.dates for p in profiles) > sum(p.words for p in profiles)
-            else "text"
-        )
+        kind = kind_of([file.profiles[j] for file, j in places])
+        if kind == "empty":  # where text is taken as it stands, "NA" is a word
+            is_text = any(f.verbatim and j in f.texts and f.profiles[j].gaps for f, j in places)
+            return "text" if is_text else "nothing"
+        return "numbers" if kind == "numeric" else "times" if self.holds_times(name) else "text"
+
+    def holds_times(self, name: str) -> bool:
+        profiles = self._profiles(name)
+        dates, words = sum(p.dates for p in profiles), sum(p.words for p in profiles)
+        return kind_of(profiles) == "text" and 2 * dates > words
 
     @property
     def bytes_total(self) -> int | None:
@@ -131,8 +173,20 @@ class Files(Source):
         if schema.weights is not None:
             wanted.setdefault(schema.weights, True)
         wanted |= dict.fromkeys(schema.ids, False)
+        if not self._files:
+            return iter(())
         # A model without features still needs some column, to count the rows by.
-        return self._blocks(self.cells(wanted or {self.columns[0]: False}, start), schema)
+        found = self.cells(wanted or {self.columns[0]: False}, start)
+        for name in schema.kinds:
+            if self._is_new("kind", name):
+                warn_of_kind(name, self._places(name), schema)
+        return self._blocks(found, schema)
+
+    def _is_new(self, check: str, name: str) -> bool:
+        """A column is checked once, and not again in each pass or piece."""
+        is_new = (check, name) not in self._checked
+        self._checked.add((check, name))
+        return is_new
 
     def _blocks(self, found: Iterable[tuple[Cells, Any]], schema: Schema) -> Iterator[Block]:
         undeclared = [
@@ -141,19 +195,28 @@ class Files(Source):
             if not known and name not in schema.options.categorical and self.form(name) == "text"
         ]
         seen: dict[str, set[str]] = {name: set() for name in undeclared}
+        sums, summed = Sums(), None
         for table, resume in found:
             block = replace(table.block(schema), resume=resume, filler=resume is None)
             for name, levels in seen.items():
                 self._check_words(name, levels, block)
+            if resume and isinstance(self._parts[resume["file"]].file, Delimited):
+                if resume["file"] != summed:
+                    sums.review()
+                    sums, summed = Sums(), resume["file"]
+                sums.add(block)
             yield block
+        sums.review()
 
     def _check_words(self, name: str, seen: set[str], block: Block) -> None:
         """Refuse a column that was taken for text, once it shows more numbers than words."""
         levels, codes = block.categories[name]
         numbers = [k for k, x in enumerate(levels) if x not in seen and cells.is_number(x)]
         seen.update(levels)
-        count = sum(map(cells.is_number, seen)) if numbers else 0
-        words = max(profile.distinct_words for profile in self._profiles[self.resolve(name)])
+        if not numbers:
+            return
+        count = sum(map(cells.is_number, seen))
+        words = max(profile.distinct_words for profile in self._profiles(name))
         if count > max(len(seen) - count, words):
             raise SketchValueError(
                 f"the column starts with words but has more numbers, such as {levels[numbers[0]]}",
@@ -168,6 +231,9 @@ class Files(Source):
         A row of totals comes as a row of missing values, which has no `resume`.
         """
         places = [{name: part.file.find(name) for name in wanted} for part in self._parts]
+        for name, numeric in wanted.items():
+            if numeric:
+                check_numbers(name, self._places(name), self._is_new("numbers", name))
         return self._cells(wanted, places, start)
 
     def _cells(
@@ -179,7 +245,7 @@ class Files(Source):
             # A column that is also the key is read as it is written.
             verbatim = {places[k][name] for name, numeric in wanted.items() if not numeric}
             columns = {j: j not in verbatim for j in places[k].values()}
-            with closing(part.file.stretches(columns, offset or part.start, part.stop)) as found:
+            with closing(part.file.read(columns, offset or part.start, part.stop)) as found:
                 for stretch in found:
                     done = min(stretch.done, part.last_byte or stretch.done)
                     self.bytes_done = passed + done - part.first_byte
@@ -209,8 +275,21 @@ class Files(Source):
                     group.append(_Part(part.file, start, stop, first, last))
         pieces = [copy.copy(self) for _ in groups]
         for piece, group in zip(pieces, groups.values(), strict=True):
-            piece._parts, piece.bytes_done = group, 0
+            piece._parts, piece.bytes_done, piece._inputs = group, 0, []
         return pieces
+
+
+def _some(names: list[str]) -> str:
+    return ", ".join(names) if len(names) < 5 else f"{names[0]} and {len(names) - 1:,} more"
+
+
+def _features(file: File) -> Iterator[str]:
+    return (name for j, name in enumerate(file.header) if name and j not in file.by_name_only)
+
+
+def _varying_keys(entries: list[Entry]) -> list[str]:
+    keys = entries[0].partition if entries else {}
+    return [key for key in keys if any(e.partition.get(key) != keys[key] for e in entries)]
 
 
 def _as_cells(

@@ -63,9 +63,9 @@ def test_a_western_code_page_is_guessed_aloud_and_only_where_it_matters(read):
     data = CLEAN.encode("cp1252")
     assert read(data, ["size"]) == [{"size": 1.5}, {"size": -2}, {"size": 0.25}]
     assert read(data, COLUMNS, encoding="cp1252") == EXPECTED
-    with pytest.warns(SketchWarning, match="'Zürich'.*--encoding"):
+    with pytest.warns(SketchWarning, match="'Zürich'.*encoding="):
         assert read(data, COLUMNS) == EXPECTED
-    with pytest.warns(SketchWarning, match="'Größe'.*--encoding"):
+    with pytest.warns(SketchWarning, match="'Größe'.*encoding="):
         assert read("Größe,y\n1,2\n".encode("cp1252"), ["größe"]) == [{"größe": 1}]
     with pytest.warns(SketchWarning):
         assert read(b"c,y\nZo\xeb M\xc3\xbcller,2\n", ["c"]) == [{"c=Zoë Müller": 1}]
@@ -132,12 +132,6 @@ def test_a_bad_number_is_an_error_with_its_line(read, small_chunks, cell, at, en
         read(end.join(["Title", "", "note,y", *body]), ["y"])
 
 
-@pytest.mark.parametrize("cell", ["$1.50", "12%", "3 kg", "4,5 €"])
-def test_numbers_with_units_are_no_categories(read, cell):
-    with pytest.raises(SketchError, match="line 2, column 'y'.*categorical="):
-        read(f"x;y\n1;{cell}\n2;{cell}\n", ["y"])
-
-
 def test_numbers_after_a_run_of_words_are_no_categories(read, small_chunks):
     text = "x,y\n" + "1,pending\n" * 100 + "1,3\n1,4\n1,5\n"
     with pytest.raises(SketchError, match="line 102, column 'y'.*categorical="):
@@ -159,17 +153,17 @@ def test_missing_values(write, rows):
 @pytest.mark.parametrize(
     "text, message",
     [
-        ("", "is empty"),
+        ("", "has no rows"),
         ("x,y\n1,2\n3,4\n5\n6,7\n8,9\n", "line 4: expected 2 fields"),
         ("x,y\n1,2\n3,4,5\n6,7\n8,9\n", "line 3: expected 2 fields"),
         ("x,y\n1,2\n3,4\n5", "line 4: expected 2 fields"),
         ("x,y\n1,2,3\n4,5,6\n", "line 2: expected 2 fields"),
         ('x,y\n1,a\n2,"b\n3,c\n', "line 3: a quotation mark is never closed"),
         ('x,y\n1,a\n2,"b\n3,"c"\n', "line 3: a quotation mark is never closed"),
-        ("1,2\n3,4\n", "line 1.*--header-line 0"),
+        ("1,2\n3,4\n", "line 1.*header_line=0"),
         ("x,x\n1,2\n", "2 columns named 'x'"),
         ("xx,y\n1,2\n", "did you mean 'xx'"),
-        ("x,y\nkg,m\n1,2\n3,4\n", "line 2, column 'x': 'kg'"),
+        ("x,y\nkg,5\n1,2\n3,4\n", "line 2, column 'x': 'kg'"),
         ("a,b\nx,y\n1,2\n3,4\n", "header_line=2"),
         ("x y\n1 2\n", "ReadOptions.delimiter="),
     ],

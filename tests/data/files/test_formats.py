@@ -113,7 +113,7 @@ def test_a_key_that_has_lost_digits_is_refused(write, format):
 @pytest.mark.parametrize("cells", [["1.5"] * 120 + ["oops"], [1.5] * 120 + [float("inf")]])
 def test_typed_formats_place_their_errors(read, small_chunks, format, place, cells):
     with pytest.raises(SketchError, match=f"{place}, column 'y'"):
-        read(encoded({"y": cells}, format), ["y"])
+        read(encoded({"y": cells}, format), ["y"], numeric="y")
 
 
 def test_json_lines_with_mixed_types_and_absent_keys(read):

@@ -63,9 +63,9 @@ def test_a_piece_may_meet_only_the_level_that_is_a_number(write, rows, small_chu
 
 def test_a_quoted_line_end_is_never_split(write, small_chunks):
     assert len(Table(write("x,note\n" + '1,"a\n2,b"\n' * 300)).split(4)) == 1
-    table = Table(write("x,note\n" + "1,a\n" * 100 + '1,"' + "2,b\n" * 300 + '"\n'))
+    table = Table(write("x,note\n" + "1,a\n" * 100 + '1,"' + "b\n" * 600 + '"\n'))
     assert sum(len(block.values) for block in table.blocks(["x"])) == 101
-    with pytest.raises(SketchError, match="line 102.*without --jobs"):
+    with pytest.raises(SketchError, match="line 102.*without executor"):
         [list(piece.blocks(["x"])) for piece in table.split(2)]
 
 

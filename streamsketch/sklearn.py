@@ -86,11 +86,16 @@ class SketchRegressor(RegressorMixin, BaseEstimator):
 
     def predict(self, X: Any) -> Floats:
         check_is_fitted(self)
-        if not is_frame(X):
+        if not _is_table(X):
             X = validate_data(self, _unmasked(X, "X"), accept_sparse="csr", reset=False)
             return X @ self._numeric_coef() + self.intercept_
         validate_data(self, X, skip_check_array=True, reset=False)
-        values = self.result_.predict(Frame(X).renamed(self._names, named=True))
+        result = self.result_
+        try:
+            values = result.predict(Frame(X).renamed(self._names, named=True))
+        except SketchError as error:
+            error.advice = ""  # it names options that an estimator does not have
+            raise
         if not np.isfinite(values).all():
             row = int(np.argmin(np.isfinite(values)))
             raise SketchValueError(f"row {row} of X has NaN, infinity or a missing value")
@@ -207,7 +212,7 @@ class SketchRegressor(RegressorMixin, BaseEstimator):
     def _rows(self, X: Any, y: Any, sample_weight: Any, reset: bool) -> tuple[Any, Floats | None]:
         """The rows as a matrix of the schema's terms, and their weights."""
         settings = {"accept_sparse": "csr", "dtype": np.float64, "y_numeric": True}
-        if is_frame(X):
+        if _is_table(X):
             validate_data(self, X, y, skip_check_array=True, reset=reset)
             X, y = check_X_y(self._matrix(X, reset), _unmasked(y, "y"), estimator=self, **settings)
         else:
@@ -227,7 +232,15 @@ class SketchRegressor(RegressorMixin, BaseEstimator):
     def _matrix(self, X: Any, reset: bool) -> Any:
         """Read a frame, whose new levels join the schema."""
         *names, target = column_names(self.n_features_in_ + 1)
-        frame = Frame(X).renamed(names)
+        try:
+            return self._matrix_of(Frame(X).renamed(names), target, reset)
+        except SketchError as error:
+            error.column = error.column and self._names[names.index(error.column)]
+            error.advice = ""
+            raise
+
+    def _matrix_of(self, frame: Frame, target: str, reset: bool) -> Any:
+        names = frame.columns
         if reset:
             kinds = {name: _kind(frame, name) for name in names}
             options = ReadOptions(numeric=tuple(n for n in names if kinds[n] != "category"))
@@ -235,18 +248,18 @@ class SketchRegressor(RegressorMixin, BaseEstimator):
         schema = self._schema
         kinds = {name: schema.kinds[name] for name in names}
         scan = Scan(frame, replace(schema, kinds=kinds, terms=schema.terms[:-1]))
-        try:
-            block = scan.accept(frame.block(scan.schema, 0, frame.count))
-        except SketchError as error:
-            error.column = error.column and self._names[names.index(error.column)]
-            raise
+        block = scan.accept(frame.block(scan.schema, 0, frame.count))
         self._schema = schema.with_levels(scan.schema.levels)
         return np.empty((0, len(names))) if block is None else block.matrix(scan.schema)
 
 
+def _is_table(X: Any) -> bool:
+    return is_frame(X) and not isinstance(X, np.ndarray)
+
+
 def _kind(frame: Frame, name: str) -> Kind:
     """As scikit-learn does, take whatever can be read as numbers for numbers."""
-    if frame.form(name) == "times":
+    if frame.form(name) in ("times", "text") and frame.holds_times(name):
         return "time"
     as_numbers = Schema.of_kinds({name: "number"}, options=ReadOptions(numeric=(name,)))
     if frame.form(name) in ("text", "categories"):

@@ -95,3 +95,33 @@ def test_parameters_set_after_partial_fit_wait_for_the_next_fit():
     X, y = np.zeros((5, 1)) + np.arange(5.0)[:, None] % 2, np.array([1.0, 1, 2, 1, 9])
     model = SketchRegressor().partial_fit(X, y).set_params(loss=ss.Quantile(0.9))
     assert model.intercept_ == pytest.approx(2)
+
+
+def test_a_frame_may_have_words_dates_and_durations():
+    k = np.arange(12)
+    days, waits = pd.Timestamp("2024-01-01") + pd.to_timedelta(k, "D"), pd.to_timedelta(k**2, "s")
+    X = pd.DataFrame({"city": list("abc") * 4, "day": days, "wait": waits})
+    y = 5 * (X.city == "b") + 2 * k + 3 * k**2
+    for frame in (X, X.assign(day=days.astype(str))):
+        model = SketchRegressor().fit(frame, y)
+        np.testing.assert_allclose(model.coef_, [0, 5, 0, 2, 3], atol=1e-7)
+        np.testing.assert_allclose(model.predict(frame), y, atol=1e-6)
+    model.partial_fit(X[:1].assign(city="aa"), [7])
+    assert model.predict(X[:1].assign(city="aa")) == pytest.approx([7])
+    with pytest.raises(ValueError, match="'city=z'$"):
+        model.predict(X.assign(city="z"))
+
+
+def test_a_gap_is_never_read_as_a_number():
+    waits = pd.DataFrame({"wait": pd.to_timedelta([0, 1, None], "s")})
+    masked = np.ma.masked_equal([1, -9, 5], -9)
+    for X, y in [(waits, [1, 2, 3]), (masked[:, None], [1, 2, 3]), ([[1], [2], [3]], masked)]:
+        with pytest.raises(ValueError, match="NaN|masked"):
+            SketchRegressor().fit(X, y)
+    with pytest.raises(ValueError, match="column 'cost' is text but mostly holds numbers"):
+        SketchRegressor().fit(pd.DataFrame({"cost": ["1.5", "2.5", "oops"]}), [1, 2, 3])
+
+
+def test_a_model_that_has_forgotten_every_row_lists_its_names():
+    model = SketchRegressor().fit([[0], [1]], [1, 3]).forget([[0], [1]], [1, 3])
+    assert "partial_fit" in dir(model)

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from streamsketch.data.arrays import is_sparse
-from streamsketch.data.schema import Schema
+from streamsketch.data.schema import Schema, Term
 from streamsketch.errors import Place, SketchError
 from streamsketch.kernels.types import Flags, Floats, Ints
 
@@ -112,8 +112,8 @@ class Block:
     def places(self, column: str, schema: Schema) -> Ints:
         """For each row, the position of its level among the terms, or -1 if it has none there."""
         levels, codes = self.categories[column]
-        known = schema.levels.get(column, {})
-        return np.array([*(known.get(level, -1) for level in levels), -1])[codes]
+        names = (Term(column, level).name for level in levels)
+        return np.array([*(schema.positions.get(name, -1) for name in names), -1])[codes]
 
     def matrix(self, schema: Schema, dense: bool = False) -> Any:
         """The rows with a column for each term. A level that is no term gives zeros.
@@ -125,7 +125,7 @@ class Block:
             return numbers.toarray() if dense and is_sparse(numbers) else numbers
         mine = {name: k for k, name in enumerate(self.names)}
         wanted = {j: mine[name] for j, name in enumerate(schema.names) if name in mine}
-        hot = [self.places(name, schema) for name in self.categories if name in schema.levels]
+        hot = [self.places(name, schema) for name in self.categories]
         if not dense and (is_sparse(numbers) or width > _SPARSE_RATIO * (len(wanted) + len(hot))):
             return self._sparse(wanted, hot, width)
         matrix = (np.empty if len(wanted) == width else np.zeros)((self.rows, width))

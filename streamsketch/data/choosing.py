@@ -1,5 +1,6 @@
 """Which columns a call means: among those of a source, and among the terms of a schema."""
 
+import re
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -23,6 +24,8 @@ from streamsketch.data.schema import Kind, Schema, Term
 from streamsketch.data.source import Source
 from streamsketch.errors import SketchError, SketchTypeError, SketchValueError, warn
 from streamsketch.kernels.types import Floats
+
+_PANDAS_INDEX = re.compile(r"__index_level_\d+__")  # as Arrow and Parquet keep one without a name
 
 
 class Choice(NamedTuple):
@@ -59,6 +62,7 @@ class Request:
         roles.give([weights] if weights else [], "the weights")
         excluded = self._headers(source, "exclude")
         others = [name for name in source.columns if name not in roles and name not in excluded]
+        others = [name for name in others if not _PANDAS_INDEX.fullmatch(name)]
         target = None
         if self.target is not None:
             is_last = isinstance(self.target, int) and self.target == -1 and others
@@ -86,7 +90,7 @@ class Request:
             raise SketchValueError("is asked for in two kinds", column=min(both), advice=advice)
         kinds: dict[str, Kind] = {}
         guessed = {}
-        for name in [*read, *filter(None, [target])]:
+        for name in read if target is None else [*read, target]:
             header = source.resolve(name)
             if header in numeric:
                 kinds[name] = "time" if source.holds_times(name) else "number"

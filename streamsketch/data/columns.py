@@ -83,6 +83,9 @@ def plain(column: Any) -> Any:
         if isinstance(levels, list):
             return [None if k is None else levels[k] for k in column.indices.to_pylist()]
         return levels.take(column.indices)
+    if getattr(kind, "extension_name", "") in ("pandas.period", "pandas.interval"):
+        pairs = zip(kind.to_pandas_dtype().__from_arrow__(column), column.to_pylist(), strict=True)
+        return [None if stored is None else str(cell) for cell, stored in pairs]
     if isinstance(kind, pa.BaseExtensionType) or pa.types.is_run_end_encoded(kind):
         return column.to_pylist()
     if kind in (pa.large_string(), pa.string_view()):

@@ -12,8 +12,8 @@ from streamsketch.errors import SketchValueError, warn
 
 _NUMBER = re.compile(r"\s*[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?\s*")
 _ROW_NUMBER = re.compile(
-    r"(?i:unnamed: ?\d+|index|level_0|row ?_?(id|n[or]|num(ber)?|names?)?|_c0|\.\.\.1|#"
-    r"|(.*[_ .])?id)|.*[a-z]I[Dd]"
+    r"(?i:unnamed: ?\d+|index|idx|level_0|s[lr]?[. _]+no\.?|row ?_?(id|n[or]|num(ber)?|names?)?"
+    r"|_c0|\.\.\.1|#|(.*[_ .])?id)|.*[a-z]I[Dd]"
 )
 _CHANGE_MARKS = ("_change_type", "__op", "__deleted", "mz_diff")
 _FEW_ROWS = 3  # up to so many, a level for each row is no sign of a column of names

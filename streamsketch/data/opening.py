@@ -136,17 +136,17 @@ def open_for(schema: Schema, data: Any, what: str = "block", ids: Any = None) ->
     """
     holds_levels = schema.positional and schema.options.categorical  # as its first array did
     names = tuple(schema.kinds) if holds_levels else schema.names
-    if not isinstance(data, Mapping) and _is_vector(data) and (row := labelled(data)):
-        data = row if not {*names, *schema.groups}.isdisjoint(row) else data
-    if _may_be_flat(data):
+    data = _by_label(data, schema)
+    source: Source
+    if isinstance(data, Mapping) and not is_sparse(data):
+        source = Frame(data, used=schema.kinds)
+    elif _may_be_flat(data):
         array = as_array(data, what)
         if array.ndim == 1:
             one_column = len(names) == 1 or not array.size
             values = np.asarray(data, dtype=object) if array.dtype.kind in "US" else array
             array = values.reshape(len(array), len(names)) if one_column else values[np.newaxis]
-        source: Source = Matrix(
-            data if array.ndim == 2 and array.dtype.kind in "US" else array, what
-        )
+        source = Matrix(data if array.ndim == 2 and array.dtype.kind in "US" else array, what)
     else:
         source = open_source(data, schema.options, schema.ids if ids is None else ids)
     if source.named and not (schema.positional and _goes_by_position(data, source, names)):
@@ -158,6 +158,15 @@ def open_for(schema: Schema, data: Any, what: str = "block", ids: Any = None) ->
     return source.renamed(names)
 
 
+def _by_label(data: Any, schema: Schema) -> Any:
+    """A pandas Series, or a list of them, as dicts if its index has names of the schema's."""
+    first = data[0] if isinstance(data, list | tuple) and data else data
+    row = labelled(first) if _is_vector(first) else None
+    if not row or {*schema.names, *schema.groups}.isdisjoint(row):
+        return data
+    return row if first is data else [labelled(each) or each for each in data]
+
+
 def plain_block(schema: Schema, data: Any, ids: Any = None, weights: Any = None) -> Block | None:
     """The block of an array that holds just the terms of `schema`, or None for any other call.
 
@@ -165,6 +174,8 @@ def plain_block(schema: Schema, data: Any, ids: Any = None, weights: Any = None)
     """
     if type(data) is not np.ndarray:
         if type(data) not in (list, tuple) or not _may_be_flat(data):
+            return None
+        if data and _is_vector(data[0]):
             return None
         try:
             data = np.asarray(data)

@@ -42,7 +42,7 @@ class Scan:
     ) -> None:
         self.source, self.schema, self.guessed, self.grows = source, schema, guessed or {}, grows
         self.gaps = gaps or ("skip" if schema.dropna or source.in_files else "refuse")
-        self.tally = Tally()
+        self.tally, self._known = Tally(), schema.levels
         self._begun: Iterator[Block] | None = None
         self._held: list[Block] | None = None
 
@@ -122,9 +122,11 @@ class Scan:
         """After a whole pass, say what it has skipped, and what looks like a mistake."""
         for name, by_default in self.guessed.items():
             counts = self.tally.levels.get(name, Counter())
-            if not self.source.in_files:
+            known = self._known.get(name, {})
+            if not (known or self.source.in_files):
                 check_levels(name, counts)
-            warn_of_levels(name, counts, self.schema.levels.get(name, ()), by_default)
+            if counts.keys() - known.keys():  # a sketch's own levels have had their warning
+                warn_of_levels(name, counts, self.schema.levels.get(name, ()), by_default)
         self.source.skipped = self.tally.skipped
         if self.tally.skipped and self.gaps == "skip":
             warn(str(self.tally.skipped))

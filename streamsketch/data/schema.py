@@ -10,6 +10,7 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, Literal, NamedTuple
 
+from streamsketch.data import times
 from streamsketch.data.names import column_names, folded, listed
 from streamsketch.data.options import ReadOptions
 from streamsketch.errors import SketchValueError
@@ -97,6 +98,10 @@ class Schema:
         """All that is read from a table, with the ids and weights."""
         weights = [] if self.weights is None else [self.weights]
         return tuple(dict.fromkeys([*self.kinds, *self.ids, *weights]))
+
+    @cached_property
+    def positions(self) -> dict[str, int]:
+        return {name: j for j, name in enumerate(self.names)}
 
     @cached_property
     def levels(self) -> dict[str, dict[str, int]]:
@@ -189,6 +194,10 @@ class Schema:
                 for j in group:
                     name = self.names[j]
                     terms[j] = Term(name) if ready_made else Term.named(name, [column])
+        for j, name in enumerate(self.names):  # even "a>=b" is a level if the source has only "a>"
+            if "=" in name and terms[j].level is None and not has(name):
+                column, _, level = name.partition("=")
+                terms[j] = Term(column, level) if has(column) else terms[j]
         return self if tuple(terms) == self.terms else self.with_terms(terms)
 
     # Two schemas.
@@ -204,6 +213,17 @@ class Schema:
             found.append(f"their ids are {listed(self.ids)} and {listed(other.ids)}")
         if self.weights and other.weights and folded(self.weights) != folded(other.weights):
             found.append(f"their weights are {self.weights!r} and {other.weights!r}")
+        return found
+
+    def respelled(self, other: "Schema") -> list[str]:
+        """The times that are levels of both under two names, as in a file of format version 1."""
+        found: list[str] = []
+        for column, mine in self.levels.items() if self.options.trim or other.options.trim else ():
+            theirs = other.levels.get(column, {})
+            only_theirs = {times.spelled(level): level for level in theirs if level not in mine}
+            for level in sorted(mine.keys() - theirs.keys()):
+                if twin := only_theirs.get(times.spelled(level)):
+                    found.append(f"{level!r} and {twin!r} are one level of column {column!r}")
         return found
 
     def joined(self, other: "Schema") -> "Schema":
@@ -243,16 +263,20 @@ class Schema:
                 for level in (column["levels"] if column["kind"] == "category" else [None])
             ]
             by_name = {term.name: term for term in terms}
-            ids = tuple(rest.pop("ids", ()))
-            schema = cls(kinds, tuple(by_name[n] for n in names), ids, options=options, **rest)
+            ids = rest.pop("ids", [])
+            lists = [ids, *(column.get("levels", []) for column in columns)]
+            terms_in_order = tuple(by_name[name] for name in names)
+            schema = cls(kinds, terms_in_order, tuple(ids), options=options, **rest)
         except (LookupError, TypeError) as error:
             raise SketchValueError(f"the schema is malformed: {error!r}") from None
-        texts = [*kinds, *ids, schema.weights or "", *(term.level or "" for term in terms)]
+        flags = [options.trim, *(getattr(schema, flag) for flag in _FLAGS)]
         if (
-            len(terms) != len(names)
-            or not set(kinds.values()) <= {"number", "category", "time"}
-            or not all(type(text) is str for text in texts)
-            or not all(type(getattr(schema, flag)) is bool for flag in _FLAGS)
+            (len(terms), len(kinds)) != (len(names), len(columns))
+            or not all(kind in ("number", "category", "time") for kind in kinds.values())
+            or not all(type(each) is list for each in lists)
+            or not all(type(text) is str for each in (kinds, *lists) for text in each)
+            or not isinstance(schema.weights, str | None)
+            or not all(type(flag) is bool for flag in flags)
         ):
             raise SketchValueError("the schema is malformed")
         return schema

@@ -4,7 +4,7 @@ import copy
 import sys
 from abc import abstractmethod
 from collections import Counter
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -153,11 +153,12 @@ class Frame(InMemory):
     Only the columns that are asked for are looked at.
     """
 
-    def __init__(self, table: Any, of_records: bool = False) -> None:
+    def __init__(self, table: Any, of_records: bool = False, used: Collection[str] = ()) -> None:
+        """Of a mapping's values, only those that will be `used` need be of one length."""
         self.of_records = of_records
         if isinstance(table, Mapping):
             table = {key: _as_column(values) for key, values in table.items()}
-            lengths = Counter(map(len, table.values()))
+            lengths = Counter(len(table[key]) for key in table.keys() & used or table)
             self.labels, self.count = list(table), max(lengths, key=lengths.__getitem__, default=0)
         elif isinstance(table, np.ndarray):
             self.labels, self.count = list(table.dtype.names or ()), len(table)
@@ -270,8 +271,8 @@ def _is_pandas(data: Any) -> bool:
 
 def _as_column(values: Any) -> Any:
     """A mapping's value as a column. A single value makes a table of one row."""
-    if type(values) is float:
-        return np.array([values])
+    if isinstance(values, float | np.ndarray):
+        return np.atleast_1d(values)
     if isinstance(values, tuple | range):
         return list(values)
     is_sequence = isinstance(values, list) or hasattr(values, "__array__")

@@ -147,7 +147,7 @@ class Fit:
         about = "" if self.exact else "about "
         facts = [
             f"Loss:   {self.loss!r}",
-            f"Rows:   {about}{self.rows:,.0f}",
+            "Rows:   " + ("unknown" if np.isnan(self.rows) else f"{about}{self.rows:,.0f}"),
             f"Cost:   {about}{self.cost:,.6g}",
             f"Fit:    {self._status}, in {self.passes} pass{'es' * (self.passes != 1)}",
         ]

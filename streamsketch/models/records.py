@@ -51,11 +51,10 @@ def as_record(fit: Fit) -> dict[str, Any]:
         intervals = [[_finite(end) for end in ends] for ends in fit.conf_int()]
         errors: list[Any] = [by_name(fit.stderr), _finite(fit.intercept_stderr)]
         errors += [by_name(fit.sketch_error), _finite(fit.intercept_sketch_error)]
-        record |= zip(
-            _ERRORS, [*errors, dict(zip(fit.features, intervals, strict=True))], strict=True
-        )
+        errors.append(dict(zip(fit.features, intervals, strict=True)))
+        record |= zip(_ERRORS, errors, strict=True)
     except SketchError:  # this loss has no error bars
-        record |= dict.fromkeys(_ERRORS)
+        record |= dict.fromkeys(_ERRORS) | {"why_no_errors": fit._why_no_errors}
     return record | {"schema": fit._schema.with_names([*fit.features, *fit.baselines]).to_record()}
 
 
@@ -148,8 +147,11 @@ def _fit(record: Any) -> Fit:
     )
     flags = np.array([False] * lead + [name in flagged for name in features], bool)
     # Only the total error is saved, and the statistical part is not needed apart from it.
-    fit._uncertainty, fit._stderrs = Uncertainty(sampling, stderr, flags), stderr
-    fit._why_no_errors = None if record.get("stderr") is not None else "it was saved without any"
+    fit._uncertainty = Uncertainty(sampling, stderr, flags)
+    if record.get("stderr") is None:
+        fit._why_no_errors = str(record.get("why_no_errors") or "it was saved without any")
+    else:
+        fit._why_no_errors, fit._stderrs = None, stderr
     return fit
 
 

@@ -138,7 +138,8 @@ class Passes:
         found = design(schema, features, totals, spanning if intercept else (), self._baselines)
         if not (found.features or intercept):
             raise SketchValueError("there is nothing to fit: no features and no intercept")
-        chosen = [names[j] for j in found.features] + [*filter(None, [self._target])]
+        chosen = [names[j] for j in found.features]
+        chosen += [] if self._target is None else [self._target]
         return tuple(chosen), found.levels_left_out(schema)
 
 

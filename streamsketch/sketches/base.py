@@ -194,6 +194,8 @@ class Sketch(Feedable, Saveable):
         if self._kind != other._kind:
             raise _no_merge([f"one is a {self._kind} and the other a {other._kind}"])
         mine, theirs = self._schema, other._schema
+        if twins := mine.respelled(theirs):
+            raise _no_merge(twins[:1], "make the newer one with {like}")
         if grows or mine.from_table or theirs.from_table:
             mine, theirs = mine.with_levels(theirs.levels), theirs.with_levels(mine.levels)
         found, advice = mine.conflicts(theirs), []

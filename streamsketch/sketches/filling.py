@@ -56,9 +56,9 @@ def _is_one_block(source: InMemory, schema: Schema) -> bool:
 
 def _with_room(schema: Schema, found: Schema, block: Block, grows: bool) -> Schema:
     """`schema` with the levels that have been `found` up to `block`."""
-    wider = schema.with_levels(found.levels)
-    if wider is not schema and not grows:
-        column, level = next(term for term in wider.terms if term not in schema.terms)
+    wider = schema.with_levels(found.levels) if grows else schema
+    if new := [term for term in found.terms if term.name not in wider.positions]:
+        column, level = new[0]
         levels, codes = block.categories[column]
         raise SketchValueError(
             f"has a level that was not seen before, {shown(Term(column, level).name)}",

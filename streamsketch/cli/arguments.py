@@ -183,7 +183,13 @@ def _parser() -> argparse.ArgumentParser:
 
     sub = command("solve", "fits", "fit a regression to a sketch", "SKETCH", loss_help())
     sub.add_argument("sketch", metavar="SKETCH", help="a file from build, merge or subtract")
-    _model(sub, "the column to predict (default: the last)", "all other columns", required=False)
+    target = "the column to predict (default: the last)"
+    _model(sub, target, "all other columns", required=False).add_argument(
+        "--no-strict",
+        dest="strict",
+        action="store_false",
+        help="leave out rows that were deleted but never inserted",
+    )
 
     sub = command("info", "sketches", "describe a sketch", "SKETCH")
     sub.add_argument("sketch", metavar="SKETCH", help="a file from build, merge or subtract")

@@ -74,6 +74,7 @@ def solve(args: Namespace) -> None:
         -1 if args.target is None else _spelled(names, args.target),
         intercept=args.intercept,
         baselines=_baselines(names, args),
+        strict=args.strict,
         **chosen,
     )
     show(fits, args, "Estimated, since the sketch gives back only some of its rows.")

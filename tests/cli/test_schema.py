@@ -99,6 +99,15 @@ def test_a_forced_change_and_a_stale_row_are_told_of_ever_after(cli, homes):
         assert "cannot be solved" in cli(line).err
 
 
+def test_no_strict_leaves_out_rows_that_were_never_inserted(cli, homes):
+    write(unknown=HEADER + "99,Bern,1,1\n")
+    cli("update s.sk --delete unknown.csv --force")
+    assert "--no-strict" in cli("solve s.sk", status=1).err
+    result = cli("solve s.sk --no-strict --json")
+    assert result.json["coef"] == pytest.approx({"city=Genf": 500, "area": 10})
+    assert "warning" in result.err
+
+
 def test_weights_that_came_with_an_update_are_not_forgotten(cli, homes):
     write(b="id,city,area,price,w\n20,Bern,5,50,3\n", log="row,column,delta\n20,price,1\n")
     cli("update s.sk --insert b.csv --weights w")

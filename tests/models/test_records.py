@@ -37,16 +37,24 @@ def test_a_fit_under_any_loss_comes_back(loss, tmp_path):
 
 
 @pytest.mark.parametrize("intercept", [True, False])
-@pytest.mark.parametrize("kind", [ss.CountSketch, ss.CauchySketch, ss.RegressionSketch])
-def test_a_sketchs_fit_comes_back(kind, intercept, tmp_path):
-    rows, sketch = np.column_stack([np.ones(120), TRIPS.x, TRIPS.y]), kind(3)
-    sketch.add_rows(range(120), rows)
-    fit = (
-        sketch.solve(features=[1], intercept=intercept)
-        if kind is ss.RegressionSketch
-        else sketch.solve()
-    )
-    assert_same(saved(fit, tmp_path), fit, rows[:, -1 - len(fit.coef) : -1])
+def test_a_sketchs_estimate_comes_back(intercept, tmp_path):
+    rows, sketch = RNG.normal(size=(5000, 3)), ss.RegressionSketch(3, buckets=256)
+    sketch.insert(rows)
+    fit = sketch.solve(intercept=intercept)
+    assert not fit.exact
+    assert_same(saved(fit, tmp_path), fit, rows[:, :2])
+
+
+@pytest.mark.parametrize("kind", [ss.CountSketch, ss.CauchySketch])
+def test_an_embeddings_fit_comes_back_without_error_bars(kind, tmp_path):
+    sketch = kind(["x", "y"])
+    sketch.add_rows(range(120), TRIPS)
+    fit = sketch.solve()
+    for found in (saved(fit, tmp_path), pickle.loads(pickle.dumps(fit))):
+        np.testing.assert_array_equal(found.predict(TRIPS), fit.coef * TRIPS.x.to_numpy())
+        assert repr(found) == repr(fit)
+        with pytest.raises(ss.SketchError, match="rows of an embedding are mixtures"):
+            found.conf_int()
 
 
 def test_a_pickle_has_the_errors_and_none_of_the_rows():

@@ -35,11 +35,16 @@ def best_hyperplane(
 ) -> Hyperplane:
     """All points move along one axis, so try each (Sohler and Woodruff, 2011, Section 6)."""
     shared: dict[float, Extraction] = {}
-    candidates = []
+    axes = []
     for axis in reversed(range(len(columns))):
         others = columns[:axis] + columns[axis + 1 :]
-        query = Query(peeled, schema, columns[axis], others, intercept, shared)
-        rough = 0.0 if peeled.whole else query.rough_fit(L1(), others)[2]
+        axes.append((axis, others, Query(peeled, schema, columns[axis], others, intercept, shared)))
+    candidates = []
+    # The first query makes the extraction for all, and the closest plane counts rows the best.
+    for axis, others, query in sorted(axes, key=lambda each: each[2].pilot.cost):
+        rough = 0.0
+        if not peeled.whole:
+            rough, _ = query.cost(others, *query.rough_fit(L1(), others), L1())
         candidates.append((rough, axis, others, query))
     least = min(candidate[0] for candidate in candidates)
 

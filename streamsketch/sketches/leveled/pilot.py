@@ -24,13 +24,14 @@ class Pilot:
     residual: Floats
     constant: float
     step: float
+    cost: float  # of the exact rows, each for itself
 
     @classmethod
     def of(cls, peeled: Peeled, target: int, features: list[int], intercept: bool) -> "Pilot":
         residual = np.zeros(peeled.rows.shape[1] - 1)
         residual[target] = 1
         if peeled.whole or not len(peeled.rows):  # then nothing is counted
-            return cls(target, features, intercept, residual, 0.0, 0.0)
+            return cls(target, features, intercept, residual, 0.0, 0.0, 0.0)
         rows, ones = peeled.observations, np.ones((len(peeled.rows), 1))
         design = np.hstack([ones, rows[:, features]])
         solution = minimize(L1(), design, rows[:, target], np.abs(peeled.copies))
@@ -39,4 +40,4 @@ class Pilot:
             np.roll(design, -1, axis=1).T
         )
         step = abs(constant) if intercept and not spanned else 0.0
-        return cls(target, features, intercept, residual, constant, step)
+        return cls(target, features, intercept, residual, constant, step, solution.cost)

@@ -95,9 +95,9 @@ class Query:
         if self._peeled.whole:
             return self._as_sample(Observations.exact(self._peeled), features)
         extraction = self._extraction(loss)
-        coef, intercept, _ = self.rough_fit(loss, features)
+        coef, intercept = self.rough_fit(loss, features)
         direction = self._direction(features, coef)
-        found = extraction.sample_near(self._pilot, direction, intercept)
+        found = extraction.sample_near(self.pilot, direction, intercept)
         sample = self._as_sample(found, features)
         if found.noisy.any():
             residuals = found.rows @ direction - intercept
@@ -109,9 +109,9 @@ class Query:
                 sample.target[rows] -= (balance(some + noise) - balance(some)) / copies
         return sample
 
-    def rough_fit(self, loss: Loss, features: list[int]) -> tuple[Floats, float, float]:
-        """Coefficients, intercept and cost of a quantile fit to the heavy rows and a few others."""
-        found = self._extraction(loss).sample(self._pilot)
+    def rough_fit(self, loss: Loss, features: list[int]) -> tuple[Floats, float]:
+        """Coefficients and intercept of a quantile fit to the heavy rows and a few others."""
+        found = self._extraction(loss).sample(self.pilot)
         sample = self._as_sample(found, features)
         common = found.probability == self._peeled.reach[-1]
         enough = max(_ROUGH_ROWS, _ROUGH_ROWS_PER_FEATURE * len(features))
@@ -120,17 +120,17 @@ class Query:
         weights = np.where(common, stride, 1) * sample.weights
         rough = loss if isinstance(loss, PinballLoss) else L1()
         solution = minimize(rough, sample.design[keep], sample.target[keep], weights[keep])
-        return *sample.split(solution.coef), solution.cost
+        return sample.split(solution.coef)
 
     @functools.cached_property
-    def _pilot(self) -> Pilot:
+    def pilot(self) -> Pilot:
         return Pilot.of(self._peeled, self._target, self._features, self._intercept)
 
     def _extraction(self, loss: Loss) -> Extraction:
         if loss.growth not in self._extractions:
             used = [*self._features, self._target]
             tallies = find_tallies(self._peeled.observations, self._schema, used)
-            extraction = Extraction(self._peeled, self._pilot, loss.growth, tallies)
+            extraction = Extraction(self._peeled, self.pilot, loss.growth, tallies)
             self._extractions[loss.growth] = extraction
         return self._extractions[loss.growth]
 

@@ -1,4 +1,4 @@
-"""Recovering rows from the cells that hold only one."""
+"""Recovering rows from the buckets that hold only one."""
 
 import numpy as np
 
@@ -7,7 +7,7 @@ from streamsketch.kernels.hashing import hash_key, stream_word
 from streamsketch.kernels.intrinsics import add_counter, pointer_to
 from streamsketch.kernels.jit import kernel
 from streamsketch.kernels.modular import PRIME, counter_residue, invert_all, multiply, reduce
-from streamsketch.kernels.placement import cells_of, key_in, level_index, tags_of
+from streamsketch.kernels.placement import buckets_of, key_in, tags_of, tier_index
 from streamsketch.kernels.scatter import Recipe, State
 from streamsketch.kernels.types import Floats, Ints, Words
 
@@ -16,7 +16,7 @@ EMPTY, ROW, CROWDED = 0, 1, 2
 
 
 @kernel
-def peel_level(
+def peel_tier(
     state: State,
     recipe: Recipe,
     start: int,
@@ -25,35 +25,47 @@ def peel_level(
     kinds: Ints,
     scratch: Words,
 ) -> U:
-    """Peel the level of `len(kinds)` cells at `start`, and return its part of the guard.
+    """Peel the tier of `len(kinds)` buckets at `start`, and return its part of the guard.
 
-    Each cell is left EMPTY, or with one ROW and its key, or CROWDED with the sum of the rows that
-    could not be told apart. The outputs must come zeroed. The state is not changed: the level's
+    Each bucket is left EMPTY, or with one ROW and its key, or CROWDED with the sum of the rows that
+    could not be told apart. The outputs must come zeroed. The state is not changed: the tier's
     counters are copied to `scratch`.
     """
-    cells, width = values.shape
-    seed, scales, constants, lookup = recipe[0][0], recipe[1], recipe[2], pointer_to(recipe[3])
-    checks = np.empty((cells, 2), U)
-    words, stored = pointer_to(scratch), pointer_to(state[0][start:])
-    prints, guard = np.zeros(cells, U), U(0)
-    for cell in range(cells):
-        checks[cell, 0], checks[cell, 1] = state[1][start + cell, 0], state[1][start + cell, 1]
+    buckets, width = values.shape
+    seed, scales, constants, lookup = (
+        recipe.seed[0],
+        recipe.scales,
+        recipe.constants,
+        pointer_to(recipe.lookup),
+    )
+    checks = np.empty((buckets, 2), U)
+    words, stored = pointer_to(scratch), pointer_to(state.counters[start:])
+    prints, guard = np.zeros(buckets, U), U(0)
+    for bucket in range(buckets):
+        checks[bucket, 0], checks[bucket, 1] = (
+            state.checks[start + bucket, 0],
+            state.checks[start + bucket, 1],
+        )
         used = U(0)
-        for at in range(2 * cell * width, 2 * (cell + 1) * width):
+        for at in range(2 * bucket * width, 2 * (bucket + 1) * width):
             words[at] = stored[at]
             used |= stored[at]
         if used:
             total = U(0)
             for j in range(width):
-                at = 2 * (cell * width + j)
+                at = 2 * (bucket * width + j)
                 total = reduce(
                     total + multiply(counter_residue(words[at], words[at + 1]), constants[j])
                 )
-            prints[cell] = total
-            guard = reduce(guard + multiply(total, U((start + cell) % 2**16 + 1)))
+            prints[bucket] = total
+            guard = reduce(guard + multiply(total, U((start + bucket) % 2**16 + 1)))
 
-    queue, waiting = np.arange(cells), cells
-    tried, divisors, inverses = np.empty(cells, np.int64), np.empty(cells, U), np.empty(cells, U)
+    queue, waiting = np.arange(buckets), buckets
+    tried, divisors, inverses = (
+        np.empty(buckets, np.int64),
+        np.empty(buckets, U),
+        np.empty(buckets, U),
+    )
     while waiting:
         count = 0
         for k in range(waiting):
@@ -63,36 +75,39 @@ def peel_level(
         invert_all(divisors[:count], inverses[:count])
         waiting = 0
         for k in range(count):
-            cell = tried[k]
-            if prints[cell] != divisors[k]:  # changed in this round, and so queued for the next
+            bucket = tried[k]
+            if prints[bucket] != divisors[k]:  # changed in this round, and so queued for the next
                 continue
-            tags = multiply(checks[cell, 0], inverses[k]), multiply(checks[cell, 1], inverses[k])
+            tags = (
+                multiply(checks[bucket, 0], inverses[k]),
+                multiply(checks[bucket, 1], inverses[k]),
+            )
             key = key_in(*tags)
             hashed = hash_key(key, seed)
-            homes = cells_of(hashed, lookup[level_index(hashed)])
-            if tags_of(key, hashed) != tags or U(start + cell) not in homes:
+            homes = buckets_of(hashed, lookup[tier_index(hashed)])
+            if tags_of(key, hashed) != tags or U(start + bucket) not in homes:
                 continue
-            other = np.int64(homes[0] + homes[1]) - 2 * start - cell
+            other = np.int64(homes[0] + homes[1]) - 2 * start - bucket
             if kinds[other] == ROW:  # only in a forged state
                 continue
             for j in range(width):
-                at = 2 * (cell * width + j)
+                at = 2 * (bucket * width + j)
                 add_counter(words, 2 * (other * width + j), *negated(words[at], words[at + 1]))
             for side in range(2):
-                checks[other, side] = reduce(checks[other, side] + PRIME - checks[cell, side])
-            prints[other], prints[cell] = reduce(prints[other] + PRIME - prints[cell]), U(0)
-            kinds[cell], keys[cell] = ROW, key
+                checks[other, side] = reduce(checks[other, side] + PRIME - checks[bucket, side])
+            prints[other], prints[bucket] = reduce(prints[other] + PRIME - prints[bucket]), U(0)
+            kinds[bucket], keys[bucket] = ROW, key
             queue[waiting] = other
             waiting += 1
 
-    for cell in range(cells):
+    for bucket in range(buckets):
         for j in range(width):
-            low, high = words[2 * (cell * width + j)], words[2 * (cell * width + j) + 1]
+            low, high = words[2 * (bucket * width + j)], words[2 * (bucket * width + j) + 1]
             if low | high:
-                values[cell, j] = to_float(low, high) / scales[j]
-                kinds[cell] = kinds[cell] or CROWDED
-        if kinds[cell] != ROW and checks[cell, 0] | checks[cell, 1]:  # its rows may cancel
-            kinds[cell], keys[cell] = CROWDED, checks[cell, 0] ^ U(start + cell)
+                values[bucket, j] = to_float(low, high) / scales[j]
+                kinds[bucket] = kinds[bucket] or CROWDED
+        if kinds[bucket] != ROW and checks[bucket, 0] | checks[bucket, 1]:  # its rows may cancel
+            kinds[bucket], keys[bucket] = CROWDED, checks[bucket, 0] ^ U(start + bucket)
     return guard
 
 

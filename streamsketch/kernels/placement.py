@@ -1,4 +1,4 @@
-"""Where a key goes in the leveled sampler, and the tags by which a cell gives it back."""
+"""Where a key goes in the leveled sampler, and the tags by which a bucket gives it back."""
 
 import numpy as np
 
@@ -12,15 +12,15 @@ _TAG = U(2**28 - 1)
 
 
 @inline
-def level_index(hashed: U) -> U:
-    """Where a key's level is in `Levels.lookup`."""
+def tier_index(hashed: U) -> U:
+    """Where a key's tier is in `Tiers.lookup`."""
     zeros = leading_zeros(hashed | U(1))
     return (zeros << U(5)) | (((hashed << zeros) >> U(58)) & U(31))
 
 
 @inline
-def cells_of(hashed: U, entry: U) -> tuple[U, U]:
-    """A key's cell in each half of the level with that entry of `Levels.lookup`."""
+def buckets_of(hashed: U, entry: U) -> tuple[U, U]:
+    """A key's bucket in each half of the tier with that entry of `Tiers.lookup`."""
     start, half = entry >> U(32), entry & HALF
     word = stream_word(hashed, 0)
     return start + below(word, half), start + half + below(word >> U(32), half)

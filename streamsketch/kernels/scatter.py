@@ -1,12 +1,12 @@
 """Adding updates, rows and whole states to the leveled sampler.
 
 Work goes in batches: loops that vectorise round and hash a batch, and a last loop scatters it,
-prefetching the cells that come next. A batch with a bad value is not applied, and ends the call.
+prefetching the buckets that come next. A batch with a bad value is not applied, and ends the call.
 `progress` tells the caller how many items were applied and where the first batch starts in which
 a value was rounded to zero. A call with the opposite `sign` undoes them exactly.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -33,12 +33,10 @@ from streamsketch.kernels.modular import (
     multiply_in_halves,
     reduce,
 )
-from streamsketch.kernels.placement import cells_of, level_index, tags_of
+from streamsketch.kernels.placement import buckets_of, tags_of, tier_index
 from streamsketch.kernels.types import Floats, Ints, Words
 
 U = np.uint64
-State = tuple[Words, ...]  # counters, check words, guard
-Recipe = tuple[Words, Floats, Words, Words]  # seed, column scales, column constants, level lookup
 
 BATCH = 256
 APPLIED, FIRST_TINY = 0, 1
@@ -46,27 +44,42 @@ _PAIRS = 2 * BATCH
 _AHEAD, _ROWS_AHEAD = 16, 6
 
 
+class State(NamedTuple):
+    counters: Words  # per bucket and column, the two words of a 128-bit integer
+    checks: Words  # two per bucket
+    guard: Words  # one word, which shows whether a counter has wrapped
+
+
+class Recipe(NamedTuple):
+    """How updates become a state. The count is the last column."""
+
+    seed: Words  # one word
+    scales: Floats  # per column, the inverse of its resolution
+    constants: Words  # per column, its factor in a fingerprint
+    lookup: Words  # see `Tiers.lookup`
+
+
 @inline
 def _address(
-    count: int, keys: Any, prints: Any, recipe: Recipe, cells: Any, words: Any, guard: Words
+    count: int, keys: Any, prints: Any, recipe: Recipe, buckets: Any, words: Any, guard: Words
 ) -> None:
-    """Fill in the two cells and the two check words of each item, and add it to the guard."""
-    seed, lookup = recipe[0][0], pointer_to(recipe[3])
+    """Fill in the two buckets and the two check words of each item, and add it to the guard."""
+    seed, lookup = recipe.seed[0], pointer_to(recipe.lookup)
     hashes = stack_words(BATCH)
     for k in range(count):
         hashes[k] = hash_key(keys[k], seed)
-        cells[k] = level_index(hashes[k])
+        buckets[k] = tier_index(hashes[k])
     for k in range(count):
-        cells[k] = fetch(lookup, cells[k])
+        buckets[k] = fetch(lookup, buckets[k])
     for k in range(count):
-        cells[k], cells[BATCH + k] = cells_of(hashes[k], cells[k])
+        buckets[k], buckets[BATCH + k] = buckets_of(hashes[k], buckets[k])
     low = high = U(0)
     for k in range(count):
         first, second = tags_of(keys[k], hashes[k])
         words[2 * k] = reduce(multiply_in_halves(prints[k], first))
         words[2 * k + 1] = reduce(multiply_in_halves(prints[k], second))
         # Sums of 32-bit halves times a number below 2^24 cannot overflow in one batch.
-        factor = ((cells[k] & U(0xFFFF)) + (cells[BATCH + k] & U(0xFFFF)) + U(2)) & HALF
+        factor = ((buckets[k] & U(0xFFFF)) + (buckets[BATCH + k] & U(0xFFFF)) + U(2)) & HALF
         low += (prints[k] & HALF) * factor
         high += (prints[k] >> U(32)) * factor
     guard[0] = reduce(guard[0] + fold(low) + multiply(fold(high), U(2**32)))
@@ -84,13 +97,13 @@ def add_entries(
 ) -> None:
     """Add `sign * deltas[k]` to row `keys[k]` in column `columns[k]`."""
     use_widest_vectors()
-    counters, checks = pointer_to(state[0]), pointer_to(state[1])
-    scales, constants = pointer_to(recipe[1].view(U)), pointer_to(recipe[2])
-    width = U(len(recipe[1]))
+    counters, checks = pointer_to(state.counters), pointer_to(state.checks)
+    scales, constants = pointer_to(recipe.scales.view(U)), pointer_to(recipe.constants)
+    width = U(len(recipe.scales))
     last_column = width - U(2)  # the count comes after it
     scale, constant = stack_words(BATCH), stack_words(BATCH)
     amounts, prints = stack_words(_PAIRS), stack_words(BATCH)
-    cells, words, slots = stack_words(_PAIRS), stack_words(_PAIRS), stack_words(_PAIRS)
+    buckets, words, slots = stack_words(_PAIRS), stack_words(_PAIRS), stack_words(_PAIRS)
     for start in range(0, len(keys), BATCH):
         count = min(BATCH, len(keys) - start)
         key, column = pointer_to(keys[start:]), pointer_to(columns[start:])
@@ -110,15 +123,15 @@ def add_entries(
             return
         if tiny and progress[FIRST_TINY] < 0:
             progress[FIRST_TINY] = progress[APPLIED]
-        _address(count, key, prints, recipe, cells, words, state[2])
+        _address(count, key, prints, recipe, buckets, words, state.guard)
         for k in range(count):
-            slots[k] = U(2) * ((cells[k] & HALF) * (width & HALF) + U(column[k]))
-            slots[BATCH + k] = U(2) * ((cells[BATCH + k] & HALF) * (width & HALF) + U(column[k]))
+            slots[k] = U(2) * ((buckets[k] & HALF) * (width & HALF) + U(column[k]))
+            slots[BATCH + k] = U(2) * ((buckets[BATCH + k] & HALF) * (width & HALF) + U(column[k]))
         for k in range(-_AHEAD, count):
             if k + _AHEAD < count:
                 for side in (_AHEAD, BATCH + _AHEAD):
                     prefetch(counters, slots[side + k])
-                    prefetch(checks, U(2) * cells[side + k])
+                    prefetch(checks, U(2) * buckets[side + k])
             if k % 8 == 0:
                 read_ahead(key, k + _AHEAD + BATCH)
                 read_ahead(column, k + _AHEAD + BATCH)
@@ -126,7 +139,7 @@ def add_entries(
             if k >= 0:
                 for side in (0, BATCH):
                     add_counter(counters, slots[side + k], amounts[k], amounts[BATCH + k])
-                    add_pair_modulo(checks, U(2) * cells[side + k], words, 2 * k, PRIME)
+                    add_pair_modulo(checks, U(2) * buckets[side + k], words, 2 * k, PRIME)
         progress[APPLIED] += count
 
 
@@ -153,18 +166,18 @@ def add_rows(
 ) -> None:
     """Add the rows of `block`. Empty `keys` means keys from content; empty `weights` means ones."""
     use_widest_vectors()
-    counters, checks = pointer_to(state[0]), pointer_to(state[1])
-    width = len(recipe[1])
+    counters, checks = pointer_to(state.counters), pointer_to(state.checks)
+    width = len(recipe.scales)
     rows = max(1, min(BATCH, 768 // width, len(block)))  # so that the scratch stays in cache
     scales, constants = np.empty(rows * width), np.empty(rows * width, U)
     values, terms = np.empty(rows * width), np.empty(rows * width, U)
     amounts = np.empty(2 * rows * width, U)
     for k in range(rows):
         for j in range(width):
-            scales[k * width + j], constants[k * width + j] = recipe[1][j], recipe[2][j]
+            scales[k * width + j], constants[k * width + j] = recipe.scales[j], recipe.constants[j]
             values[k * width + j] = counted
     key, prints = stack_words(BATCH), stack_words(BATCH)
-    cells, words = stack_words(_PAIRS), stack_words(_PAIRS)
+    buckets, words = stack_words(_PAIRS), stack_words(_PAIRS)
     for start in range(0, len(block), rows):
         count = min(rows, len(block) - start)
         source, padded = pointer_to(block[start:]), pointer_to(values)
@@ -204,18 +217,18 @@ def add_rows(
             return
         if tiny and progress[FIRST_TINY] < 0:
             progress[FIRST_TINY] = progress[APPLIED]
-        _address(count, key, prints, recipe, cells, words, state[2])
+        _address(count, key, prints, recipe, buckets, words, state.guard)
         span, amount = U(2 * width), pointer_to(amounts)
         for k in range(-_ROWS_AHEAD, count):
             if k + _ROWS_AHEAD < count:
-                first, second = cells[k + _ROWS_AHEAD], cells[BATCH + k + _ROWS_AHEAD]
-                for line in (U(0), U(8), U(16)):  # the hardware follows on in wider cells
+                first, second = buckets[k + _ROWS_AHEAD], buckets[BATCH + k + _ROWS_AHEAD]
+                for line in (U(0), U(8), U(16)):  # the hardware follows on in wider buckets
                     prefetch(counters, span * first + line)
                     prefetch(counters, span * second + line)
                 prefetch(checks, U(2) * first)
                 prefetch(checks, U(2) * second)
             if k >= 0:
-                first, second = cells[k], cells[BATCH + k]
+                first, second = buckets[k], buckets[BATCH + k]
                 _add_row(counters, span * first, span * second, amount, span * U(k), span)
                 add_pair_modulo(checks, U(2) * first, words, 2 * k, PRIME)
                 add_pair_modulo(checks, U(2) * second, words, 2 * k, PRIME)
@@ -239,17 +252,20 @@ def _add_row(counters: Any, first: U, second: U, amounts: Any, start: U, span: U
 @kernel
 def add_state(state: State, other: State, places: Ints, sign: int) -> None:
     """Add or subtract another state, whose column j is this one's column `places[j]`."""
-    counters, theirs = pointer_to(state[0]), pointer_to(other[0])
-    width, their_width = state[0].shape[1], len(places)
-    for cell in range(len(state[0])):
+    counters, theirs = pointer_to(state.counters), pointer_to(other.counters)
+    width, their_width = state.counters.shape[1], len(places)
+    for bucket in range(len(state.counters)):
         for j in range(their_width):
             low, high = (
-                theirs[2 * (cell * their_width + j)],
-                theirs[2 * (cell * their_width + j) + 1],
+                theirs[2 * (bucket * their_width + j)],
+                theirs[2 * (bucket * their_width + j) + 1],
             )
             if low | high:  # untouched pages then stay unallocated
                 low, high = (low, high) if sign > 0 else negated(low, high)
-                add_counter(counters, 2 * (cell * width + places[j]), low, high)
-    for mine, more in ((state[1].reshape(-1), other[1].reshape(-1)), (state[2], other[2])):
+                add_counter(counters, 2 * (bucket * width + places[j]), low, high)
+    for mine, more in (
+        (state.checks.reshape(-1), other.checks.reshape(-1)),
+        (state.guard, other.guard),
+    ):
         for k in range(len(mine)):
             mine[k] = reduce(mine[k] + (more[k] if sign > 0 else PRIME - more[k]))

@@ -12,7 +12,7 @@ class Sample:
     """The rows that a fit is made from, and how they were drawn.
 
     `weights` are copies divided by `probability`, the chance that the row was drawn (None for
-    complete data). A `noisy` row came out of a crowded cell and carries additive noise.
+    complete data). A `noisy` row came out of a crowded bucket and carries additive noise.
     `constant` is the intercept's column, or None for no intercept. Where the columns are
     redundant, `constant_last` drops the intercept rather than a feature.
     """

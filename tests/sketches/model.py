@@ -48,15 +48,15 @@ class Model:
         self.description = description
         self.columns, options = description["columns"], description["options"]
         self.seed, self.key_hash = options["seed"], options["key_hash"]
-        self.levels = [(int(floor, 16), width) for floor, width in options["levels"]]
+        self.tiers = [(int(floor, 16), width) for floor, width in options["levels"]]
         steps = options["resolution"]
         steps = steps if isinstance(steps, list) else [steps] * len(self.columns)
         self.scales = [1 / step for step in steps] + [2.0**56]
         names = [name.encode() for name in self.columns] + [b"\xff"]
         self.constants = [xxhash.xxh64_intdigest(n, self.seed) % (PRIME - 1) + 1 for n in names]
-        cells = sum(width for _, width in self.levels)
-        self.counters = [[0] * len(names) for _ in range(cells)]
-        self.checks = [[0, 0] for _ in range(cells)]
+        buckets = sum(width for _, width in self.tiers)
+        self.counters = [[0] * len(names) for _ in range(buckets)]
+        self.checks = [[0, 0] for _ in range(buckets)]
         self.guard = 0
 
     def key(self, key):
@@ -69,16 +69,16 @@ class Model:
 
     def add(self, key, column, units):
         hashed = xxhash.xxh64_intdigest(key.to_bytes(8, "little"), self.seed)
-        level = next(k for k, (floor, _) in enumerate(self.levels) if hashed >= floor)
-        start, half = sum(width for _, width in self.levels[:level]), self.levels[level][1] // 2
+        tier = next(k for k, (floor, _) in enumerate(self.tiers) if hashed >= floor)
+        start, half = sum(width for _, width in self.tiers[:tier]), self.tiers[tier][1] // 2
         high, low = divmod(split_mix(hashed), 2**32)
         tags = hashed % 2**28 << 32 | key % 2**32, (hashed >> 28) % 2**28 << 32 | key >> 32
         fingerprint = units * self.constants[column]
-        for cell in (start + (low * half >> 32), start + half + (high * half >> 32)):
-            self.counters[cell][column] += units
-            self.guard += fingerprint * (cell % 2**16 + 1)
+        for bucket in (start + (low * half >> 32), start + half + (high * half >> 32)):
+            self.counters[bucket][column] += units
+            self.guard += fingerprint * (bucket % 2**16 + 1)
             for side in (0, 1):
-                self.checks[cell][side] += fingerprint * tags[side]
+                self.checks[bucket][side] += fingerprint * tags[side]
 
     def update(self, i, j, delta):
         column = self.columns.index(j) if isinstance(j, str) else j
@@ -94,6 +94,6 @@ class Model:
             self.add(content if i is None else self.key(i), column, sign * units)
 
     def state(self):
-        counters = [(n % 2**128).to_bytes(16, "little") for cell in self.counters for n in cell]
-        words = [*(n for cell in self.checks for n in cell), self.guard]
+        counters = [(n % 2**128).to_bytes(16, "little") for bucket in self.counters for n in bucket]
+        words = [*(n for bucket in self.checks for n in bucket), self.guard]
         return b"".join(counters + [(n % PRIME).to_bytes(8, "little") for n in words])

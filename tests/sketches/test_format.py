@@ -74,7 +74,7 @@ def data():
     return sketch.to_bytes()
 
 
-def test_the_stored_level_table_is_the_one_used(data):
+def test_the_stored_tier_table_is_the_one_used(data):
     description = parse(data)[0]
     description["options"]["levels"] = [["b400000000000000", 6], ["0000000000000000", 40]]
     model = Model(description)

@@ -79,7 +79,7 @@ def test_exact_is_claimed_only_when_every_row_came_back():
     assert claims == {True, False}
 
 
-def test_rows_that_cancel_in_their_cells_are_not_mistaken_for_none():
+def test_rows_that_cancel_in_their_buckets_are_not_mistaken_for_none():
     for seed in range(300):
         sketch = ss.RegressionSketch(1, buckets=16, max_rows=8, seed=seed)
         sketch.extend([(1, 0, 5.0), (2, 0, -5.0), (3, 0, 1.0)])

@@ -8,15 +8,15 @@ import numpy as np
 
 from streamsketch.errors import SketchValueError, warn
 from streamsketch.kernels.modular import PRIME
-from streamsketch.kernels.peel import CROWDED, EMPTY, ROW, peel_level
+from streamsketch.kernels.peel import CROWDED, EMPTY, ROW, peel_tier
 from streamsketch.kernels.scatter import Recipe, State
 from streamsketch.kernels.types import Flags, Floats, Ints, Words
-from streamsketch.sketches.leveled.levels import Levels
 from streamsketch.sketches.leveled.residue import (
     is_residue,
     negligible_sizes,
     warn_of_coarse_columns,
 )
+from streamsketch.sketches.leveled.tiers import Tiers
 
 
 @dataclass(frozen=True)
@@ -83,34 +83,32 @@ class Peeled:
         return float(self.totals[-1]) if self.counted and self.rows[:, -1].all() else None
 
 
-def peel(
-    state: State, recipe: Recipe, levels: Levels, names: Sequence[str], max_rows: int
-) -> Peeled:
+def peel(state: State, recipe: Recipe, tiers: Tiers, names: Sequence[str], max_rows: int) -> Peeled:
     """Peel every tier. Raise if counters have wrapped or the sketch is overfull."""
     found, ids, crowds, sizes, guard = [], [], [], [], 0
-    scratch = np.empty(max(levels.widths) * state[0][0].size, np.uint64)
-    for tier, (start, width) in enumerate(zip(levels.starts, levels.widths, strict=False)):
+    scratch = np.empty(max(tiers.widths) * state.counters[0].size, np.uint64)
+    for tier, (start, width) in enumerate(zip(tiers.starts, tiers.widths, strict=False)):
         values, keys = np.zeros((width, len(names) + 1)), np.zeros(width, np.uint64)
         kinds = np.zeros(width, np.int64)
-        guard += peel_level(state, recipe, start, values, keys, kinds, scratch)
+        guard += peel_tier(state, recipe, start, values, keys, kinds, scratch)
         peeled = np.flatnonzero(kinds == ROW)
         found.append(values[peeled])
         ids.append(keys[peeled])
         if (kinds == CROWDED).any():
             values[peeled] = 0
             crowds.append(Crowd(tier, values, kinds == CROWDED, keys))
-        sizes.append(_rows_in_tier(kinds, state[1][start : start + width]))
-    rows, resolution = np.concatenate(found), 1 / recipe[1]
+        sizes.append(_rows_in_tier(kinds, state.checks[start : start + width]))
+    rows, resolution = np.concatenate(found), 1 / recipe.scales
 
     @functools.cache
     def largest() -> Floats:
         parts = [rows, *(crowd.buckets for crowd in crowds)]
         return np.max([np.abs(part).max(axis=0, initial=0) for part in parts], axis=0)
 
-    if guard % int(PRIME) != state[2][0]:
+    if guard % int(PRIME) != state.guard[0]:
         raise _overflow(int(np.argmax(largest() / resolution)), names)
     stuck = [crowd.tier for crowd in crowds]
-    left = (_tier_sizes(np.array(sizes), levels, max_rows, stuck) - list(map(len, found)))[stuck]
+    left = (_tier_sizes(np.array(sizes), tiers, max_rows, stuck) - list(map(len, found)))[stuck]
     reach = np.cumsum([len(rows), *np.maximum(left[::-1], 1)])[::-1]
     # A row lies once in each half of its tier.
     totals = rows.sum(axis=0) + sum(np.ones(len(c.buckets)) @ c.buckets / 2 for c in crowds)
@@ -131,11 +129,11 @@ def peel(
         rows[~residue],
         np.concatenate(ids)[~residue],
         crowds,
-        levels.shares[stuck],
+        tiers.shares[stuck],
         reach / reach[0] if stuck else np.ones(1),
         int(residue.sum()),
         totals,
-        2 ** (int(recipe[2][-1]) / int(PRIME)),
+        2 ** (int(recipe.constants[-1]) / int(PRIME)),
     )
 
 
@@ -152,9 +150,9 @@ def _rows_in_tier(kinds: Ints, checks: Words) -> float:
     )
 
 
-def _tier_sizes(counts: Floats, levels: Levels, max_rows: int, stuck: list[int]) -> Floats:
-    """Fill in the NaN among the levels' row counts, in proportion to the others."""
-    known, shares = ~np.isnan(counts), levels.shares
+def _tier_sizes(counts: Floats, tiers: Tiers, max_rows: int, stuck: list[int]) -> Floats:
+    """Fill in the NaN among the tiers' row counts, in proportion to the others."""
+    known, shares = ~np.isnan(counts), tiers.shares
     if not known[-1]:
         raise SketchValueError(
             f"the sketch is overfull: it holds far more rows than its max_rows of {max_rows:,}; "

@@ -13,11 +13,12 @@ from streamsketch.errors import Place, SketchValueError, warn
 from streamsketch.kernels import scatter
 from streamsketch.kernels.fixed import LIMIT
 from streamsketch.kernels.modular import PRIME
+from streamsketch.kernels.scatter import Recipe, State
 from streamsketch.kernels.types import Floats, Ints, Words
 from streamsketch.sketches import fileformat
 from streamsketch.sketches.base import Arrays, Sketch
-from streamsketch.sketches.leveled.levels import Levels
 from streamsketch.sketches.leveled.peeling import Peeled, peel
+from streamsketch.sketches.leveled.tiers import Tiers
 
 RESOLUTION = 2.0**-56
 _COUNT_NAME = b"\xff"  # not UTF-8, so no column has this name
@@ -25,7 +26,7 @@ _ENTRIES_PER_THREAD = 1 << 16
 _DENSE_ENTRIES = 1 << 20
 
 # Applies the items from `start` to `stop` to a state, with a sign, and reports as the kernels do.
-Run = Callable[[Arrays, int, int, float, Ints], None]
+Run = Callable[[State, int, int, float, Ints], None]
 
 
 class LeveledSketch(Sketch):
@@ -50,7 +51,7 @@ class LeveledSketch(Sketch):
         self._expected_rows = expected_rows
         if expected_rows is not None:
             self._expected_rows = whole_number(expected_rows, "expected_rows", 1, self._max_rows)
-        self._levels = Levels.plan(self._buckets, self._max_rows, self._expected_rows)
+        self._tiers = Tiers.plan(self._buckets, self._max_rows, self._expected_rows)
         self._resolution = _resolutions(resolution, self._columns)
         self._scales = 1 / np.append(self._resolution, RESOLUTION)
         self._set_range(self._resolution / 2, _limits(self._scales[:-1]))
@@ -69,10 +70,10 @@ class LeveledSketch(Sketch):
             raise SketchValueError(
                 f"the smallest sketch takes {best.nbytes:,} bytes, not {nbytes:,}"
             )
-        cells = (nbytes - 8) // (16 * (len(best.columns) + 2))
-        for levels in range(1, len(best._levels.widths) + 1):  # more buckets need fewer levels
-            buckets = min(cells // levels // 2 * 2, 2**30)
-            if buckets >= 16 and Levels.plan(buckets, best._max_rows, None).cells <= cells:
+        size = (nbytes - 8) // (16 * (len(best.columns) + 2))
+        for tiers in range(1, len(best._tiers.widths) + 1):  # more buckets need fewer tiers
+            buckets = min(size // tiers // 2 * 2, 2**30)
+            if buckets >= 16 and Tiers.plan(buckets, best._max_rows, None).size <= size:
                 return cls(best.columns, buckets=buckets, **options)
         return best
 
@@ -108,18 +109,18 @@ class LeveledSketch(Sketch):
             "resolution": resolution[0] if len(set(resolution)) == 1 else resolution,
             "levels": [
                 [f"{floor:016x}", width]
-                for floor, width in zip(self._levels.floors, self._levels.widths, strict=True)
+                for floor, width in zip(self._tiers.floors, self._tiers.widths, strict=True)
             ],
         }
 
     def _configure(self, columns: Iterable[str], options: dict[str, Any]) -> None:
         floors, widths = zip(*options.pop("levels"), strict=True)
         super()._configure(columns, options)
-        self._levels = Levels(tuple(int(floor, 16) for floor in floors), widths)
+        self._tiers = Tiers(tuple(int(floor, 16) for floor in floors), widths)
 
     def _layout(self) -> list[tuple[tuple[int, ...], type]]:
-        cells = self._levels.cells
-        shapes = [(cells, len(self._columns) + 1, 2), (cells, 2), (1,)]
+        size = self._tiers.size
+        shapes = [(size, len(self._columns) + 1, 2), (size, 2), (1,)]
         return [(shape, np.uint64) for shape in shapes]
 
     def _check_state(self) -> None:
@@ -127,20 +128,22 @@ class LeveledSketch(Sketch):
             raise fileformat.damaged("a check word is out of range")
 
     @property
-    def _recipe(self) -> scatter.Recipe:
-        return np.array([self._seed], np.uint64), self._scales, self._constants, self._levels.lookup
+    def _recipe(self) -> Recipe:
+        seed = np.array([self._seed], np.uint64)
+        return Recipe(seed, self._scales, self._constants, self._tiers.lookup)
 
     def _peel(self) -> Peeled:
         with self._reading() as state:
-            return peel(state, self._recipe, self._levels, self._columns, self._max_rows)
+            return peel(State(*state), self._recipe, self._tiers, self._columns, self._max_rows)
 
     def _absorb(self, arrays: Arrays, places: Ints, sign: int) -> None:
-        scatter.add_state(self._state, arrays, np.append(places, len(self._columns)), sign)
+        with_count = np.append(places, len(self._columns))
+        scatter.add_state(State(*self._state), State(*arrays), with_count, sign)
 
     def _add_entries(self, keys: Words, columns: Ints, deltas: Floats, threads: int) -> None:
         recipe, items = self._recipe, [_frozen(array) for array in (keys, columns, deltas)]
 
-        def run(state: Arrays, start: int, stop: int, sign: float, progress: Ints) -> None:
+        def run(state: State, start: int, stop: int, sign: float, progress: Ints) -> None:
             scatter.add_entries(state, recipe, *(a[start:stop] for a in items), sign, progress)
 
         def explain(start: int) -> None:
@@ -163,7 +166,7 @@ class LeveledSketch(Sketch):
         def dense(start: int, stop: int) -> Floats:
             return block[start:stop].toarray() if is_sparse(block) else block[start:stop]
 
-        def run(state: Arrays, start: int, stop: int, sign: float, progress: Ints) -> None:
+        def run(state: State, start: int, stop: int, sign: float, progress: Ints) -> None:
             for first in range(start, stop, step):
                 last = min(first + step, stop)
                 items = map(_frozen, (keys[first:last], dense(first, last), weights[first:last]))
@@ -195,7 +198,7 @@ class LeveledSketch(Sketch):
         """
         threads = max(threads, 1)
         edges = [count * part // threads for part in range(threads + 1)]
-        states = [self._state, *(self._zeros() for _ in range(1, threads))]
+        states = [State(*self._state), *(State(*self._zeros()) for _ in range(1, threads))]
         progress = [np.array([0, -1]) for _ in states]
         parts = list(zip(states, edges, edges[1:], [sign] * threads, progress, strict=False))
         try:
@@ -214,7 +217,7 @@ class LeveledSketch(Sketch):
             for start in [start + tiny for _, start, _, _, (_, tiny) in parts if tiny >= 0][:1]:
                 explain(start)
         except BaseException:
-            run(self._state, 0, progress[0][scatter.APPLIED], -sign, np.array([0, -1]))
+            run(states[0], 0, progress[0][scatter.APPLIED], -sign, np.array([0, -1]))
             raise
         for state in states[1:]:
             self._absorb(state, np.arange(len(self._columns)), 1)

@@ -1,4 +1,4 @@
-"""The level table: which share of the rows each level takes, and how many cells it has."""
+"""The tier table: which share of the rows each tier takes, and how many buckets it has."""
 
 import functools
 import itertools
@@ -9,18 +9,18 @@ import numpy as np
 from streamsketch.errors import SketchValueError
 from streamsketch.kernels.types import Floats, Ints, Words
 
-MAX_CELLS = 2**31
+MAX_BUCKETS = 2**31
 _FLOOR_BITS = 6
 _ALL = 2**64  # hashes
-_BEST_LOAD = 575  # rows per thousand cells, at which a level gives back the most
+_BEST_LOAD = 575  # rows per thousand buckets, at which a tier gives back the most
 
 
 @dataclass(frozen=True)
-class Levels:
-    """A key belongs to the first level whose floor is at most its hash.
+class Tiers:
+    """A key belongs to the first tier whose floor is at most its hash.
 
-    A floor has at most six significant bits, so that a small table finds the level. Each level
-    has two halves of ``width / 2`` cells.
+    A floor has at most six significant bits, so that a small table finds the tier. Each tier
+    has two halves of ``width / 2`` buckets.
     """
 
     floors: tuple[int, ...]
@@ -34,33 +34,33 @@ class Levels:
             and all(low < high and low == _trimmed(low) for high, low in pairs)
             and all(width >= 2 and width % 2 == 0 for width in self.widths)
         ):
-            raise SketchValueError("the level table is not valid")
-        if self.cells > MAX_CELLS:
-            raise SketchValueError(f"a sketch can have {MAX_CELLS:,} cells, not {self.cells:,}")
+            raise SketchValueError("the tier table is not valid")
+        if self.size > MAX_BUCKETS:
+            raise SketchValueError(f"a sketch can have {MAX_BUCKETS:,} buckets, not {self.size:,}")
 
     @classmethod
-    def plan(cls, buckets: int, max_rows: int, expected_rows: int | None) -> "Levels":
-        """Halve the share from level to level, until the last is light enough at `max_rows`.
+    def plan(cls, buckets: int, max_rows: int, expected_rows: int | None) -> "Tiers":
+        """Halve the share from tier to tier, until the last is light enough at `max_rows`.
 
-        With `expected_rows`, half of the same cells go to one level that just peels at that size.
+        With `expected_rows`, half of the same buckets go to one tier that just peels at that size.
         Only integers are used, so that every machine plans the same table.
         """
         floors = _halving(_ALL, buckets, max_rows)
-        cells = buckets * len(floors)
+        size = buckets * len(floors)
         for narrow in range(1, 64) if expected_rows else ():
-            width = cells // (4 * narrow) * 2
+            width = size // (4 * narrow) * 2
             if width < 16:
                 break
-            wide = cells - narrow * width
+            wide = size - narrow * width
             focused, at = _focused(wide, width, max_rows, expected_rows or 0)
             if len(focused) <= narrow + 1:
                 widths = [width] * len(focused)
-                widths[at] = cells - width * (len(focused) - 1)
+                widths[at] = size - width * (len(focused) - 1)
                 return cls(tuple(focused), tuple(widths))
         return cls(tuple(floors), (buckets,) * len(floors))
 
     @property
-    def cells(self) -> int:
+    def size(self) -> int:
         return sum(self.widths)
 
     @property
@@ -69,7 +69,7 @@ class Levels:
 
     @property
     def tails(self) -> Floats:
-        """The probability that a row is at each level or a deeper one."""
+        """The probability that a row is at each tier or a deeper one."""
         return np.array([_ALL, *self.floors[:-1]], dtype=float) / float(_ALL)
 
     @property
@@ -81,13 +81,13 @@ class Levels:
         """``start << 32 | width / 2``, at 32 times a hash's leading zeros plus its next 5 bits."""
         index = np.arange(64 * 32, dtype=np.uint64)
         least = ((index % 32 + 32) << 58) >> (index // 32)
-        level = np.searchsorted(~np.array(self.floors, dtype=np.uint64), ~least)
+        tier = np.searchsorted(~np.array(self.floors, dtype=np.uint64), ~least)
         entries = self.starts[:-1] << 32 | np.array(self.widths) // 2
-        return entries[level].astype(np.uint64)
+        return entries[tier].astype(np.uint64)
 
 
 def _halving(ceiling: int, width: int, max_rows: int) -> list[int]:
-    """The floors of levels under `ceiling`, until `max_rows` puts a row in every second cell."""
+    """The floors of tiers under `ceiling`, until `max_rows` puts a row in every second bucket."""
     floors = []
     while 2 * ceiling * max_rows > width * _ALL:
         ceiling //= 2
@@ -96,7 +96,7 @@ def _halving(ceiling: int, width: int, max_rows: int) -> list[int]:
 
 
 def _focused(wide: int, width: int, max_rows: int, expected_rows: int) -> tuple[list[int], int]:
-    """The floors of levels of `width` cells around one of `wide` cells, and that one's place."""
+    """The floors of tiers of `width` buckets around one of `wide` buckets, and that one's place."""
     ceiling = _trimmed(min(_ALL, _ALL * (wide + 2 * width) * _BEST_LOAD // (1000 * expected_rows)))
     above = [ceiling] if 10 * ceiling <= 9 * _ALL else []
     while above and 3 * above[0] <= _ALL:

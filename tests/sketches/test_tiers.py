@@ -4,7 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import streamsketch as ss
-from streamsketch.sketches.leveled.levels import Levels
+from streamsketch.sketches.leveled.tiers import Tiers
 
 sizes = st.integers(0, 56).flatmap(lambda bits: st.integers(2**bits // 2 + 1, 2**bits))
 
@@ -12,16 +12,16 @@ sizes = st.integers(0, 56).flatmap(lambda bits: st.integers(2**bits // 2 + 1, 2*
 @given(st.integers(8, 2**20), sizes, sizes)
 def test_a_hint_moves_memory_and_still_reaches_max_rows(half, first, second):
     expected, most = sorted((first, second))
-    plain, hinted = (Levels.plan(2 * half, most, hint) for hint in (None, expected))
-    assert hinted.cells == plain.cells
-    for levels in (plain, hinted):
-        assert levels.shares.sum() == pytest.approx(1)
-        assert levels.shares[-1] * most <= 0.501 * levels.widths[-1]
+    plain, hinted = (Tiers.plan(2 * half, most, hint) for hint in (None, expected))
+    assert hinted.size == plain.size
+    for tiers in (plain, hinted):
+        assert tiers.shares.sum() == pytest.approx(1)
+        assert tiers.shares[-1] * most <= 0.501 * tiers.widths[-1]
 
 
 def test_the_default_table_is_the_documented_one():
     floors = (*(2**bits for bits in range(63, 40, -1)), 0)
-    assert Levels.plan(4096, 2**34, None) == Levels(floors, (4096,) * 24)
+    assert Tiers.plan(4096, 2**34, None) == Tiers(floors, (4096,) * 24)
 
 
 def test_a_hint_gives_four_times_the_rows_and_declines_gently():

@@ -228,7 +228,7 @@ def test_frames_are_matched_by_name(frame):
         ({"columns": ["x", "x"]}, "'x' is named 2 times"),
         ({"buckets": 101}, "even"),
         ({"buckets": 4096.0}, "integer"),
-        ({"buckets": 2**30}, "cells"),
+        ({"buckets": 2**30}, "buckets in all"),
         ({"seed": -1}, "seed"),
         ({"max_rows": 0}, "max_rows"),
         ({"max_rows": 10, "expected_rows": 11}, "expected_rows"),

@@ -36,7 +36,9 @@ class Tiers:
         ):
             raise SketchValueError("the tier table is not valid")
         if self.size > MAX_BUCKETS:
-            raise SketchValueError(f"a sketch can have {MAX_BUCKETS:,} buckets, not {self.size:,}")
+            raise SketchValueError(
+                f"a sketch can have {MAX_BUCKETS:,} buckets in all, not {self.size:,}"
+            )
 
     @classmethod
     def plan(cls, buckets: int, max_rows: int, expected_rows: int | None) -> "Tiers":

@@ -125,7 +125,8 @@ class Table(Files):
             resume = whole.resume or resume | {"rows": resume["rows"] + 1}
             step = max(DENSE_BYTES // (8 * len(scan.schema.terms) or 1), 1)
             for top in range(0, len(whole) if keep_missing or not whole.filler else 0, step):
-                block = whole.take(np.arange(top, min(top + step, len(whole))))
+                rows = np.arange(top, min(top + step, len(whole)))
+                block = whole if len(rows) == len(whole) else whole.take(rows)
                 gaps = block.gaps(scan.schema)
                 self.skipped = skipped = skipped + Skipped.of(gaps)
                 position = resume | {
@@ -133,7 +134,7 @@ class Table(Files):
                     "skipped": [skipped.rows, dict(skipped.columns)],
                 }
                 incomplete = np.any([np.zeros(len(block), bool), *gaps.values()], axis=0)
-                if not keep_missing:
+                if not keep_missing and incomplete.any():
                     block = block.take(np.flatnonzero(~incomplete))
                 if len(block):
                     values = block.matrix(scan.schema, dense=True)

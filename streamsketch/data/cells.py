@@ -172,7 +172,7 @@ def number(cell: Any, style: Style) -> float:
         )
     if times.looks_like_time(text):
         raise BadCell(f"{shown(text)} is a time, not a number", advice=AS_TIMES)
-    if amount and amount[2]:
+    if amount and (amount[2] or units.is_known(amount[1])):
         raise BadCell(
             f"{shown(text)} has a unit that the column's other values do not share",
             advice="convert them all to one unit, or use {categorical} if they are categories",

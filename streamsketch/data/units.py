@@ -7,7 +7,8 @@ _CURRENCY = (
     r"|Fr\.|Rs\.?|kr\.?|zł|Kč|円|元"
 )
 _MEASURE = r"[%‰]|°[CF]?|[kmc]?m[²³23]?|[km]?g|lbs?|oz|ft|m?[lL]|ms|min|km/h|mph|k?Wh|kW|[kKMGT]B"
-_SURE = re.compile(f"{_CURRENCY}|{_MEASURE}")
+_KNOWN = re.compile(f"{_CURRENCY}|{_MEASURE}")
+_SIGNS = set("$€£¥₹%")
 _DIGITS = r"[.,]?[0-9](?:[0-9.,'’ \xa0\u202f]*[0-9])?"
 _BEFORE = re.compile(
     rf"([-+−(]?)\s*({_CURRENCY}|[A-Z]{{3}}(?=\s)|%)\s*([-+−(]?\s*{_DIGITS}\s*[-)]?|-)"
@@ -21,7 +22,7 @@ def split(text: str) -> tuple[str, str, bool] | None:
     """The number in an amount, its unit, and whether it could hardly be the name of a level.
 
     >>> split("($ 1.50)"), split("12kg"), split("36 months"), split("A4")
-    (('(1.50)', '$', True), ('12', 'kg', True), ('36', 'months', False), None)
+    (('(1.50)', '$', True), ('12', 'kg', False), ('36', 'months', False), None)
     """
     if len(text) > _LONGEST:
         return None
@@ -32,20 +33,20 @@ def split(text: str) -> tuple[str, str, bool] | None:
         digits, space, unit, bracket = found.groups()
         number = digits + bracket
         is_symbol = bool(space) and len(unit) <= _LONGEST_SYMBOL and not re.search(r"\d", unit)
-        if not space and not _SURE.fullmatch(unit):
+        if not space and not _KNOWN.fullmatch(unit):
             return None
     else:
         return None
     if number == "-":  # how accountants write an amount of money that is zero
         return ("0", unit, True) if re.fullmatch(_CURRENCY, unit) else None
-    return number, unit, is_symbol or bool(_SURE.fullmatch(unit))
+    return number, unit, is_symbol or unit in _SIGNS
 
 
-def is_amount(text: str) -> bool:
-    found = split(text)
-    return found is not None and found[2]
+def is_known(unit: str) -> bool:
+    """Whether this is a currency or a common measure."""
+    return bool(_KNOWN.fullmatch(unit))
 
 
 def is_unit(text: str) -> bool:
     """Whether `text` is a unit on its own, as in a line of them below a header."""
-    return bool(_SURE.fullmatch(text) or re.fullmatch(r"\[.+\]|\(.+\)|deg.*|\w+/\w{1,3}", text))
+    return is_known(text) or bool(re.fullmatch(r"\[.+\]|\(.+\)|deg.*|\w+/\w{1,3}", text))

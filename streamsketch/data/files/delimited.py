@@ -11,7 +11,7 @@ import numpy as np
 import pyarrow as pa
 from pyarrow import csv
 
-from streamsketch.data import cells
+from streamsketch.data import cells, units
 from streamsketch.data.columns import buffer_of
 from streamsketch.data.files import layout, totals
 from streamsketch.data.files.bytes import Bytes
@@ -95,11 +95,9 @@ class Delimited(TextFile):
         if layout.is_years(body):
             advice = "delete it if it is not data, or use {header_line} if it has the names"
             self._doubt(body[0][0], "holds only years, like a header, but counts as data", advice)
-        for line, _, fields in body[:-1]:
-            if any(totals.SUBTOTAL.fullmatch(field[:LONGEST_CELL].strip()) for field in fields[:2]):
-                advice = "delete such lines if they add up others"
-                self._doubt(line, "is labelled as a subtotal, but counts as data", advice)
-                break
+        if (subtotal := layout.first_subtotal(body)) is not None:
+            advice = "delete such lines if they add up others"
+            self._doubt(subtotal, "is labelled as a subtotal, but counts as data", advice)
         if layout.may_have_row_names(names, body) and self._has_row_names(records[top], body, head):
             names = ["", *names]
         return above, names, body
@@ -291,7 +289,8 @@ class Delimited(TextFile):
         ]
         values = [field for field in due if not cells.is_gap(field, self.options)]
         has_values = bool(values) or not due
-        return len(fields) == self._width and has_values and all(map(layout.is_value, values))
+        are_numbers = all(layout.is_value(value) or units.split(value) for value in values)
+        return len(fields) == self._width and has_values and are_numbers
 
     def _late_escapes(self, chunk: Chunk) -> Iterator[SketchWarning]:
         for quoted in self._quoted(chunk.data) if b'\\"' in chunk.data else ():

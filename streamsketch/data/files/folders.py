@@ -19,7 +19,7 @@ _MARKER = re.compile(
     r"_SUCCESS|_(common_|spark_)?metadata|_temporary|_logs|_(committed|started)_.*|\._.*|.*\.crc"
     r"|.*_\$folder\$|__MACOSX|Thumbs\.db|desktop\.ini"
 )
-_NO_VALUE = "__HIVE_DEFAULT_PARTITION__"
+_NO_VALUE = ("__HIVE_DEFAULT_PARTITION__", "")
 _STALE = "only its log says which files and rows still count"
 _LAKE_LOGS = {
     "a Delta": "_delta_log",
@@ -116,7 +116,7 @@ def _is_private(name: str) -> bool:
 def _partition(file: str) -> dict[str, str | None]:
     pairs = (folder.partition("=") for folder in Path(file).parent.parts)
     return {
-        unquote(key): None if value == _NO_VALUE else unquote(value, errors="surrogateescape")
+        unquote(key): None if value in _NO_VALUE else unquote(value, errors="surrogateescape")
         for key, equals, value in pairs
         if key and equals
     }

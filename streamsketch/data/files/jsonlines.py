@@ -27,6 +27,7 @@ _TYPES = {bool: pa.bool_(), int: pa.int64(), float: pa.float64(), str: pa.string
 _STRING = r'"(?:[^"\\]|\\.)*"'
 _BY_NAME = "name such keys in {features} to use them, or in {exclude}"
 _MOST_NAMED = 100
+_MOST_COUNTED = 3  # to count more keys takes longer than `_has_only`
 _SLIP = 0.8  # a name that is this like a column's is taken for a slip of the pen
 _SKIPPED_DEPTH = 4  # values nested deeper are left to the careful parser
 
@@ -74,9 +75,12 @@ class JsonLines(TextFile):
         self.describe(list(sample), sample.values())
 
     def positions(self, name: str) -> list[int]:
-        """A key that the first rows lack is searched for. A pipe is trusted to bring it."""
+        """A key that the first rows lack is searched for. A pipe is trusted to bring it.
+
+        What reads as a level or as a list of columns is not worth a pass over the file.
+        """
         is_level = any(name.startswith(f"{column}=") for column in self.header if "=" in name)
-        if (found := super().positions(name)) or is_level:
+        if (found := super().positions(name)) or is_level or "," in name:
             return found
         self._search(name)
         late = list(self._late)
@@ -103,8 +107,8 @@ class JsonLines(TextFile):
         self._searched = True
 
     def _may_come(self, name: str) -> bool:
-        """Whether a pipe has more to show, and `name` is no slip, number, level or list."""
-        if self._head is None or name.isdigit() or "=" in name or "," in name:
+        """Whether a pipe has more to show, and `name` is no slip, number or level."""
+        if self._head is None or name.isdigit() or "=" in name:
             return False
         has_more = len(self.stream.head(2 * len(self._head) + 1)) > len(self._head)
         return has_more and not difflib.get_close_matches(name, self.header, 1, _SLIP)
@@ -118,7 +122,7 @@ class JsonLines(TextFile):
             if any(cell is not None for cell in _as_list(columns[j])):
                 self._awaited.discard(j)
         known = [*self._keys.values(), *self._named]
-        if not self.watched or _has_only(known, chunk.data):
+        if not self.watched or self._is_full(chunk, columns) or _has_only(known, chunk.data):
             return []
         new: dict[str, int] = {}
         ignored = set(known)
@@ -129,8 +133,20 @@ class JsonLines(TextFile):
         self._named = [*self._named, *new]
         self.watched = len(self._named) < _MOST_NAMED
         cause = f"left out {listed_columns(new)}, which the first rows lack"
-        place, column = chunk.place(min(new.values())), min(new) if len(new) == 1 else None
+        place, column = chunk.place(min(new.values())), next(iter(new))
         return [SketchWarning(cause, place=place, column=column, advice=_BY_NAME)]
+
+    def _is_full(self, chunk: Chunk, columns: dict[int, Any]) -> bool:
+        """Whether every line has all the known keys, and so no colon to spare for another."""
+        unread = [key for j, key in self._keys.items() if j not in columns]
+        colons = np.count_nonzero(np.frombuffer(chunk.data, np.uint8) == ord(":"))
+        rows = len(next(iter(columns.values())))
+        return (
+            len(unread) <= _MOST_COUNTED
+            and colons == rows * len(self._keys)
+            and not any(isinstance(c, list) or c.null_count for c in columns.values())
+            and all(chunk.data.count(json.dumps(key).encode() + b":") == rows for key in unread)
+        )
 
     def stretches(
         self, wanted: dict[int, bool], start: int, stop: int | None

@@ -1,17 +1,20 @@
 """Finding the header in the first records of a delimited file, and what else is not data."""
 
+import itertools
 import re
 from collections import Counter
 from typing import NamedTuple
 
 from streamsketch.data import cells, units
 from streamsketch.data.files.dialect import LOOKED_AT, PADDING, Record
-from streamsketch.data.files.profiles import kind_of, profile
+from streamsketch.data.files.profiles import LONGEST_CELL, kind_of, profile
 from streamsketch.data.options import ReadOptions
 from streamsketch.errors import Place, SketchValueError
 
 _RULE = re.compile(r"(?=.*(?:---|===|-\+-))[-=+|: ]+")
 _YEAR = re.compile(r"(?:19|20)[0-9][0-9]")
+_SUBTOTAL = re.compile(r"(?i)(?:sub-? ?totals?|zwischensumme)\b.*|(.+) (?:sub)?total")
+_LABEL_COLUMNS = 2
 _MOST_UNIT_LINES = 2  # data loggers write the units, and then how each value was sampled
 _LEAST_ROWS = 2  # fewer cannot show that a line above them is unlike data
 
@@ -126,7 +129,7 @@ def unit_lines(body: list[Record], options: ReadOptions) -> int:
 def _is_units(row: list[str], below: list[list[str]], options: ReadOptions) -> bool:
     words = []
     for cell, *column in zip(row, *below, strict=False):
-        if is_value(cell):
+        if is_value(cell) or units.split(cell):
             return False
         if not cells.is_gap(cell, options):
             found = profile(column, options)
@@ -151,6 +154,16 @@ def is_years(body: list[Record]) -> bool:
     )
 
 
+def first_subtotal(body: list[Record]) -> int | None:
+    """The line of the first record but the last that is labelled "Subtotal" or "North Total"."""
+    for (_, _, above), (line, _, fields) in itertools.pairwise(body[:-1]):
+        for group, label in zip(above[:_LABEL_COLUMNS], fields, strict=False):
+            found = _SUBTOTAL.fullmatch(label.strip()) if len(label) < LONGEST_CELL else None
+            if found and found[1] in (None, group.strip()):
+                return line
+    return None
+
+
 def may_have_row_names(names: list[str], body: list[Record]) -> bool:
     """Whether each record has one field more than the header, and starts with a name of its own."""
     rows = [fields for _, _, fields in body]
@@ -166,4 +179,4 @@ def _trimmed(records: list[Record]) -> list[list[str]]:
 
 
 def is_value(text: str) -> bool:
-    return cells.is_number(text) or text.lower() in cells.BOOLEANS or units.is_amount(text)
+    return cells.is_number(text) or text.lower() in cells.BOOLEANS

@@ -23,7 +23,13 @@ from streamsketch.errors import Place
 
 BATCH_CELLS = 1 << 19
 # What stands for the first rows of a column whose type or size says enough.
-_WORDS, _TIMES = ["text"], ["1970-01-01"]
+_WORDS = ["text"]
+_TIMES = {
+    "date": ["1970-01-01"],
+    "time": ["1970-01-01 00:00"],
+    "utc": ["1970-01-01 00:00Z"],
+    "duration": ["00:00:00"],
+}
 
 
 class Parquet(File):
@@ -75,8 +81,10 @@ class Parquet(File):
 
     def _sample(self, file: Any, field: Any) -> list[Any]:
         kind = getattr(field.type, "storage_type", field.type)
-        if pa.types.is_temporal(kind) or field.name in {*self._periods, *self._intervals}:
-            return _TIMES
+        if field.name in self._periods:
+            return _TIMES["time"]
+        if pa.types.is_temporal(kind) or field.name in self._intervals:
+            return _TIMES[typed.time_type(kind)]
         if pa.types.is_nested(kind):
             return _WORDS
         found: list[Any] = []

@@ -33,6 +33,7 @@ class Profile:
     gaps: int = 0  # text that stands for no value
     units: set[str] = field(default_factory=set)  # of the numbers but 0; "" for a bare number
     amounts: int = 0  # words like "36 months", which can be read as numbers on request
+    time_type: str | None = None  # of the first of the dates
     # The sizes of whole numbers, and of those like 1.200 that have two readings.
     largest_whole: float = 0
     largest_dotted: float = 0
@@ -75,6 +76,16 @@ def profile(column: Iterable[Any], options: ReadOptions, usual: str | None = Non
 
 
 def _profile(counts: Counter[Any], options: ReadOptions, thousands: str | None) -> Profile:
+    """Words like "5m" may be levels, and count as numbers only if most share that one unit."""
+    found = _counted(counts, options, thousands, "")
+    if 2 * found.amounts > found.words and units.is_known(found.unit):
+        return _counted(counts, options, thousands, found.unit)
+    return found
+
+
+def _counted(
+    counts: Counter[Any], options: ReadOptions, thousands: str | None, shared_unit: str
+) -> Profile:
     found = Profile()
     for cell, repeats in counts.items():
         if not isinstance(cell, str):
@@ -95,10 +106,10 @@ def _profile(counts: Counter[Any], options: ReadOptions, thousands: str | None) 
         else:
             digits, unit, is_sure = units.split(cell) or (cell, "", True)
             point, comma = (cells.reading(digits, m, thousands) is not None for m in ".,")
-            is_number = (point or comma) and is_sure
+            is_number = (point or comma) and (is_sure or unit == shared_unit)
             found.ornate += 1
             if point or comma:
-                found.amounts += repeats * (not is_sure)
+                found.amounts += repeats * (not is_number)
                 _measure(found, digits, unit, point and comma)
         if is_number:
             found.numbers += repeats
@@ -107,7 +118,9 @@ def _profile(counts: Counter[Any], options: ReadOptions, thousands: str | None) 
         else:
             found.words += repeats
             found.distinct_words += 1
-            found.dates += repeats * times.looks_like_time(cell)
+            if times.looks_like_time(cell):
+                found.dates += repeats
+                found.time_type = found.time_type or times.type_of(cell)
         found.points += repeats * (point and not comma)
         found.commas += repeats * (comma and not point)
     return found

@@ -1,6 +1,8 @@
 """What to say about a column before it is read, where its cells could mean something else."""
 
+from streamsketch.data import units
 from streamsketch.data.files.file import File
+from streamsketch.data.names import listed
 from streamsketch.data.schema import Schema
 
 
@@ -29,8 +31,9 @@ def warn_of_kind(name: str, places: list[tuple[File, int]], schema: Schema) -> N
             file.warn("is stored as text, but is read as the numbers it spells", advice, name)
             return
         is_new = kind == "category" and not schema.levels[name]
-        if is_new and found.unit and found.amounts == found.words > 0:
-            cause = f"holds amounts of {found.unit!r}, but is read as levels"
+        are_amounts = found.unit or (found.units and all(map(units.is_known, found.units)))
+        if is_new and are_amounts and 2 * found.amounts > found.words:
+            cause = f"holds amounts of {listed(sorted(found.units), 3)}, but is read as levels"
             advice = "name it in {numeric} to read numbers, or in {categorical} to confirm"
             file.warn(cause, advice, name)
             return

@@ -22,7 +22,7 @@ from streamsketch.data.files.formats import open_file
 from streamsketch.data.files.profiles import Profile, kind_of
 from streamsketch.data.files.readings import check_numbers, warn_of_kind
 from streamsketch.data.files.totals import Sums
-from streamsketch.data.names import listed_columns
+from streamsketch.data.names import folded, listed_columns
 from streamsketch.data.options import ReadOptions
 from streamsketch.data.schema import Schema
 from streamsketch.data.source import Form, Source
@@ -119,15 +119,16 @@ class Files(Source):
 
     def warn_of_unshared(self, excluded: Collection[str]) -> None:
         first, unshared = self._files[0], dict[str, File]()
+        shared = set(map(folded, first.header))
         for file in self._files:
             file.watched = True
             for name in _features(file):
-                if name not in excluded and not File.positions(first, name):
+                if name not in excluded and folded(name) not in shared:
                     unshared.setdefault(name, file)
         if unshared:
             name, file = next(iter(unshared.items()))
             cause = f"left out {listed_columns(unshared)}, which {first.name} does not have"
-            warn(cause, place=Place.in_file(file.name), column=name if len(unshared) == 1 else None)
+            warn(cause, place=Place.in_file(file.name), column=name)
         for key in _varying_keys([entry for entry, _ in self._inputs]):
             if key not in excluded and first.by_name_only.intersection(first.positions(key)):
                 advice = "pass their folder, or name it in {features}"
@@ -155,6 +156,10 @@ class Files(Source):
         profiles = self._profiles(name)
         dates, words = sum(p.dates for p in profiles), sum(p.words for p in profiles)
         return kind_of(profiles) == "text" and 2 * dates > words
+
+    def time_type(self, name: str) -> str | None:
+        found = (p.time_type for p in self._profiles(name) if p.time_type)
+        return next(found, None) if self.holds_times(name) else None
 
     @property
     def bytes_total(self) -> int | None:

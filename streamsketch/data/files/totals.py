@@ -10,7 +10,6 @@ from streamsketch.errors import Place, warn
 from streamsketch.kernels.types import Floats
 
 LABEL = re.compile(rb"(?i)(grand )?totals?:?|sum:?|summe:?|gesamt:?")
-SUBTOTAL = re.compile(r"(?i)sub-? ?totals?\b.*|zwischensumme\b.*|.+ (sub)?total")
 _LEAST_ROWS = 4  # 1, 2, 3 is no sign of a sum
 _ROUNDING = 1e-4  # a total may be of values that had more digits than the file shows
 

@@ -55,6 +55,7 @@ def _term(schema: Schema, label: str) -> Term:
         old, new = (shown(Term(label, level).name) for level in ("OLD", "NEW"))
         raise SketchValueError(
             f"column {label!r} holds text, and a log adds numbers; name a level, and to move a "
-            f"row add -1 to {old} and 1 to {new}"
+            f"row add -1 to {old} and 1 to {new}",
+            column=label,
         )
     raise unknown_column(names, label)

@@ -67,9 +67,10 @@ def test_what_is_not_data_is_left_out_aloud(read, text, warning):
         ("n,x,y\nAll,10,64\na,1,13\nb,2,15\nc,3,17\nd,4,19\n", 2),
         ("n,x,y\n" + "a,1,0.25\n" * 400 + "Итого,1,100\n", 402),
         ("n,x,y\na,1,2\nb,2,3\nSubtotal,3,5\nc,1,1\n", 4),
+        ("n,x,y\nN,1,2\nN,2,3\nN Total,3,5\nS,1,1\n", 4),
         (",x,y\nregion,2024,2024\nN,1,3\nS,2,5\nE,3,7\n", 2),
     ],
-    ids=range(5),
+    ids=range(6),
 )
 def test_sums_and_years_among_the_rows_are_pointed_out(read, small_chunks, text, line):
     with pytest.warns(SketchWarning, match="counts as data") as caught:
@@ -106,6 +107,13 @@ def test_units_are_never_mixed(read, small_chunks, odd, above):
 def test_files_must_agree_on_a_unit(write):
     with pytest.raises(SketchError, match="'€', but in '\\$'"):
         Table([write("y\n$1\n"), write("y\n2 €\n", "u.csv")]).blocks(["y"])
+
+
+def test_names_and_levels_that_only_resemble_amounts_or_totals(read):
+    text = "n,5%,95%\n1y,1,2\nColgate Total,3,4\n3m,5,6\n"
+    assert read(text, ["n", "95%"])[-1] == {"n=3m": 1, "95%": 6}
+    with pytest.warns(SketchWarning, match="amounts of 'g', 'kg', but is read as levels"):
+        assert read("n,y\n1kg,1\n500g,2\n", ["n"]) == [{"n=1kg": 1}, {"n=500g": 1}]
 
 
 def test_amounts_of_a_word_are_numbers_on_request(read):

@@ -152,6 +152,18 @@ def test_a_late_key_is_a_column_by_name(write, rows, monkeypatch, small_chunks, 
     assert ss.sketch(table(), exclude=["o", "promo", "c"]).columns == ("x",)
 
 
+def test_a_key_that_takes_the_place_of_another_is_named(write, small_chunks):
+    path = write('{"x": 1, "c": "u"}\n' * 100 + '{"x": 1, "d": "u"}\n' * 100)
+    with pytest.warns(SketchWarning, match="line 101: left out column 'd'"):
+        ss.sketch(path, exclude=["c"])
+
+
+def test_a_file_says_which_sort_of_time_it_holds(write, parquet):
+    table = Table(write("a,b,c\n2024-01-31,2024-01-31 08:00Z,1\n"))
+    assert [*map(table.time_type, "abc")] == ["date", "utc", None]
+    assert Table(parquet(pa.array([1], pa.duration("s")))).time_type("c") == "duration"
+
+
 def test_json_in_a_code_page_asks_for_it(read):
     data = '{"c": "表ソ", "y": 2}\n'.encode("shift_jis")
     with pytest.raises(SketchError, match="line 1.*not UTF-8.*encoding="):

@@ -248,7 +248,7 @@ class SketchRegressor(RegressorMixin, BaseEstimator):
         schema = self._schema
         kinds = {name: schema.kinds[name] for name in names}
         scan = Scan(frame, replace(schema, kinds=kinds, terms=schema.terms[:-1]))
-        block = scan.accept(frame.block(scan.schema, 0, frame.count))
+        block = scan.in_one_block()
         self._schema = schema.with_levels(scan.schema.levels)
         return np.empty((0, len(names))) if block is None else block.matrix(scan.schema)
 
@@ -267,7 +267,7 @@ def _kind(frame: Frame, name: str) -> Kind:
             frame.block(as_numbers, 0, frame.count)
         except SketchError:
             scan = Scan(frame, Schema.of_kinds({name: "category"}))
-            scan.accept(frame.block(scan.schema, 0, frame.count))
+            scan.in_one_block()
             if frame.form(name) == "text":
                 check_levels(name, scan.tally.levels[name])
             return "category"

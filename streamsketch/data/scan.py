@@ -19,6 +19,7 @@ from streamsketch.errors import SketchValueError, warn
 # What to do with a row that has a missing value. Under "refuse", NaN is left for the kernels to
 # find, since they look at every number anyway.
 Gaps = Literal["refuse", "skip", "keep"]
+_PROBED = 1 << 15
 
 
 class Scan:
@@ -82,6 +83,13 @@ class Scan:
         self.tally = Tally()
         found = map(self.accept, self.source.read(self.schema, start))
         return (block for block in found if block is not None)
+
+    def in_one_block(self) -> Block | None:
+        """A pass over a source in memory, whose rows are converted all at once."""
+        source: Any = self.source
+        if self.schema.levels and source.count > _PROBED:  # a column of names is refused cheaply
+            self.of(source).accept(source.block(self.schema, 0, _PROBED))
+        return self.accept(source.block(self.schema, 0, source.count)) if source.count else None
 
     def accept(self, block: Block) -> Block | None:
         """Take account of a block as the source gave it, and return what is to be used of it."""

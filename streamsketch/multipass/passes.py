@@ -56,15 +56,15 @@ class Passes:
         self._plain = self.scan  # or one of the matrix that a frame has been turned into
         self._whole: Block | None = None  # and then, where its rows were in the frame
         if isinstance(source, Frame) and source.count * len(self.schema.kinds) <= _CACHED_VALUES:
-            self._convert_once(source)
+            self._convert_once()
         elif spread:
             self.count = sum(spread.lengths)
             self.passes = int(self.scan.tally.rows > 0)  # if one was made to count them
         if self.count == 0:
             raise self.scan.no_rows()
 
-    def _convert_once(self, frame: Frame) -> None:
-        block = self.scan.accept(frame.block(self.schema, 0, frame.count))
+    def _convert_once(self) -> None:
+        block = self.scan.in_one_block()
         self.count = 0 if block is None else len(block)
         if block is not None:
             matrix = Matrix(block.matrix(self.schema)).renamed(self.names)

@@ -20,7 +20,7 @@ from streamsketch.parallel.tree import reduce_on_dask
 Work = Callable[[Scan, int], Any]
 
 
-class Part(NamedTuple):
+class PieceResult(NamedTuple):
     """What comes back from some pieces."""
 
     result: Any
@@ -32,14 +32,14 @@ class Part(NamedTuple):
         return int(getattr(self.result, "nbytes", 0))
 
 
-def _run(blank: Scan, work: Work, piece: Source, index: int) -> Part:
+def _run(blank: Scan, work: Work, piece: Source, index: int) -> PieceResult:
     scan = blank.of(piece)
-    return Part(work(scan, index), scan.tally, scan.schema)
+    return PieceResult(work(scan, index), scan.tally, scan.schema)
 
 
 def each_piece(
     scan: Scan, pieces: Mapping[int, Source], work: Work, executor: Any
-) -> Generator[tuple[int, Part], None, None]:
+) -> Generator[tuple[int, PieceResult], None, None]:
     """Yield each piece's index and part as it finishes. Closing the generator stops the work."""
     job = functools.partial(_run_numbered, scan.of(None), work)
     try:
@@ -51,7 +51,7 @@ def each_piece(
         raise error.__cause__ if isinstance(error.__cause__, SketchError) else error from None
 
 
-def _run_numbered(blank: Scan, work: Work, numbered: tuple[int, Source]) -> Part:
+def _run_numbered(blank: Scan, work: Work, numbered: tuple[int, Source]) -> PieceResult:
     return _run(blank, work, numbered[1], numbered[0])
 
 
@@ -69,11 +69,11 @@ def over_pieces(scan: Scan, work: Work, combine: Callable[[list[Any]], Any]) -> 
     return total.result
 
 
-def _combined(combine: Callable[[list[Any]], Any], parts: list[Part]) -> Part:
+def _combined(combine: Callable[[list[Any]], Any], parts: list[PieceResult]) -> PieceResult:
     tally, schema = Tally(), parts[0].schema
     for part in parts:
         tally, schema = tally + part.tally, schema.with_levels(part.schema.levels)
-    return Part(combine([part.result for part in parts]), tally, schema)
+    return PieceResult(combine([part.result for part in parts]), tally, schema)
 
 
 def piece_lengths(scan: Scan) -> list[int]:

@@ -11,7 +11,7 @@ from streamsketch.parallel import failures, relay
 _FAN_IN = 4
 
 
-class _Job:
+class _Steps:
     """What every task needs, in a wrapper that Dask does not take apart."""
 
     def __init__(
@@ -39,7 +39,7 @@ def reduce_on_dask(
     """
     import dask
 
-    job = dask.delayed(_Job(work, combine), traverse=False)
+    job = dask.delayed(_Steps(work, combine), traverse=False)
     leaves = [dask.delayed(_leaf)(job, part, index) for index, part in enumerate(partitions)]
     tier = leaves
     while len(tier) > 1:
@@ -50,7 +50,7 @@ def reduce_on_dask(
     return total.result
 
 
-def _leaf(job: _Job, partition: Any, index: int) -> _Subtotal:
+def _leaf(job: _Steps, partition: Any, index: int) -> _Subtotal:
     notices: list[relay.Notice] = []
     try:
         with relay.recording(job.origin, notices):
@@ -63,7 +63,7 @@ def _leaf(job: _Job, partition: Any, index: int) -> _Subtotal:
         raise error from (cause if job.origin == relay.this_process() else relay.portable(cause))
 
 
-def _branch(job: _Job, *parts: _Subtotal) -> _Subtotal:
+def _branch(job: _Steps, *parts: _Subtotal) -> _Subtotal:
     notices = relay.distinct(notice for part in parts for notice in part.notices)
     return _Subtotal(job.combine([part.result for part in parts]), notices)
 

@@ -33,7 +33,7 @@ _BUFFERED = 8192
 _DELTA = Place("delta")
 
 
-class _Stream:
+class _Backlog:
     """Checked updates that a call of `extend` has taken in. Those before `done` are applied."""
 
     def __init__(self) -> None:
@@ -63,7 +63,7 @@ class Feedable(ABC):
         # A pending update names its column by a place here, which no widening changes.
         self._slots = self._columns
         self._packer: Callable[..., bytes] | None = None  # compiled on first use
-        self._streams: set[_Stream] = set()
+        self._streams: set[_Backlog] = set()
         self._set_range(np.zeros(len(self._columns)), np.full(len(self._columns), np.inf))
 
     def _set_schema(self, schema: Schema) -> None:
@@ -135,7 +135,7 @@ class Feedable(ABC):
         """
         if not isinstance(updates, Iterable):
             raise SketchTypeError(f"updates must be iterable, not a {type(updates).__name__}")
-        stream = _Stream()
+        stream = _Backlog()
         refused: list[Any] = []
         try:
             with self._lock:
@@ -158,7 +158,7 @@ class Feedable(ABC):
             with self._lock:
                 self._streams.discard(stream)
 
-    def _consume(self, iterator: Iterator[Any], stream: _Stream, refused: list[Any]) -> None:
+    def _consume(self, iterator: Iterator[Any], stream: _Backlog, refused: list[Any]) -> None:
         rules = Rules(
             plain_triples=PLAIN_TRIPLES,
             plain_columns=PLAIN_COLUMNS,
@@ -219,7 +219,7 @@ class Feedable(ABC):
             for stream in self._streams:
                 self._flush_stream(stream)
 
-    def _flush_stream(self, stream: _Stream) -> None:
+    def _flush_stream(self, stream: _Backlog) -> None:
         start, stop = stream.done, int(stream.count[0])
         keys, columns, deltas = (buffer[start:stop] for buffer in stream.buffers)
         self._add_entries(keys, columns, deltas, 1)

@@ -37,7 +37,7 @@ def feed(sketch: "Sketch", scan: Scan, schema: Schema, add: Add) -> None:
         scan.review()
         sketch._add(change, 1)
         return
-    block = scan.accept(source.block(scan.schema, 0, source.count)) if source.count else None
+    block = scan.in_one_block()
     scan.review()
     if block is None:
         return

@@ -15,7 +15,8 @@ _ROW_NUMBER = re.compile(
     r"(?i:unnamed: ?\d+|index|idx|level_0|s[lr]?[. _]+no\.?|row ?_?(id|n[or]|num(ber)?|names?)?"
     r"|_c0|\.\.\.1|#|(.*[_ .])?id)|.*[a-z]I[Dd]"
 )
-_CHANGE_MARKS = ("_change_type", "__op", "__deleted", "mz_diff")
+# Those of Delta and Iceberg, Debezium, Materialize, Snowflake, SQL Server and Hudi.
+_CHANGE_MARKS = "_change_type __op __deleted mz_diff metadata$action __$operation _hoodie_operation"
 _FEW_ROWS = 3  # up to so many, a level for each row is no sign of a column of names
 
 
@@ -65,7 +66,8 @@ def warn_of_default_features(names: Iterable[str]) -> None:
 
 
 def warn_of_change_feed(source: Source) -> None:
-    for name in filter(_CHANGE_MARKS.__contains__, source.columns):
+    marks = _CHANGE_MARKS.split()
+    for name in [name for name in source.columns if name.lower() in marks][:1]:
         warn(
             f"{source} has a column {name!r}, so it is a change feed and not a table: "
             "deleted rows and the old values of updates count as data"

@@ -9,6 +9,7 @@ import numpy as np
 
 from streamsketch.data.block import Block
 from streamsketch.data.choosing import scan_for, true_or_false, with_keys
+from streamsketch.data.doubts import warn_of_change_feed
 from streamsketch.data.names import folded, listed, shown
 from streamsketch.data.scan import Scan
 from streamsketch.data.schema import Schema, Term
@@ -137,6 +138,8 @@ def planned(
     schema = schema or sketch._schema
     if source.is_void or (source.count == 0 and not source.named and ids is weights is None):
         return Scan(source, schema), schema
+    if source.in_files:  # a frame is likely a part of the feed that the caller has picked
+        warn_of_change_feed(source)
     if ids is None:
         ids = _usual_ids(sketch, source)
     if weights is None:

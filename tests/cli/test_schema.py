@@ -149,6 +149,11 @@ def test_a_doubtful_column_draws_a_warning(cli, text, flags, advice):
     assert re.search(f"warning: .*{advice}", cli(f"fit t.csv --target y {flags}").err)
 
 
+def test_a_change_feed_is_not_inserted_in_silence(cli, homes):
+    write(feed="id,city,area,price,METADATA$ACTION\n20,Bern,5,50,DELETE\n")
+    assert "change feed" in cli("update s.sk --insert feed.csv").err
+
+
 def test_a_day_is_one_level_in_every_format(cli):
     write(t="day,y\n2024-01-01,1\n2024-01-02,5\n")
     pd.read_csv("t.csv", parse_dates=["day"]).to_parquet("t.parquet")

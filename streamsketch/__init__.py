@@ -20,6 +20,7 @@ if TYPE_CHECKING:  # what __getattr__ gives, for type checkers and editors
     from streamsketch.sketches.loading import from_bytes as from_bytes
     from streamsketch.sketches.loading import load as load
     from streamsketch.sketches.regression import RegressionSketch as RegressionSketch
+    from streamsketch.sketches.rows.sketch import RowSketch as RowSketch
     from streamsketch.sketches.sampler import L1Sampler as L1Sampler
 
 __version__ = "0.1.0"
@@ -36,6 +37,7 @@ _HOMES = {
         "SparseCauchySketch StableSketch SymSketch"
     ),
     "sketches.regression": "RegressionSketch",
+    "sketches.rows.sketch": "RowSketch",
     "sketches.sampler": "L1Sampler",
     "models": (
         "BoxNorm Fair Fit Huber KSupport L1 L1L2 Lp MaxMix Orlicz Quantile SumMix "

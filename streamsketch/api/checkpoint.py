@@ -16,7 +16,6 @@ from streamsketch.data.scan import Scan
 from streamsketch.data.tally import Tally
 from streamsketch.errors import SketchError, SketchValueError, warn
 from streamsketch.sketches.loading import from_bytes
-from streamsketch.sketches.regression import RegressionSketch
 
 MAGIC = b"streamsketch checkpoint 1\n"
 _note = logging.getLogger("streamsketch").info
@@ -30,7 +29,7 @@ class Job:
     may be in it up to a block's `resume`: `started`. `tally` is the account of all those rows.
     """
 
-    sketch: RegressionSketch
+    sketch: Any
     parts: int = 0
     finished: list[int] = field(default_factory=list)
     started: tuple[int, Any] | None = None

@@ -9,12 +9,14 @@ from streamsketch.api.checkpoint import Checkpoint
 from streamsketch.data.arrays import whole_number
 from streamsketch.data.choosing import Request
 from streamsketch.data.names import Columns
-from streamsketch.data.opening import open_for, open_source
+from streamsketch.data.opening import open_for, open_rows, open_source
 from streamsketch.data.schema import Schema
 from streamsketch.errors import SketchTypeError, SketchValueError
 from streamsketch.sketches.filling import planned
 from streamsketch.sketches.leveled.state import RESOLUTION
 from streamsketch.sketches.regression import RegressionSketch, with_settings
+from streamsketch.sketches.rows import filling
+from streamsketch.sketches.rows.sketch import RowSketch
 
 _LEAST_ROOM = 8  # levels that `memory` leaves room for in each category
 _DEFAULT_MAX_ROWS = 2**34
@@ -30,12 +32,12 @@ def sketch(
     categorical: Columns = (),
     numeric: Columns = (),
     exclude: Columns = (),
-    like: RegressionSketch | None = None,
+    like: RegressionSketch | RowSketch | None = None,
     memory: int | None = None,
     executor: Any = None,
     checkpoint: str | os.PathLike[str] | None = None,
     **settings: Any,
-) -> RegressionSketch:
+) -> Any:
     """Return the `RegressionSketch` of a source, from one pass in bounded memory.
 
     A text column becomes an indicator for each level, and gains more as later rows or merges bring
@@ -54,7 +56,8 @@ def sketch(
             Without ids, a row is keyed by its content.
         weights: a column, or an array for data in memory. A weight of k is k copies.
         dropna, categorical, numeric, exclude: as for `fit`.
-        like: a sketch whose columns and settings are copied, so that the two merge.
+        like: a sketch whose columns and settings are copied, so that the two merge. If it is a
+            `RowSketch`, so is the result.
         memory: the most bytes that the sketch may take, in place of `buckets`.
         executor: a number of processes, an executor or a Dask client, among which files are
             shared out. A Dask collection is always sketched where it lies.
@@ -65,11 +68,17 @@ def sketch(
     Raises:
         SketchError: if an argument or a row cannot be used.
     """
+    if isinstance(like, RowSketch):
+        given = columns, ids, weights, memory, categorical, numeric, exclude
+        if settings or dropna or any(map(_is_given, given)):
+            raise SketchTypeError("like settles the columns and the settings, so leave those out")
+        return _of_rows(source, like._empty(), executor, checkpoint)
     if like is None:
         memory = None if memory is None else whole_number(memory, "memory", 1)
         make, recipe = maker(memory, settings), [memory, settings]
     elif not isinstance(like, RegressionSketch):
-        raise SketchTypeError(f"like must be a RegressionSketch, not {type(like).__name__}")
+        kind = type(like).__name__
+        raise SketchTypeError(f"like must be a RegressionSketch or a RowSketch, not {kind}")
     elif settings or any(map(_is_given, (columns, memory, categorical, numeric, exclude))):
         raise SketchTypeError("like settles the columns and the settings, so leave those out")
     opened = (
@@ -84,6 +93,23 @@ def sketch(
             make, recipe = maker_like(like, schema), [like._options()]
         saved = None if checkpoint is None else Checkpoint(checkpoint, scan, recipe)
         found = jobs.sketch_of(scan, make, executor, saved, memory)
+    if saved:
+        saved.remove()
+    return found
+
+
+def _of_rows(data: Any, empty: RowSketch, executor: Any, checkpoint: Any) -> RowSketch:
+    if hasattr(type(data), "__dask_graph__") and checkpoint is None:
+        from streamsketch.parallel.cluster import rows_of_partitions
+
+        return rows_of_partitions(data, empty)
+    source = open_rows(data, empty._options, empty._settings.ids)
+    if not source.in_files and checkpoint is None:
+        empty.insert(source)
+        return empty
+    scan = filling.scan_for(empty, source)
+    saved = None if checkpoint is None else Checkpoint(checkpoint, scan, repr(empty))
+    found = jobs.rows_of(scan, empty, executor, saved)
     if saved:
         saved.remove()
     return found

@@ -7,6 +7,7 @@ from typing import Any, NoReturn
 
 from streamsketch import __version__
 from streamsketch.cli import values
+from streamsketch.cli.conditions import condition
 from streamsketch.cli.messages import printable
 from streamsketch.errors import SketchError, SketchValueError
 from streamsketch.loss_names import loss_help, parse_loss
@@ -16,6 +17,7 @@ _FILES = (
 )
 _NAMES: dict[str, Any] = {"type": values.names, "action": "extend", "metavar": "A,B"}
 _SETTLED_BY_LIKE = (
+    "keep_rows",
     "seed",
     "memory",
     "resolution",
@@ -24,6 +26,7 @@ _SETTLED_BY_LIKE = (
     "target",
     "exclude",
 )
+_LINEAR_ONLY = "memory", "resolution", "expected_rows"
 _EXAMPLES = {
     "demo": ["demo"],
     "fit": [
@@ -35,15 +38,19 @@ _EXAMPLES = {
     "build": [
         "build jan.csv -o jan.sketch --features area,city --target price --memory 64MB",
         "build feb.csv -o feb.sketch --like jan.sketch",
-        "build orders.csv -o orders.sketch --id order --jobs 8",
+        "build orders.csv -o orders.sketch --id order --keep-rows 250000 --jobs 8",
     ],
     "update": [
         "update sales.sketch --insert new.csv --delete returned.csv",
         "update orders.sketch --updates corrections.csv",
+        "update orders.sketch --insert today.csv --drop 'day < 2026-01-01'",
     ],
     "merge": ["merge jan.sketch feb.sketch mar.sketch -o spring.sketch"],
     "subtract": ["subtract spring.sketch jan.sketch -o recent.sketch"],
-    "solve": ["solve sales.sketch --target price --features area,city --quantile 0.9"],
+    "solve": [
+        "solve sales.sketch --target price --features area,city --quantile 0.9",
+        "solve orders.sketch --target price --features area --where 'area > 50' --by city",
+    ],
     "info": ["info sales.sketch"],
     "predict": ["predict fit.json new.csv --id order > predictions.csv"],
 }
@@ -54,6 +61,14 @@ class _Parser(argparse.ArgumentParser):
         self.exit(2, f"{self.prog}: error: {printable(message)}\nSee '{self.prog} --help'.\n")
 
 
+class _Step(argparse.Action):
+    """Extends its list, and notes in `steps` the order of all such options."""
+
+    def __call__(self, parser: Any, args: Any, given: Any, flag: Any = None) -> None:
+        setattr(args, self.dest, [*getattr(args, self.dest), *given])
+        args.steps = [*args.steps, (self.dest, given)]
+
+
 def parse(argv: Sequence[str]) -> argparse.Namespace:
     """Return the options, with the losses as objects. A mistake in usage exits with status 2."""
     parser = _parser()
@@ -61,8 +76,13 @@ def parse(argv: Sequence[str]) -> argparse.Namespace:
     fail = args.parser.error
     if unknown:
         fail(f"unrecognized arguments: {' '.join(unknown)}")
-    if args.command == "update" and not (args.insert or args.delete or args.updates):
-        fail("give --insert, --delete or --updates")
+    if args.command == "update" and not args.steps:
+        fail("give --insert, --delete or --updates, or --drop")
+    for name in _LINEAR_ONLY if getattr(args, "keep_rows", None) else ():
+        if getattr(args, name) is not None:
+            fail(f"--keep-rows does not go with --{name.replace('_', '-')}")
+    if getattr(args, "by", None) and args.plot:
+        fail("--plot does not go with --by; choose one group with --where")
     for name in _SETTLED_BY_LIKE if getattr(args, "like", None) else ():
         if getattr(args, name) is not None:
             fail(f"--like settles --{name.replace('_', '-')}, so leave one of them out")
@@ -133,7 +153,7 @@ def _parser() -> argparse.ArgumentParser:
     group.add_argument("--exact", action="store_true", help="find the optimum, in a few passes")
     group.add_argument("--id", metavar="COL", help="the rows' keys, which are no feature")
     _weights(group)
-    _settings(sub)
+    _settings(sub, "250,000 rows", tunable=False)
     _workers(sub)
     _reading(sub)
 
@@ -147,7 +167,12 @@ def _parser() -> argparse.ArgumentParser:
     group.add_argument("--id", metavar="COL", help="the rows' keys, so that cells can be corrected")
     _weights(group)
     group.add_argument("--like", metavar="SKETCH", help="copy its columns and settings, to merge")
-    _settings(sub)
+    _settings(sub, "1.6 MB a column", tunable=True).add_argument(
+        "--keep-rows",
+        type=values.whole(1, 2**28),
+        metavar="N",
+        help="keep whole rows with all their columns: every one up to N, and then a sample",
+    )
     _workers(sub).add_argument(
         "--checkpoint-every",
         type=values.number(0, float("inf"), "a number of seconds"),
@@ -160,11 +185,16 @@ def _parser() -> argparse.ArgumentParser:
     sub = command("update", "sketches", "change a sketch, wholly or not at all", "SKETCH")
     sub.add_argument("sketch", metavar="SKETCH", help="the sketch to change")
     for flag, meaning in {
-        "--insert": "rows to add",
-        "--delete": "rows to take back, as they now stand",
+        "--insert": "rows to add; with --keep-rows, each replaces the one with its id",
+        "--delete": "rows to take back, as they now stand; with --keep-rows, ids are enough",
         "--updates": "a log of changes to cells, with the columns row,column,delta",
     }.items():
-        sub.add_argument(flag, nargs="+", action="extend", default=[], metavar="FILE", help=meaning)
+        sub.add_argument(flag, nargs="+", action=_Step, default=[], metavar="FILE", help=meaning)
+    meaning = "with --keep-rows, remove the rows that meet a condition"
+    sub.add_argument(
+        "--drop", type=condition, action=_Step, default=[], metavar="CONDITION", help=meaning
+    )
+    sub.set_defaults(steps=[])
     sub.add_argument("--id", metavar="COL", help="the rows' keys (default: as in build)")
     _weights(sub)
     _force(sub)
@@ -191,7 +221,13 @@ def _parser() -> argparse.ArgumentParser:
         help="leave out rows that were deleted but never inserted",
     )
 
-    sub = command("info", "sketches", "describe a sketch", "SKETCH")
+    add = sub.add_argument_group("for a sketch built with --keep-rows").add_argument
+    meaning = "fit only the rows that meet it"
+    add("--where", type=condition, action="append", metavar="CONDITION", help=meaning)
+    add("--by", help="a fit for each value of these columns", **_NAMES)
+    _kinds(add)
+
+    sub = command("info", "facts", "describe a sketch", "SKETCH")
     sub.add_argument("sketch", metavar="SKETCH", help="a file from build, merge or subtract")
 
     sub = command("predict", "predict", "apply a fit to a table, and print CSV", "FIT FILE...")
@@ -243,27 +279,32 @@ def _model(parser: Any, target: str, features: str, required: bool) -> Any:
     return group
 
 
-def _settings(parser: Any) -> None:
-    add = parser.add_argument_group("sketch").add_argument
+def _settings(parser: Any, usual_memory: str, tunable: bool) -> Any:
+    """Where the sketch is not `tunable`, those options are still accepted, and have no effect."""
+    group = parser.add_argument_group("sketch")
+    add = group.add_argument
     add(
         "--memory",
         type=values.size,
         metavar="SIZE",
-        help="such as 64MB; more is more accurate (default: 1.6 MB a column)",
+        help=f"such as 64MB; more is more accurate (default: {usual_memory})",
     )
     add("--seed", type=values.whole(0, 2**64 - 1), metavar="N", help="of the hashing (default: 0)")
     add(
         "--resolution",
         type=values.number(1e-100, 1e100, "a step from 1e-100 to 1e100, such as 0.01"),
         metavar="STEP",
-        help="values are rounded to its multiples (default: 2^-56, for values up to 1e21)",
+        help="values are rounded to its multiples (default: 2^-56, for values up to 1e21)"
+        if tunable
+        else argparse.SUPPRESS,
     )
     add(
         "--expected-rows",
         type=values.whole(1, 2**52),
         metavar="N",
-        help="tune the sketch for about this many rows",
+        help="tune the sketch for about this many rows" if tunable else argparse.SUPPRESS,
     )
+    return group
 
 
 def _workers(parser: Any) -> Any:
@@ -274,10 +315,14 @@ def _workers(parser: Any) -> Any:
     return group
 
 
-def _reading(parser: Any) -> None:
-    add = parser.add_argument_group("input, where a file leaves doubt").add_argument
+def _kinds(add: Any) -> None:
     add("--categorical", help="columns of numbers that stand for categories", **_NAMES)
     add("--numeric", help="columns to read as numbers; dates become days", **_NAMES)
+
+
+def _reading(parser: Any) -> None:
+    add = parser.add_argument_group("input, where a file leaves doubt").add_argument
+    _kinds(add)
     add("--dropna", action="store_true", help="skip rows with a missing value, as is the default")
     add("--trim", action="store_true", help="trim text in Parquet, and take NA there as missing")
     add("--missing", action="append", metavar="WORD", help="another spelling of a missing value")

@@ -6,24 +6,26 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
-from streamsketch.api import jobs
 from streamsketch.api.fitting import passes_over
-from streamsketch.api.sketching import maker
+from streamsketch.api.one_pass import fits_from_one_pass
+from streamsketch.cli import rows
 from streamsketch.cli.messages import say
 from streamsketch.cli.progress import announcing_compilation
-from streamsketch.cli.results import show
-from streamsketch.cli.store import check_writable, read_sketch
-from streamsketch.cli.tables import chosen_columns, executor, open_files, reading, settings
+from streamsketch.cli.results import show, show_groups
+from streamsketch.cli.store import check_writable, needs_rows, read_sketch
+from streamsketch.cli.tables import chosen_columns, executor, open_files, reading, spelled
 from streamsketch.data.choosing import Choice
-from streamsketch.data.names import matches
 from streamsketch.data.schema import Term
 from streamsketch.errors import SketchError
 from streamsketch.models import Fit
 from streamsketch.multipass.plan import Plan
+from streamsketch.sketches.rows.sketch import RowSketch
+from streamsketch.sketches.rows.solving import Model
 
 # A table within both limits is solved from memory.
 SMALL_ROWS = 50_000
 _SMALL_BYTES = 1 << 25
+_OF_ROWS = "where", "by", "categorical", "numeric"
 
 
 @announcing_compilation()
@@ -32,7 +34,7 @@ def fit(args: Namespace) -> None:
     files = open_files(args.files, args)
     choice = chosen_columns(files, args)
     baselines = _baselines(list(choice.scan.schema.kinds), args)
-    # Keyed by their ids, rows that share one would count as their mean in a large table only.
+    # Keyed by their ids, rows that share one would replace each other in a large table only.
     choice.scan.schema = replace(choice.scan.schema, ids=())
     with reading(files, passes=args.exact):
         is_small = choice.scan.look_ahead(SMALL_ROWS, _SMALL_BYTES)
@@ -50,47 +52,41 @@ def fit(args: Namespace) -> None:
 
 
 def _from_one_pass(choice: Choice, baselines: dict[str, str], args: Namespace) -> list[Fit]:
-    scan, features, target = choice
-    make = maker(args.memory, settings(args))
+    model = Model(args.losses, args.intercept, baselines)
     with executor(args) as workers:
-        sketch = jobs.sketch_of(scan, make, workers, memory=args.memory)
-    fits = sketch.solve(args.losses, target or -1, features, args.intercept, baselines=baselines)
-    for each in fits:
-        each.skipped = scan.tally.skipped.rows
-    return fits
+        return fits_from_one_pass(choice, model, args.memory, args.seed or 0, workers)
 
 
 @announcing_compilation()
 def solve(args: Namespace) -> None:
     _check_plot(args)
     sketch = read_sketch(args.sketch)
-    names = [*sketch.columns, *sketch._schema.groups]
+    names = [*sketch.columns, *(() if isinstance(sketch, RowSketch) else sketch._schema.groups)]
     chosen: dict[str, Any] = {
-        what: given and [_spelled(names, name) for name in given]
+        what: given and [spelled(names, name) for name in given]
         for what, given in {"features": args.features, "exclude": args.exclude}.items()
     }
-    fits = sketch.solve(
-        args.losses,
-        -1 if args.target is None else _spelled(names, args.target),
-        intercept=args.intercept,
-        baselines=_baselines(names, args),
-        strict=args.strict,
-        **chosen,
-    )
-    show(fits, args, "Estimated, since the sketch gives back only some of its rows.")
-
-
-def _spelled(names: Sequence[str], name: str) -> str:
-    """As in files, case and spaces do not matter."""
-    found = matches(names, name)
-    return names[found[0]] if len(found) == 1 else name
+    chosen["target"] = -1 if args.target is None else spelled(names, args.target)
+    chosen["baselines"] = _baselines(names, args)
+    if isinstance(sketch, RowSketch):
+        chosen |= rows.solve_options(sketch, args, chosen)
+    elif given := [flag for flag in _OF_ROWS if getattr(args, flag)]:
+        raise needs_rows(args.sketch, f"--{given[0]}")
+    else:
+        chosen["strict"] = args.strict
+    fits = sketch.solve(args.losses, intercept=args.intercept, **chosen)
+    advice = "Estimated, since the sketch gives back only some of its rows."
+    if args.by:
+        show_groups(fits, chosen["by"], args, advice)
+    else:
+        show(fits, args, advice)
 
 
 def _baselines(names: Sequence[str], args: Namespace) -> dict[str, str]:
     terms = [Term.named(text, names) for text in args.baselines or ()]
     if bare := [term.column for term in terms if term.level is None]:
         args.parser.error(f"--baselines takes COLUMN=LEVEL, not {bare[0]!r}")
-    return {_spelled(names, column): level or "" for column, level in terms}
+    return {spelled(names, column): level or "" for column, level in terms}
 
 
 def _check_plot(args: Namespace) -> None:

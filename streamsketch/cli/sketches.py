@@ -1,17 +1,27 @@
 """The commands that make, change and describe stored sketches."""
 
-import json
 import os
 from argparse import Namespace
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 from streamsketch.api import jobs
 from streamsketch.api.checkpoint import Checkpoint
 from streamsketch.api.sketching import maker, maker_like
-from streamsketch.cli.messages import print_json, printable, size_text
+from streamsketch.cli import rows
+from streamsketch.cli.facts import report
 from streamsketch.cli.progress import announcing_compilation
-from streamsketch.cli.store import check_output, check_writable, commit, locked, read_sketch
+from streamsketch.cli.store import (
+    Stored,
+    check_output,
+    check_writable,
+    commit,
+    locked,
+    needs_rows,
+    read_sketch,
+)
 from streamsketch.cli.tables import (
     chosen_columns,
     executor,
@@ -27,37 +37,50 @@ from streamsketch.errors import SketchValueError, warn
 from streamsketch.sketches import audit
 from streamsketch.sketches.filling import planned
 from streamsketch.sketches.regression import RegressionSketch
+from streamsketch.sketches.rows.filling import scan_for
+from streamsketch.sketches.rows.sketch import RowSketch
 
 
 @announcing_compilation()
 def build(args: Namespace) -> None:
     check_output(args.output)
-    if args.like:
-        if _same_file(args.like, args.output):
-            warn(
-                f"{args.output} is replaced by a sketch of these files alone; to add files to a "
-                f"sketch, use: streamsketch update {args.output} --insert FILE"
-            )
-        like = read_sketch(args.like)
-        files, scan, make = _reading_like(like, args.files, 1, args)
-        recipe: Any = like._options()
-        del like
-    else:
-        files = open_files(args.files, args)
-        scan, make = chosen_columns(files, args).scan, maker(args.memory, settings(args))
-        recipe = [args.memory, settings(args)]
+    if args.like and _same_file(args.like, args.output):
+        warn(
+            f"{args.output} is replaced by a sketch of these files alone; to add files to a "
+            f"sketch, use: streamsketch update {args.output} --insert FILE"
+        )
+    files, scan, run, recipe = _plan(args)
     checkpoint = None
     if files.rereadable and (os.path.isfile(args.output) or not os.path.exists(args.output)):
         checkpoint = Checkpoint(f"{args.output}.checkpoint", scan, recipe, args.checkpoint_every)
     with executor(args) as workers, reading(files):
-        sketch = jobs.sketch_of(scan, make, workers, checkpoint, args.memory)
-    if sketch._schema.ids:
+        sketch = run(workers, checkpoint)
+    if isinstance(sketch, RegressionSketch) and sketch._schema.ids:
         _check(sketch, None)
     with locked(args.output):
         commit(sketch, args.output)
     if checkpoint:
         checkpoint.remove()
-    _report(sketch, args.output, args, skipped=scan.tally.skipped.rows)
+    skipped = 0 if isinstance(sketch, RowSketch) else scan.tally.skipped.rows
+    report(sketch, args.output, args, skipped=skipped)
+
+
+def _plan(args: Namespace) -> tuple[Files, Scan, Callable[[Any, Any], Stored], Any]:
+    """The files, their scan, the job of an executor and a checkpoint, and what it depends on."""
+    like = read_sketch(args.like) if args.like else None
+    if isinstance(like, RegressionSketch):
+        files, scan, make = _reading_like(like, args.files, 1, args)
+        return files, scan, partial(jobs.sketch_of, scan, make), like._options()
+    files = open_files(args.files, args, None if like is None else like._options, kinds=True)
+    if like is None and args.keep_rows is None:
+        scan, make = chosen_columns(files, args).scan, maker(args.memory, settings(args))
+        run = partial(jobs.sketch_of, scan, make, memory=args.memory)
+        return files, scan, run, [args.memory, settings(args)]
+    if like is not None:
+        rows.check_keys(like, args)
+    empty = rows.empty_for(files, args) if like is None else like._empty()
+    scan = scan_for(empty, files)
+    return files, scan, partial(jobs.rows_of, scan, empty), repr(empty)
 
 
 def _reading_like(
@@ -71,11 +94,20 @@ def _reading_like(
 
 @announcing_compilation()
 def update(args: Namespace) -> None:
-    """Sketch the change apart, so that the lock is held only while it is added."""
     if [*args.insert, *args.delete, *args.updates].count("-") > 1:
         raise SketchValueError("standard input is named twice, but can be read only once")
     stored = read_sketch(args.sketch)
     check_writable(args.sketch)
+    if isinstance(stored, RowSketch):
+        del stored
+        with locked(args.sketch):  # throughout, since the order of changes matters
+            changed = rows.change(_read_again(args.sketch, RowSketch), args)
+            commit(changed, args.sketch)
+        report(changed, args.sketch, args, skipped=0)
+        return
+    if args.drop:
+        raise needs_rows(args.sketch, "--drop")
+    # The change is sketched apart, so that the lock is held only while it is added.
     changes = [(paths, sign) for paths, sign in ((args.insert, 1), (args.delete, -1)) if paths]
     readings = [(*_reading_like(stored, paths, sign, args), sign) for paths, sign in changes]
     parts, skipped = [], 0
@@ -89,13 +121,20 @@ def update(args: Namespace) -> None:
             parts.append((jobs.sketch_of(scan, make, workers), sign))
         skipped += scan.tally.skipped.rows
     with locked(args.sketch):
-        sketch = read_sketch(args.sketch)  # again, since another command may have changed it
+        sketch = _read_again(args.sketch, RegressionSketch)
         before = _damage(sketch)
         while parts:
             sketch._add(*parts.pop(), grows=True)
         _check(sketch, None if args.force else before)
         commit(sketch, args.sketch)
-    _report(sketch, args.sketch, args, skipped=skipped)
+    report(sketch, args.sketch, args, skipped=skipped)
+
+
+def _read_again(path: str, kind: type) -> Any:
+    """Another command may have changed the sketch before this one had the lock."""
+    if not isinstance(sketch := read_sketch(path), kind):
+        raise SketchValueError(f"{path} has meanwhile been replaced by another kind of sketch")
+    return sketch
 
 
 def merge(args: Namespace) -> None:
@@ -112,12 +151,16 @@ def _combine(paths: list[str], sign: int, args: Namespace) -> None:
     if sign > 0 and len(set(map(os.path.realpath, paths))) < len(paths):
         warn("a sketch is named more than once, so its rows count more than once")
     with locked(args.output):  # from before the reading, since the output may be an input
-        total = read_sketch(paths[0])
+        total: Any = read_sketch(paths[0])
         is_change = sign < 0 and _same_file(paths[0], args.output) and not args.force
-        before = _damage(total) if is_change else None
+        before = _damage(total) if is_change and isinstance(total, RegressionSketch) else None
         for path in paths[1:]:
             other, names = read_sketch(path), f"{paths[0]} and {path}"
-            _match_keys(total, other, names)
+            if type(total) is not type(other):
+                cause = f"{names} do not combine: only one of them was built with --keep-rows"
+                raise SketchValueError(cause)
+            if isinstance(total, RegressionSketch) and isinstance(other, RegressionSketch):
+                _match_keys(total, other, names)
             try:
                 total._add(other, sign, grows=True)
             except SketchValueError as error:
@@ -125,9 +168,10 @@ def _combine(paths: list[str], sign: int, args: Namespace) -> None:
                 raise
         if sign < 0:
             total.position = None
-        _check(total, before)
+        if isinstance(total, RegressionSketch):
+            _check(total, before)
         commit(total, args.output)
-    _report(total, args.output, args)
+    report(total, args.output, args)
 
 
 def _match_keys(total: RegressionSketch, other: RegressionSketch, names: str) -> None:
@@ -158,46 +202,3 @@ def _check(sketch: RegressionSketch, before: audit.Damage | None) -> None:
     if before is not None:
         found.refuse_if_worse(before)
     found.warn(sketch._schema)
-
-
-@announcing_compilation()
-def info(args: Namespace) -> None:
-    sketch = read_sketch(args.sketch)
-    facts = _facts(sketch, args.sketch)
-    if args.json:
-        print_json(facts)
-        return
-    levels = {name: len(found) for name, found in sketch._schema.levels.items()}
-    columns = (
-        f"{name} ({levels[name]:,} level{'s' * (levels[name] != 1)})"
-        if kind == "category"
-        else name + " (time)" * (kind == "time")
-        for name, kind in facts["kinds"].items()
-    )
-    rows = "unknown" if facts["rows"] is None else f"{facts['rows']:,.15g}"
-    keys = {"id": "ids", "content": "their content", None: "nothing yet"}[facts["keyed_by"]]
-    lines = {
-        "columns": ", ".join(columns),
-        "rows": f"{rows}, all recoverable" if facts["exact"] else rows,
-        "keyed by": f"column {facts['id']!r}" if facts["id"] else keys,
-        "weights": facts["weights"],
-        "read with": json.dumps(facts["options"], ensure_ascii=False) if facts["options"] else None,
-        "size": f"{size_text(sketch.nbytes)} in memory, {size_text(facts['file_bytes'])} on disk",
-        "buckets": f"{sketch.buckets:,}",
-        "seed": sketch.seed,
-        "resolution": ", ".join(f"{step:.3g}" for step in dict.fromkeys(sketch.resolution)),
-        "expected rows": sketch.expected_rows and f"{sketch.expected_rows:,}",
-        "position": None if facts["position"] is None else json.dumps(facts["position"]),
-    }
-    for label, value in lines.items():
-        if value is not None:
-            print(f"{label:15}{printable(str(value))}")
-
-
-def _report(sketch: RegressionSketch, path: str, args: Namespace, **more: Any) -> None:
-    if args.json:
-        print_json(_facts(sketch, path) | more)
-
-
-def _facts(sketch: RegressionSketch, path: str) -> dict[str, Any]:
-    return sketch.info() | {"file_bytes": os.path.getsize(path)}

@@ -13,18 +13,25 @@ from streamsketch.sketches import locking
 from streamsketch.sketches.fileformat import MAGIC
 from streamsketch.sketches.loading import load
 from streamsketch.sketches.regression import RegressionSketch
+from streamsketch.sketches.rows.sketch import RowSketch
+
+Stored = RegressionSketch | RowSketch
 
 
-def read_sketch(path: str) -> RegressionSketch:
+def read_sketch(path: str) -> Stored:
     if starts_with(path, CHECKPOINT_MAGIC):
         raise SketchValueError(f"{path} is from an unfinished build; run that again to finish it")
     if not os.path.exists(path) and starts_with(f"{path}.checkpoint", CHECKPOINT_MAGIC):
         raise SketchValueError(f"the build of {path} is unfinished; run it again to finish it")
     sketch = load(path)
-    if not isinstance(sketch, RegressionSketch):
-        kind = type(sketch).__name__
-        raise SketchValueError(f"{path} holds a {kind}; the command works on a RegressionSketch")
+    if not isinstance(sketch, Stored):
+        kind, known = type(sketch).__name__, "a RegressionSketch or a RowSketch"
+        raise SketchValueError(f"{path} holds a {kind}; the command works on {known}")
     return sketch
+
+
+def needs_rows(path: str, flag: str) -> SketchValueError:
+    return SketchValueError(f"{flag} needs a sketch that was built with --keep-rows; {path} is not")
 
 
 def check_writable(path: str) -> None:
@@ -55,7 +62,7 @@ def locked(path: str) -> contextlib.AbstractContextManager[None]:
     return locking.locked(path, lambda: say(f"waiting for another command that is changing {path}"))
 
 
-def commit(sketch: RegressionSketch, path: str) -> None:
+def commit(sketch: Stored, path: str) -> None:
     """Save, as the last act of a command that holds the lock."""
     data = sketch.to_bytes()
     see_it_through()

@@ -11,7 +11,7 @@ from streamsketch.cli.messages import say
 from streamsketch.cli.progress import progress
 from streamsketch.data.choosing import Choice, Request
 from streamsketch.data.files import Files
-from streamsketch.data.names import listed
+from streamsketch.data.names import listed, matches
 from streamsketch.data.options import ReadOptions
 from streamsketch.errors import SketchError, SketchValueError
 
@@ -24,12 +24,20 @@ _NOT_BY_DEFAULT = {
 }
 
 
-def open_files(paths: Sequence[str], args: Namespace, usual: ReadOptions | None = None) -> Files:
-    """With the `usual` options of a sketch or a fit, that also settles the columns' kinds."""
+def open_files(
+    paths: Sequence[str], args: Namespace, usual: ReadOptions | None = None, kinds: bool = False
+) -> Files:
+    """The `usual` options are a sketch's or a fit's. Then flags give no `kinds`, by default."""
     given = {each.name: getattr(args, each.name, None) for each in fields(ReadOptions)}
-    if usual is not None:
+    if usual is not None and not kinds:
         del given["categorical"], given["numeric"]
     return Files(paths, ReadOptions(**{k: v for k, v in given.items() if v is not None}), usual)
+
+
+def spelled(names: Sequence[str], name: str) -> str:
+    """As in files, case and spaces do not matter."""
+    found = matches(names, name)
+    return names[found[0]] if len(found) == 1 else name
 
 
 def id_columns(files: Files, args: Namespace) -> tuple[str, ...] | None:

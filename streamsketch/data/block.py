@@ -40,6 +40,7 @@ class Block:
         ids: an array of integers, or of objects with None for a missing one.
         locate: says where a row of this block is in its source.
         resume: JSON data from which a source can go on after this block, if it can.
+        origin: where it starts in files, whose blocks are the same however they are split.
         filler: whether the block only stands in for lines that are not data, such as totals.
     """
 
@@ -51,6 +52,7 @@ class Block:
     weights: Floats | None = None
     locate: Callable[[int], Place] = Place.in_memory
     resume: Any = None
+    origin: tuple[int, ...] = ()
     filler: bool = False
 
     def __len__(self) -> int:

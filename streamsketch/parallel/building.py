@@ -11,9 +11,9 @@ from streamsketch.parallel import failures
 from streamsketch.parallel.copying import with_own_containers, with_own_data
 from streamsketch.parallel.running import each_result
 from streamsketch.parallel.task import Blank
-from streamsketch.sketches.base import Sketch
+from streamsketch.sketches.saving import Saveable
 
-S = TypeVar("S", bound=Sketch)
+S = TypeVar("S", bound=Saveable)
 Feed = Callable[[Any, Any], Any]
 
 
@@ -65,7 +65,7 @@ class _Feeding:
     def __init__(self, blank: Blank, feed: Feed) -> None:
         self.blank, self.feed = blank, feed
 
-    def __call__(self, shard: Any) -> Sketch | None:
+    def __call__(self, shard: Any) -> Saveable | None:
         sketch = self.blank()
         result = self.feed(sketch, with_own_containers(shard))
         if inspect.isgenerator(result) or inspect.iscoroutine(result):
@@ -73,6 +73,6 @@ class _Feeding:
             return None
         if inspect.isasyncgen(result):
             return None
-        sketch = result if isinstance(result, Sketch) else sketch
+        sketch = result if isinstance(result, Saveable) else sketch
         sketch._flush()
         return sketch

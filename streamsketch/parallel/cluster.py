@@ -7,6 +7,7 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from xxhash import xxh3_64_intdigest
 
 from streamsketch.data.block import Block
 from streamsketch.data.choosing import Request, scan_for, with_keys
@@ -21,11 +22,12 @@ from streamsketch.parallel.tree import reduce_on_dask
 from streamsketch.sketches.base import Sketch
 from streamsketch.sketches.filling import fill, planned
 from streamsketch.sketches.regression import RegressionSketch, with_settings
+from streamsketch.sketches.rows.sketch import RowSketch
 
 
 def from_dask(
     collection: Any,
-    template: Sketch | None = None,
+    template: Sketch | RowSketch | None = None,
     *,
     ids: Any = None,
     weights: Any = None,
@@ -41,8 +43,11 @@ def from_dask(
     `ids` and `weights` name columns of a frame, or are arrays with an entry for each row of an
     array. Without `ids`, a sketch that has no `insert` numbers the rows from zero.
 
+    A `RowSketch` names its own ids and weights, and no id may be in two partitions.
+
     The work runs on Dask's current scheduler, and only sketches leave the workers. The result is
-    the same for any partitioning, and whichever workers die on the way.
+    the same whichever workers die on the way; and for any partitioning, unless it is a `RowSketch`
+    without ids.
 
     >>> import dask.array as da
     >>> x = da.arange(1000.0, chunks=300)
@@ -60,6 +65,10 @@ def from_dask(
     if not hasattr(kind, "__dask_graph__") or kind.__name__ in ("Series", "Index", "Delayed"):
         what = f"{kind.__module__.partition('.')[0]} {kind.__name__}"
         raise SketchTypeError(f"from_dask takes a Dask data frame, array or bag, not a {what}")
+    if isinstance(template, RowSketch):
+        if ids is not None or weights is not None:
+            raise SketchTypeError("a RowSketch names its own ids and weights, so leave those out")
+        return rows_of_partitions(collection, template)
     if hasattr(kind, "foldby"):
         return _of_bag(collection, template, ids, weights)
     if weights is not None and not isinstance(weights, str) and not np.ndim(weights):
@@ -110,6 +119,26 @@ def _extended(blank: Blank, updates: Any, index: int) -> Sketch:
     return sketch
 
 
+def rows_of_partitions(collection: Any, template: RowSketch) -> RowSketch:
+    """Return the sketch of a Dask data frame or array, or of a bag of dicts."""
+    if hasattr(type(collection), "foldby"):
+        pieces = collection.to_delayed()
+    else:
+        source: Any = open_source(collection)
+        wanted = [name for name in template._settings.header if source.has(name)]
+        pieces = source.pieces(wanted or source.columns)
+    return reduce_on_dask(pieces, functools.partial(_inserted, Blank(template)), _added)
+
+
+def _inserted(blank: Blank, rows: Any, index: int) -> RowSketch:
+    sketch = blank()
+    if not sketch._settings.ids:  # so that equal partitions have draws of their own
+        sketch._total = xxh3_64_intdigest(b"", index)
+    sketch.insert(rows)
+    sketch._flush()
+    return sketch
+
+
 def sketch_partitions(scan: Scan, make: Callable[[Schema], Any]) -> Any:
     """Return the sketch of a Dask source. `make` gives an empty one with the levels of a schema."""
     # A sketch cannot be without columns, so a stand-in takes the place of levels not yet seen.
@@ -154,7 +183,7 @@ def _warn_of_digits(block: Block) -> None:
         )
 
 
-def _added(sketches: list[Sketch | None]) -> Sketch | None:
+def _added(sketches: list[Any]) -> Any:
     found = [sketch for sketch in sketches if sketch is not None]
     if not found:
         return None

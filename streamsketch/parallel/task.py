@@ -1,6 +1,5 @@
 """One attempt at one shard: what a worker is sent, what it does, and what it sends back."""
 
-import copy
 import uuid
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -8,25 +7,21 @@ from typing import Any
 
 from streamsketch.errors import SketchTypeError
 from streamsketch.parallel.relay import Notice, portable, recording, this_process
-from streamsketch.sketches.base import Sketch
+from streamsketch.sketches.saving import Saveable
 
 
 class Blank:
     """Makes empty sketches like a template. It pickles to about a kilobyte, at no cost."""
 
-    def __init__(self, template: Sketch) -> None:
-        if not isinstance(template, Sketch):
+    def __init__(self, template: Saveable) -> None:
+        if not isinstance(template, Saveable):
             raise SketchTypeError(
                 f"the template must be a sketch, like RegressionSketch(3), not {template!r}"
             )
-        self._type, self._schema = type(template), template._schema
-        self._options = template._options()
+        self._make = template._maker()
 
     def __call__(self) -> Any:
-        sketch = self._type.__new__(self._type)
-        sketch._configure(self._schema.names, copy.deepcopy(self._options))
-        sketch._set_schema(self._schema)
-        return sketch
+        return self._make()
 
 
 @dataclass

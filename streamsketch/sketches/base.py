@@ -1,10 +1,11 @@
 """What every linear sketch shares beyond feeding: merging, comparing and widening."""
 
 import contextlib
+import copy
 import functools
 import math
 from abc import abstractmethod
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
 from typing import Any, Self
 
@@ -94,8 +95,16 @@ class Sketch(Feedable, Saveable):
             yield self._state
 
     def _empty(self, schema: Schema | None = None) -> Self:
-        sketch, schema = type(self).__new__(type(self)), schema or self._schema
-        sketch._configure(schema.names, self._options_for(schema.names))
+        schema = schema or self._schema
+        return self._made(schema, self._options_for(schema.names))
+
+    def _maker(self) -> Callable[[], Self]:
+        return functools.partial(self._made, self._schema, self._options())
+
+    @classmethod
+    def _made(cls, schema: Schema, options: dict[str, Any]) -> Self:
+        sketch = cls.__new__(cls)
+        sketch._configure(schema.names, copy.deepcopy(options))
         sketch._set_schema(schema)
         return sketch
 

@@ -14,7 +14,7 @@ def from_bytes(data: bytes) -> Any:
     """Return the sketch that `to_bytes` wrote. Truncated, altered or newer data is refused."""
     contents = fileformat.decode(data)
     kind = str(contents.description.get("kind"))
-    for home in ("regression", "sampler", "embeddings"):
+    for home in ("regression", "sampler", "embeddings", "rows.sketch"):
         if kind not in Saveable.kinds:
             import_module(f"{__package__}.{home}")
     if kind not in Saveable.kinds:

@@ -4,7 +4,7 @@ import contextlib
 import os
 import threading
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, ClassVar, Self
 
 from numpy.typing import NDArray
@@ -42,6 +42,10 @@ class Saveable(ABC):
     @abstractmethod
     def _empty(self) -> Self:
         """A sketch with the same settings and no data."""
+
+    @abstractmethod
+    def _maker(self) -> Callable[[], Self]:
+        """What makes `_empty` sketches, and pickles to about a kilobyte at no cost."""
 
     @abstractmethod
     def _flush(self) -> None:

@@ -1,4 +1,6 @@
 import os
+import re
+import shlex
 import subprocess
 import sys
 from pathlib import Path
@@ -23,7 +25,7 @@ def test_help_has_examples_that_parse(cli, command):
     shown = cli(f"{command} --help").out.partition("examples:\n")[2].splitlines()
     assert shown
     for line in shown:
-        assert arguments.parse(line.partition(">")[0].split()[1:]).command == command
+        assert arguments.parse(shlex.split(re.sub(r" > \S+$", "", line))[1:]).command == command
 
 
 @pytest.mark.parametrize(

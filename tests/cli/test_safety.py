@@ -8,7 +8,7 @@ from pathlib import Path
 import pytest
 
 import streamsketch as ss
-from streamsketch.api import checkpoint, jobs
+from streamsketch.api import checkpoint, sharing
 from streamsketch.cli import store
 from streamsketch.data.files import lines
 
@@ -27,7 +27,7 @@ def long_job(cli, sales, monkeypatch):
     """A file of many blocks and pieces, with gaps and late levels; and its sketch's bytes."""
     monkeypatch.setattr(lines, "CHUNK_BYTES", 8000)
     monkeypatch.setattr(lines, "MIN_PIECE_BYTES", 8000)
-    monkeypatch.setattr(jobs, "PIECE_BYTES", 20_000)
+    monkeypatch.setattr(sharing, "PIECE_BYTES", 20_000)
     frame = sales("long.csv", 3000, cities="abcdef")
     frame.loc[::100, "y"] = None
     frame.to_csv("long.csv", index=False)

@@ -68,8 +68,11 @@ sys.stdout.buffer.write(build(template(), range(4), feed, 2).to_bytes())
     assert done.stdout == serial(range(4)).to_bytes(), done.stderr.decode()
 
 
-@pytest.mark.parametrize("name", [n for n in ss.__all__ if n.endswith(("Sketch", "Sampler"))])
-def test_every_sketch_class(name):
+LINEAR = [n for n in ss.__all__ if n.endswith(("Sketch", "Sampler")) and n != "RowSketch"]
+
+
+@pytest.mark.parametrize("name", LINEAR)
+def test_every_linear_sketch_class(name):
     exact = name in ("RegressionSketch", "L1Sampler")
     options = feeds.OPTIONS if exact else {"size": 32, "seed": 5}
     make = partial(getattr(ss, name), 3, **options, **({"p": 1.5} if "Stable" in name else {}))

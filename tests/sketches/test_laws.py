@@ -79,7 +79,7 @@ def updates():
 
 def test_every_public_sketch_is_here():
     public = {name for name in ss.__all__ if name.endswith(("Sketch", "Sampler"))}
-    assert len(public) >= 10 and public <= set(CASES)
+    assert len(public) >= 10 and public - {"RowSketch"} <= set(CASES)  # the one that is not linear
 
 
 def test_identity(make):

@@ -19,6 +19,7 @@ CHUNK_BYTES = 1 << 20
 CHUNKS_AHEAD = 2
 MAX_RECORD_BYTES = 1 << 25
 MIN_PIECE_BYTES = 1 << 20
+_NEARBY_BYTES = 1 << 16  # how far from a cut a line end is looked for
 LONG_LINE = f"the line is longer than {MAX_RECORD_BYTES >> 20} MB"
 UNCLOSED = "a quotation mark is never closed"
 NO_QUOTES = "use {quoting:none} if quotation marks are part of the text"
@@ -81,24 +82,27 @@ class TextFile(File):
     def stretches(
         self, wanted: dict[int, bool], start: int, stop: int | None
     ) -> Generator[Stretch, None, None]:
-        def stretch(chunk: Chunk, offset: int, done: int) -> Stretch:
+        def parsed(chunk: Chunk, offset: int, done: int) -> tuple[Chunk, Stretch]:
             chunk = self.prepared(chunk)
             locate = functools.partial(self._locate, chunk)
             totals = chunk.last and self.ends_in_totals(chunk)
-            columns = self.parse(chunk, wanted)
-            doubts = self.doubts_about(chunk, columns)
-            return Stretch(columns, locate, offset, 0, done, totals, doubts)
+            return chunk, Stretch(self.parse(chunk, wanted), locate, offset, 0, done, totals)
+
+        def oldest() -> Stretch:
+            chunk, stretch = pending.popleft().result()
+            stretch.doubts = self.doubts_about(chunk, stretch.columns)  # in order: it names firsts
+            return stretch
 
         # pyarrow parses without the GIL, so the next chunks are parsed while this one is used.
-        pending: deque[Future[Stretch]] = deque()
+        pending: deque[Future[tuple[Chunk, Stretch]]] = deque()
         chunks = self._chunks(max(start, self.first_byte), stop)
         with ThreadPoolExecutor(CHUNKS_AHEAD) as pool, closing(chunks):
             for found in chunks:
-                pending.append(pool.submit(stretch, *found))
+                pending.append(pool.submit(parsed, *found))
                 if len(pending) > CHUNKS_AHEAD:
-                    yield pending.popleft().result()
+                    yield oldest()
             while pending:
-                yield pending.popleft().result()
+                yield oldest()
 
     def _locate(self, chunk: Chunk, row: int) -> Place:
         return next(chunk.place(at) for k, (at, _) in enumerate(self.records(chunk)) if k == row)
@@ -112,10 +116,15 @@ class TextFile(File):
     def _chunks(
         self, start: int, stop: int | None
     ) -> Generator[tuple[Chunk, int, int], None, None]:
+        """Each ends with the last record before a multiple of `CHUNK_BYTES`, as do the pieces.
+
+        So a file has the same chunks however it is split.
+        """
         offset, before, data, final = start, 0, b"", False
         with self.stream.open(start) as (content, done):
             while not final:
                 size = max(CHUNK_BYTES, len(data))
+                size -= (offset + len(data) + size) % CHUNK_BYTES
                 left = size + 1 if stop is None else stop - offset - len(data)
                 data += content.read(min(size, left))
                 final = left <= size or not content.peek(1)
@@ -143,9 +152,11 @@ class TextFile(File):
             return []
         step, found = max(step, MIN_PIECE_BYTES), set()
         for offset in range(self.first_byte + step, self.size - step // 2, step):
-            with self.stream.open(offset) as (content, _):
-                ahead = content.read(1 << 16)
+            edge = round(offset / CHUNK_BYTES) * CHUNK_BYTES
+            first = max(edge - _NEARBY_BYTES, self.first_byte)
+            with self.stream.open(first) as (content, _):
+                behind, ahead = content.read(max(edge - first, 0)), content.read(_NEARBY_BYTES)
             # The last lines stay together, since they may end in a row of totals.
-            if (end := LINE_END.search(ahead)) and ahead[end.end() :].strip():
-                found.add(offset + end.end())
+            if (end := last_line_end(behind, len(behind))) and LINE_END.search(ahead.strip()):
+                found.add(first + end)
         return [(offset, offset) for offset in sorted(found)]

@@ -23,6 +23,7 @@ class Profile:
     numbers: int = 0
     words: int = 0
     dates: int = 0  # words that are dates, times or durations
+    time_types: frozenset[str | None] = frozenset()  # the `times.type_of` the words
     distinct_numbers: int = 0
     distinct_words: int = 0
     points: int = 0  # numbers that make sense only with a decimal point
@@ -33,7 +34,6 @@ class Profile:
     gaps: int = 0  # text that stands for no value
     units: set[str] = field(default_factory=set)  # of the numbers but 0; "" for a bare number
     amounts: int = 0  # words like "36 months", which can be read as numbers on request
-    time_type: str | None = None  # of the first of the dates
     # The sizes of whole numbers, and of those like 1.200 that have two readings.
     largest_whole: float = 0
     largest_dotted: float = 0
@@ -118,9 +118,8 @@ def _counted(
         else:
             found.words += repeats
             found.distinct_words += 1
-            if times.looks_like_time(cell):
-                found.dates += repeats
-                found.time_type = found.time_type or times.type_of(cell)
+            found.time_types |= {times.type_of(cell)}
+            found.dates += repeats * times.looks_like_time(cell)
         found.points += repeats * (point and not comma)
         found.commas += repeats * (comma and not point)
     return found

@@ -158,8 +158,10 @@ class Files(Source):
         return kind_of(profiles) == "text" and 2 * dates > words
 
     def time_type(self, name: str) -> str | None:
-        found = (p.time_type for p in self._profiles(name) if p.time_type)
-        return next(found, None) if self.holds_times(name) else None
+        found = {each for p in self._profiles(name) for each in p.time_types}
+        if None in found or ("duration" in found and len(found) > 1):
+            return None
+        return next((each for each in ("duration", "utc", "time", "date") if each in found), None)
 
     @property
     def bytes_total(self) -> int | None:
@@ -201,11 +203,15 @@ class Files(Source):
         ]
         seen: dict[str, set[str]] = {name: set() for name in undeclared}
         sums, summed = Sums(), None
+        numbers = {id(file): k for k, file in enumerate(self._files)}
         for table, resume in found:
             block = replace(table.block(schema), resume=resume, filler=resume is None)
             for name, levels in seen.items():
                 self._check_words(name, levels, block)
-            if resume and isinstance(self._parts[resume["file"]].file, Delimited):
+            file = resume and self._parts[resume["file"]].file
+            if file:
+                block = replace(block, origin=(numbers[id(file)], resume["offset"], resume["rows"]))
+            if isinstance(file, Delimited):
                 if resume["file"] != summed:
                     sums.review()
                     sums, summed = Sums(), resume["file"]

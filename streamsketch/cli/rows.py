@@ -1,0 +1,90 @@
+"""What the commands do differently for a `RowSketch`."""
+
+from argparse import Namespace
+from collections.abc import Sequence
+from typing import Any
+
+from streamsketch.api import jobs
+from streamsketch.cli.conditions import Term
+from streamsketch.cli.messages import say
+from streamsketch.cli.tables import executor, id_columns, open_files, reading, spelled
+from streamsketch.data.files import Files
+from streamsketch.data.names import listed
+from streamsketch.errors import SketchValueError
+from streamsketch.sketches.rows.filling import scan_for
+from streamsketch.sketches.rows.sketch import RowSketch
+from streamsketch.sketches.rows.store import TIME_TYPES
+
+
+def empty_for(files: Files, args: Namespace) -> RowSketch:
+    """The sketch that ``build --keep-rows`` asks for. By default it keeps every column."""
+    ids = [*map(files.resolve, id_columns(files, args) or ())]
+    weights, target = (name and files.resolve(name.strip()) for name in (args.weights, args.target))
+    left_out = {*map(files.resolve, args.exclude or ()), target}
+    names = [*map(files.resolve, args.features or files.columns)]
+    names = [*(name for name in names if name not in left_out), *filter(None, [target])]
+    columns = names if args.features or args.exclude else None
+    sketch = RowSketch(args.keep_rows, ids or None, weights, columns, args.seed or 0)
+    if target and columns is None:
+        sketch._store.set_columns(names, {name: None for name in names if name not in ids})
+    return sketch
+
+
+def check_keys(sketch: RowSketch, args: Namespace) -> None:
+    """``--id`` and ``--weights`` may only repeat what the sketch was built with."""
+    own = {"id": ",".join(sketch._settings.ids), "weights": sketch._settings.weights or ""}
+    for flag, name in own.items():
+        given = getattr(args, flag)
+        if given is not None and spelled([name], given.replace(", ", ",")) != name:
+            built = f"--{flag} {name}" if name else f"no --{flag}"
+            raise SketchValueError(f"the sketch was built with {built}, which cannot be changed")
+
+
+def change(sketch: RowSketch, args: Namespace) -> RowSketch:
+    """Make the changes of ``update``, in the order in which they were given."""
+    check_keys(sketch, args)
+    for step, given in args.steps:
+        if step == "drop":
+            sketch.drop(_filters(sketch, [given]))
+            continue
+        files = open_files(given, args, sketch._options, kinds=True)
+        with reading(files):
+            if step == "delete":
+                sketch.delete(files)
+            elif step == "updates":
+                sketch.extend(files)
+            elif files.columns:
+                with executor(args) as workers:
+                    sketch = jobs.rows_of(scan_for(sketch, files), sketch, workers)
+    return sketch
+
+
+def _filters(sketch: RowSketch, conditions: Sequence[list[list[Term]]]) -> list[list[Term]]:
+    """One filter for the rows that meet all the conditions."""
+    found: list[list[Term]] = [[]]
+    for either in conditions:
+        found = [[*before, *terms] for before in found for terms in either]
+    return [[(spelled(sketch.columns, c), sign, v) for c, sign, v in terms] for terms in found]
+
+
+def solve_options(sketch: RowSketch, args: Namespace, chosen: dict[str, Any]) -> dict[str, Any]:
+    """What `RowSketch.solve` takes beside the model that is `chosen`, or in its place.
+
+    As in ``fit``, text and times are features only if they are named, here or in ``build``.
+    """
+    found: dict[str, Any] = {
+        what: [spelled(sketch.columns, name) for name in getattr(args, what) or ()]
+        for what in ("by", "categorical", "numeric")
+    }
+    named = {chosen["target"], *(chosen["exclude"] or ()), *sketch._options.numeric}
+    named.update(*found.values())
+    if chosen["features"] is None:
+        types = {name: kind for name, kind in sketch._store.types.items() if name not in named}
+        text = [n for n, kind in types.items() if kind == "text" and not sketch._settings.columns]
+        times = [name for name, kind in types.items() if kind in TIME_TYPES]
+        if text:
+            say(f"left out {listed(text)} (text); --features chooses the columns")
+        if times:
+            say(f"left out {listed(times)} (times); --numeric reads them as days or seconds")
+        found["exclude"] = [*(chosen["exclude"] or ()), *text, *times]
+    return found | {"by": found["by"] or None, "where": args.where and _filters(sketch, args.where)}

@@ -1,0 +1,241 @@
+"""A row's keys and chances in the lanes of its number columns.
+
+A row's draw u is uniform in (0, 1), from the hash of its key. Lane 0 is uniform. Each number column
+then has `COLUMN_LANES` lanes: one by magnitude, and for each of its two tails one for each tier.
+Tier t sees the rows with u < 4^-t and keeps those furthest out, so a row's chance falls with its
+rank from the end, wherever the column's values are centred.
+
+A table is a matrix with NaN for a missing value. `columns` are the positions in it of the number
+columns, with -1 for one that it lacks.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from streamsketch.kernels.hashing import U, hash_key
+from streamsketch.kernels.intrinsics import leading_zeros, use_widest_vectors
+from streamsketch.kernels.jit import inline, kernel
+from streamsketch.kernels.types import Flags, Floats, Ints, Words
+
+TIERS = 3
+COLUMN_LANES = 1 + 2 * TIERS
+OCTAVES = 20  # of the draw: octave k is from 2^-(k + 1) to 2^-k, and the last goes down to 0
+_RUN_ROWS = 64
+_SLACK = 1 + 1e-12  # more than rounding can take from a product
+
+# A tail's key is an integer of 53 bits, which a float holds exactly. Its upper 32 bits are the
+# value's bin, the top of the value's own bits. The rest are the top of the draw's, to break ties.
+_DRAW_BITS = U(21)
+_DRAW_SHIFT = U(37)  # leaves the exponent and 15 bits of the fraction
+_DRAW_BASE = U((1023 - 64) << 15)  # a draw is above 2^-64
+_SIGN, _INFINITY = U(1 << 63), U(0xFFF0000000000000)
+
+
+@inline
+def draw(hashed: U) -> float:
+    return (np.int64(hashed >> U(12)) + 0.5) * 2.0**-52
+
+
+@kernel
+def hash_keys(keys: Words, seed: U, out: Words) -> None:
+    use_widest_vectors()
+    for i in range(len(keys)):
+        out[i] = hash_key(keys[i], seed)
+
+
+@kernel
+def weighted_draws(hashes: Words, weights: Floats, out: Floats) -> None:
+    """Each row's key in the uniform lane. Empty `weights` are ones."""
+    use_widest_vectors()
+    for i in range(len(out)):
+        out[i] = draw(hashes[i])
+    for i in range(len(weights)):
+        out[i] /= weights[i]
+
+
+@inline
+def _weight(weights: Floats, row: int) -> float:
+    return weights[row] if len(weights) else 1.0
+
+
+@inline
+def _bin(value: float) -> U:
+    """Bins rise with the values: a negative float's bits fall as it rises, so they are flipped."""
+    bits = np.float64(value + 0.0).view(U)  # adding zero turns -0.0 into 0.0
+    return (~bits if bits & _SIGN else bits | _SIGN) >> U(32)
+
+
+@inline
+def _top_of_bin(number: U) -> float:
+    ordered = min((number << U(32)) | U(0xFFFFFFFF), _INFINITY)
+    top = U(ordered ^ _SIGN if ordered & _SIGN else ~ordered).view(np.float64)
+    return -5e-324 if top == 0 else top  # that zero is negative, and is in no bin
+
+
+@inline
+def _tail_key(value: float, u: float) -> float:
+    code = (np.float64(u).view(U) >> _DRAW_SHIFT) - _DRAW_BASE
+    return float(np.int64((_bin(value) << _DRAW_BITS) | code))
+
+
+@inline
+def _split(limit: float) -> tuple[U, float]:
+    """The bin at which a tail's lane ends, and the draw below which it keeps a row in that bin."""
+    key = U(np.int64(limit))
+    code = key & ((U(1) << _DRAW_BITS) - U(1))
+    return key >> _DRAW_BITS, U((code + _DRAW_BASE) << _DRAW_SHIFT).view(np.float64)
+
+
+@inline
+def _tail_chance(value: float, limits: Floats, first: int) -> float:
+    """The chance that the tiers of the lower tail, from lane `first` on, give to `value`."""
+    chance = 0.0
+    for tier in range(TIERS):
+        limit, most = limits[first + tier], 0.25**tier
+        if limit == np.inf:
+            return max(chance, most)
+        last, tied = _split(limit)
+        if _bin(value) <= last:
+            chance = max(chance, most if _bin(value) < last else min(most, tied))
+    return chance
+
+
+@inline
+def _tail_bound(limits: Floats, first: int, octave: int) -> float:
+    """No greater value is in the lower tail, if its draw is in this octave or above."""
+    least_draw, bound = 0.5 ** (octave + 1) * (octave < OCTAVES - 1), -np.inf
+    for tier in range(min(octave // 2 + 1, TIERS)):
+        if limits[first + tier] == np.inf:
+            return np.inf
+        last, tied = _split(limits[first + tier])
+        top = _top_of_bin(last if tied > least_draw else last - U(1))
+        bound = top if top > bound else bound
+    return bound
+
+
+@kernel
+def bounds(limits: Floats) -> tuple[Floats, Floats]:
+    """Per octave of the draw and per column: no value between these is in a lane of its tails."""
+    columns = (len(limits) - 1) // COLUMN_LANES
+    lows, highs = np.empty((OCTAVES, columns)), np.empty((OCTAVES, columns))
+    for octave in range(OCTAVES):
+        for k in range(columns):
+            lows[octave, k] = _tail_bound(limits, 2 + k * COLUMN_LANES, octave)
+            highs[octave, k] = -_tail_bound(limits, 2 + k * COLUMN_LANES + TIERS, octave)
+    return lows, highs
+
+
+@kernel
+def flag_outside(table: Floats, lows: Floats, highs: Floats, out: Flags) -> None:
+    """Flag the rows that have a value at or beyond its column's bounds.
+
+    The table is swept as one flat run against repeated bounds, which vectorises at any width.
+    """
+    use_widest_vectors()
+    width, values = len(lows), table.ravel()
+    run = width * _RUN_ROWS * max(8 // width, 1)
+    low, high, words = np.empty(run), np.empty(run), np.zeros(run // 8, np.uint64)
+    for k in range(run):
+        low[k], high[k] = lows[k % width], highs[k % width]
+    hits = words.view(np.uint8)
+    for start in range(0, len(values), run):
+        size = min(run, len(values) - start)
+        for k in range(size):
+            value = values[U(start + k)]
+            hits[U(k)] = (value <= low[U(k)]) | (value >= high[U(k)])
+        for word in range((size + 7) // 8):  # eight flags at a time, since most are not set
+            if words[U(word)]:
+                for k in range(8 * word, min(8 * word + 8, size)):
+                    if hits[U(k)]:
+                        out[(start + k) // width] = True
+
+
+@inline
+def _octave(hashed: U) -> Any:
+    return min(np.int64(leading_zeros(hashed | U(1))), OCTAVES - 1)
+
+
+@inline
+def _may_be_in_lane(value: float, key: float, slope: float, low: float, high: float) -> bool:
+    return (value <= low) | (value >= high) | (abs(value) * slope * _SLACK >= key)
+
+
+@kernel
+def screen(
+    table: Floats, columns: Ints, hashes: Words, weights: Floats, limits: Floats, out: Flags
+) -> None:
+    """Of the rows not yet flagged, flag every one in a lane of a number column, and a few more."""
+    lows, highs = bounds(limits)
+    for i in range(len(table)):
+        if not out[i]:
+            key, octave, hit = draw(hashes[i]) / _weight(weights, i), _octave(hashes[i]), False
+            for k in range(len(columns)):
+                value = table[U(i), U(columns[k])] if columns[k] >= 0 else np.nan
+                slope = limits[1 + k * COLUMN_LANES]
+                hit |= _may_be_in_lane(value, key, slope, lows[octave, k], highs[octave, k])
+            out[i] = hit
+
+
+class Members(NamedTuple):
+    """Rows and their keys in each lane: `counts[lane]` of them, from `starts[lane]` on."""
+
+    rows: Any
+    keys: Floats
+    starts: Ints
+    counts: Ints
+
+
+@kernel
+def list_members(
+    table: Floats,
+    columns: Ints,
+    hashes: Words,
+    weights: Floats,
+    limits: Floats,
+    found: Members,
+    start: int,
+) -> int:
+    """List the rows from `start` on in the lanes of the number columns that they are in.
+
+    It stops after a row that fills some lane's list, and returns the next row.
+    """
+    lows, highs = bounds(limits)
+    rows, keys, starts, counts = found
+    for i in range(start, len(table)):
+        u, weight, octave = draw(hashes[i]), _weight(weights, i), _octave(hashes[i])
+        uniform, is_full = u / weight, False
+        for k in range(len(columns) if weight > 0 else 0):
+            value, first = table[U(i), U(columns[k])], 1 + k * COLUMN_LANES
+            least, greatest = lows[octave, k], highs[octave, k]
+            if not _may_be_in_lane(value, uniform, limits[first], least, greatest):
+                continue
+            by_size, low, high = uniform / abs(value), _tail_key(value, u), _tail_key(-value, u)
+            for n in range(COLUMN_LANES):
+                key, lane = by_size if n == 0 else low if n <= TIERS else high, first + n
+                is_seen = n == 0 or octave >= 2 * ((n - 1) % TIERS)
+                place = starts[lane] + counts[lane]
+                rows[place], keys[place] = i, key
+                counts[lane] += is_seen & (key < limits[lane])
+                is_full |= starts[lane] + counts[lane] == starts[lane + 1]
+        if is_full:
+            return i + 1
+    return len(table)
+
+
+@kernel
+def raise_chances(
+    table: Floats, rows: Ints, columns: Ints, weights: Floats, limits: Floats, chances: Floats
+) -> None:
+    """Raise the chance of each of `rows` to the greatest that its number columns give it."""
+    for n in range(len(rows)):
+        i, chance = rows[n], chances[n]
+        weight = _weight(weights, i)
+        for k in range(len(columns) if weight > 0 else 0):
+            value, first = table[i, columns[k]], 1 + k * COLUMN_LANES
+            if value == value:
+                by_magnitude = limits[first] * weight * abs(value)
+                chance = by_magnitude if by_magnitude > chance else chance  # it may be NaN
+                chance = max(chance, _tail_chance(value, limits, first + 1))
+                chance = max(chance, _tail_chance(-value, limits, first + 1 + TIERS))
+        chances[n] = chance

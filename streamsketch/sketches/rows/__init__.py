@@ -1,0 +1,1 @@
+"""The sketch that holds a table's own rows: all of them, or a sample by priority."""

@@ -1,0 +1,55 @@
+"""Single rows, which wait to be added many at a time. Only those that cannot then fail may wait."""
+
+import datetime
+from typing import Any
+
+import numpy as np
+
+from streamsketch.sketches.rows.settings import Settings
+from streamsketch.sketches.rows.store import TEXT_TYPES, Types
+from streamsketch.sketches.rows.texts import MAX_TEXT_BYTES
+
+MOST_WAITING = 2048
+_FLOATS = frozenset({float, np.float64, np.float32})
+_INTEGERS = frozenset({int, np.int64, np.int32})
+_TIMES = {"date": datetime.date, "duration": datetime.timedelta}
+
+
+def is_plain(row: Any, settings: Settings, types: Types) -> bool:
+    """Whether `row` is a dict whose values surely suit the columns that the sketch has."""
+    if type(row) is not dict or not row:
+        return False
+    for name in settings.ids:
+        key: Any = row.get(name)
+        if not (_is_text(key) or (type(key) in _INTEGERS and -(2**63) <= key < 2**63)):
+            return False
+    if settings.weights is not None:
+        weight: Any = row.get(settings.weights)
+        if not (_suits(weight, "number") and 0 <= weight < np.inf):
+            return False
+    for name, value in row.items():
+        if name in types:
+            if value is not None and not _suits(value, types[name]):
+                return False
+        elif name not in settings.ids and not (settings.columns and type(name) is str):
+            return False
+    return any(name in types for name in row)
+
+
+def _suits(value: Any, type_: str | None) -> bool:
+    kind = type(value)
+    if type_ == "number":
+        return kind in _FLOATS or kind is bool or (kind in _INTEGERS and abs(value) < 2**53)
+    if type_ in TEXT_TYPES:
+        return _is_text(value)
+    if kind is datetime.datetime:
+        return type_ == ("time" if value.tzinfo is None else "utc")
+    return kind is _TIMES.get(type_ or "")
+
+
+def _is_text(value: Any) -> bool:
+    if type(value) is not str:
+        return False
+    if value.isascii():
+        return len(value) <= MAX_TEXT_BYTES
+    return value.isprintable() and len(value.encode()) <= MAX_TEXT_BYTES

@@ -1,0 +1,152 @@
+"""Conditions on rows: lists as in `pyarrow.parquet`, or pyarrow's expressions."""
+
+import datetime
+import operator
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from streamsketch.data import cells, times
+from streamsketch.data.names import shown, unknown_column
+from streamsketch.data.options import ReadOptions
+from streamsketch.errors import SketchTypeError, SketchValueError
+from streamsketch.kernels.types import Flags
+from streamsketch.sketches.rows.ids import KEY_OF
+from streamsketch.sketches.rows.intake import described
+from streamsketch.sketches.rows.store import TEXT_TYPES, Store
+from streamsketch.sketches.rows.texts import as_arrow, cut
+from streamsketch.sketches.rows.viewing import columns_of
+
+_COMPARISONS: dict[str, Callable[[Any, Any], Any]] = {
+    "=": operator.eq,
+    "==": operator.eq,
+    "!=": operator.ne,
+    "<": operator.lt,
+    "<=": operator.le,
+    ">": operator.gt,
+    ">=": operator.ge,
+}
+_SHAPE = (
+    "a filter is a list like [('day', '<', cutoff)], a list of such lists, or a pyarrow expression"
+)
+_STYLE = cells.Style(ReadOptions(), ".", presumed=True)
+
+
+def matching(store: Store, filters: Any) -> Flags:
+    """Which rows of a tidy store meet the condition. A missing value meets no comparison."""
+    if type(filters).__name__ == "Expression":
+        return _by_expression(store, filters)
+    if not isinstance(filters, list | tuple) or not filters:
+        raise SketchTypeError(f"{_SHAPE}; not {shown(filters)}")
+    filters = [filters] if isinstance(filters[0], str) else filters
+    is_nested = isinstance(filters[0], list | tuple) and not _is_term(filters[0])
+    found = np.zeros(store.count, bool)
+    for terms in filters if is_nested else [filters]:
+        if not isinstance(terms, list | tuple) or not terms or not all(map(_is_term, terms)):
+            raise SketchTypeError(f"{_SHAPE}; not {shown(terms)}")
+        found |= np.all([_term(store, *term) for term in terms], axis=0)
+    return found
+
+
+def _is_term(term: Any) -> bool:
+    return isinstance(term, list | tuple) and len(term) == 3 and isinstance(term[0], str)
+
+
+def _term(store: Store, name: str, sign: Any, value: Any) -> Flags:
+    header, ids = store.header, store.ids
+    if sign not in (*_COMPARISONS, "in", "not in"):
+        signs = ", ".join([*_COMPARISONS, "in", "not in"])
+        raise SketchValueError(f"a filter's operator is one of {signs}; not {shown(sign)}")
+    if name not in header and header:
+        raise unknown_column(header, name)
+    is_set = sign in ("in", "not in")
+    if is_set == (isinstance(value, str) or not np.iterable(value)):
+        raise SketchTypeError(f"{sign!r} takes {'a list of values' if is_set else 'one value'}")
+    values = list(value) if is_set else [value]
+    if not is_set and (value is None or value != value):
+        raise SketchValueError(f"nothing is {sign} a missing value; use ('{name}', 'in', [None])")
+    if not store.count:
+        return np.zeros(0, bool)
+    given = [each for each in values if each is not None and each == each]
+    column: Any
+    if name in ids and len(ids) == 1 and sign in ("=", "==", "!=", "in", "not in"):
+        column, given = store.keys.view(np.int64), [KEY_OF(each) for each in given]
+        missing = np.zeros(store.count, bool)
+    elif name in ids or store.types[name] in TEXT_TYPES:
+        column, missing, given = _as_objects(store, name, given)
+    else:
+        column = store.values[:, store.places[name]]
+        missing, given = np.isnan(column), [_number(store.types[name], name, v) for v in given]
+    if not is_set:
+        found = np.zeros(store.count, bool)
+        found[~missing] = _COMPARISONS[sign](column[~missing], given[0])
+        return found
+    found = np.where(missing, len(given) < len(values), _is_in(column, given))
+    return found if sign == "in" else ~found
+
+
+def _is_in(column: Any, given: list[Any]) -> Flags:
+    if column.dtype != object:
+        return np.isin(column, given)
+    return np.fromiter(map(set(given).__contains__, column), bool, len(column))
+
+
+def _as_objects(store: Store, name: str, given: list[Any]) -> Any:
+    """A column of text or of ids, which of its values are missing, and `given` in like form."""
+    if name not in store.ids:
+        texts = store.texts[name]
+        places = texts.places(store.values[:, store.places[name]].copy().view(np.uint64))
+        column = np.array([*texts.as_arrow().to_pylist(), None], object)[places]
+        return column, places < 0, [_text(each) for each in given]
+    (found,) = columns_of(store, [name], np.arange(store.count)).values()
+    missing = np.zeros(store.count, bool)
+    if found.type != "int64":
+        return np.array(found.to_pylist(), object), missing, [_text(each) for each in given]
+    numbers = [cells.integer_or_text(each) if isinstance(each, str) else each for each in given]
+    numbers = [n if isinstance(n, int) else _number("number", name, n) for n in numbers]
+    return np.frombuffer(found.buffers()[1], np.int64, len(found)), missing, numbers
+
+
+def _text(value: Any) -> str:
+    if not isinstance(value, str):
+        value = cells.spelled(str(value).lower() if isinstance(value, bool) else str(value))
+    return cut(value.encode(errors="replace")).decode()
+
+
+def _number(type_: str | None, name: str, value: Any) -> float:
+    """A value as it is stored in a column of numbers or times."""
+    if type_ is None:
+        return 0.0  # every row is missing
+    if isinstance(value, np.datetime64 | np.timedelta64):
+        value = value.astype(f"{value.dtype.char}8[us]").item()
+    is_time = isinstance(value, datetime.date | datetime.time | datetime.timedelta)
+    found = None
+    if type_ == "number" and not is_time:
+        try:
+            found = cells.number(value, _STYLE)
+        except cells.BadCell:
+            found = None
+    elif type_ != "number" and (is_time or isinstance(value, str)):
+        text = str(value).strip()
+        if (times.type_of(text) == "duration") == (type_ == "duration"):
+            found = times.value(text)
+    if found is None or found != found:
+        cause = f"holds {described(type_)}, which cannot be compared with {shown(value)}"
+        raise SketchTypeError(cause, column=name)
+    return found
+
+
+def _by_expression(store: Store, condition: Any) -> Flags:
+    import pyarrow as pa
+
+    found, rows = np.zeros(store.count, bool), np.arange(store.count)
+    if not store.count:
+        return found
+    table = pa.table(columns_of(store, store.header, rows)).append_column("", as_arrow(rows))
+    try:
+        found[table.filter(condition).column(table.num_columns - 1).to_numpy()] = True
+    except (pa.ArrowException, TypeError) as error:
+        cause = str(error).splitlines()[0][:200]
+        raise SketchValueError(f"the filter {condition} cannot be applied: {cause}") from None
+    return found

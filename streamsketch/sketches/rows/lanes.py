@@ -1,0 +1,195 @@
+"""Which rows of a table too large to hold are kept, and with what chance."""
+
+import copy
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from streamsketch.kernels import lanes as kernels
+from streamsketch.kernels.lanes import COLUMN_LANES, TIERS
+from streamsketch.kernels.types import Flags, Floats, Ints, Words
+from streamsketch.sampling.lanes import Lanes
+from streamsketch.sketches.rows.texts import places_among
+
+# In hundredths of the size: the uniform lane, and the columns' lanes. The rest is for new rows.
+_UNIFORM, _COLUMNS = 70, 28
+_TEXT_SHARES = 4  # against one for a number column, half of which goes to its tails
+_LIMIT_MASK = np.uint64(2**64 - 2**36)  # keeps 16 bits of a limit's fraction
+_SPARE = 8  # a lane lists twice its capacity and so many more rows before its limit is lowered
+
+
+def rounded_down(keys: Any) -> Any:
+    """A limit is the key of a row that was shut out. Rounding keeps it from telling its value."""
+    return (np.asarray(keys, np.float64).view(np.uint64) & _LIMIT_MASK).view(np.float64)
+
+
+class LevelLane:
+    """Each level of a text column keeps its `most` least keys, with `most` as large as fits.
+
+    Only the `levels` that have had more rows than that have `limits`.
+    """
+
+    def __init__(self, most: int, levels: Any = (), limits: Any = ()) -> None:
+        self.most = most
+        self.levels, self.limits = np.asarray(levels, np.uint64), np.asarray(limits, np.float64)
+
+    def limits_of(self, cells: Floats) -> Floats:
+        """The limit for each cell's level. A missing one is in no lane."""
+        limits = np.append(self.limits, np.inf if self.most else 0)
+        return np.where(
+            np.isnan(cells), 0, limits[places_among(self.levels, cells.view(np.uint64))]
+        )
+
+    def fitted(self, cells: Floats, keys: Floats, capacity: int) -> "LevelLane":
+        """The lane whose rows among these fit into `capacity`."""
+        inside = np.flatnonzero(keys < self.limits_of(cells))
+        order = inside[np.argsort(keys[inside])]
+        order = order[np.argsort(cells[order].view(np.uint64), kind="stable")]
+        levels, starts, counts = np.unique(
+            cells[order].view(np.uint64), return_index=True, return_counts=True
+        )
+        is_limited = places_among(self.levels, levels) >= 0  # so it has more rows than are here
+        most = min(self.most, _most_that_fit(np.where(is_limited, capacity + 1, counts), capacity))
+        full = counts > most
+        limits = rounded_down(keys[order[starts[full] + most]])
+        return self.joined(LevelLane(most, levels[full], limits))
+
+    def joined(self, other: "LevelLane") -> "LevelLane":
+        most = min(self.most, other.most)
+        levels = np.union1d(self.levels, other.levels) if most else self.levels[:0]
+        cells = levels.view(np.float64)
+        return LevelLane(most, levels, np.minimum(self.limits_of(cells), other.limits_of(cells)))
+
+    def among(self, cells: Floats) -> "LevelLane":
+        """Without the levels of which no row is held. No weight rests on their limits."""
+        used = np.zeros(len(self.levels) + 1, bool)
+        used[places_among(self.levels, cells.view(np.uint64))] = True
+        return LevelLane(self.most, self.levels[used[:-1]], self.limits[used[:-1]])
+
+
+def _most_that_fit(counts: Ints, capacity: int) -> int:
+    """The greatest m for which the levels have at most `capacity` rows, with m or fewer each."""
+    ordered = np.sort(counts)
+    rest = len(ordered) - np.arange(len(ordered))  # the levels from each one on
+    before = np.cumsum(ordered) - ordered
+    over = np.flatnonzero(before + ordered * rest > capacity)
+    return int((capacity - before[over[0]]) // rest[over[0]]) if len(over) else capacity
+
+
+class TableLanes(Lanes):
+    """The uniform lane, the lanes of each of `numbers`, and a `LevelLane` for each text column.
+
+    Methods take a table with the positions in it of the columns, by name; see `kernels.lanes`.
+    """
+
+    def __init__(self, size: int, numbers: Sequence[str], texts: Sequence[str]) -> None:
+        self.size, self.numbers = size, tuple(numbers)
+        shares = len(numbers) + _TEXT_SHARES * len(texts)
+        share = size * _COLUMNS // 100 // max(shares, 1)
+        column = [share // 2, *[share // (4 * TIERS)] * (2 * TIERS)]
+        super().__init__([size * _UNIFORM // 100, *column * len(numbers)])
+        self._level_capacity = _TEXT_SHARES * share
+        self.texts = {name: LevelLane(self._level_capacity) for name in texts}
+
+    def _as_limit(self, lane: int, key: Any) -> Any:
+        is_tail = lane > 0 and (lane - 1) % COLUMN_LANES > 0  # whose keys are rounded already
+        return key if is_tail else rounded_down(key)
+
+    def lanes_of(self, name: str) -> slice:
+        first = 1 + self.numbers.index(name) * COLUMN_LANES
+        return slice(first, first + COLUMN_LANES)
+
+    def copy(self) -> "TableLanes":
+        lanes = copy.copy(self)
+        lanes.limits, lanes.texts = self.limits.copy(), dict(self.texts)
+        return lanes
+
+    def include(self, other: "TableLanes") -> None:
+        """Lower the limits to those of lanes whose columns are among these."""
+        limits = np.full(len(self.limits), np.inf)
+        limits[0] = other.limits[0]
+        for name in other.numbers:
+            limits[self.lanes_of(name)] = other.limits[other.lanes_of(name)]
+        self.lower_to(limits)
+        for name, lane in other.texts.items():
+            self.texts[name] = self.texts[name].joined(lane)
+
+    def _columns(self, places: dict[str, int]) -> Ints:
+        return np.array([places.get(name, -1) for name in self.numbers], np.int64)
+
+    def loose_bounds(self, weight: float) -> tuple[float, Floats, Floats]:
+        """A draw, and bounds for each number column, which rule most rows out at little cost.
+
+        A row of at most that `weight` is in no lane of a column if its draw is not below this one
+        and its value is within the bounds.
+        """
+        uniform = min(self.limits[0] * weight, 1)
+        octave = int(np.clip(-np.frexp(uniform)[1], 0, kernels.OCTAVES - 2))
+        lows, highs = (each[octave] for each in kernels.bounds(self.limits))
+        least_draw = 0.5 ** (octave + 1)
+        with np.errstate(all="ignore"):
+            reach = least_draw / weight / self.limits[1::COLUMN_LANES] / 2  # with room for rounding
+        reach = np.maximum(reach, np.finfo(float).smallest_subnormal)  # a zero has no magnitude
+        return least_draw, np.fmax(lows, -reach), np.fmin(highs, reach)
+
+    def screen(
+        self, table: Floats, places: dict[str, int], hashes: Words, weights: Floats
+    ) -> Flags:
+        """Flag every row that is in a lane, and a few others."""
+        keys = uniform_keys(hashes, weights)
+        flags = keys < self.limits[0]
+        for name in self.texts.keys() & places.keys():
+            flags |= keys < self.texts[name].limits_of(np.ascontiguousarray(table[:, places[name]]))
+        kernels.screen(table, self._columns(places), hashes, weights, self.limits, flags)
+        return flags
+
+    def fit(self, table: Floats, places: dict[str, int], hashes: Words, weights: Floats) -> Flags:
+        """Lower the limits until the lanes' rows among these fit, and flag those rows."""
+        keys = uniform_keys(hashes, weights)
+        kept = self.admit(0, keys)
+        for name, lane in self.texts.items():
+            cells = np.ascontiguousarray(table[:, places[name]])
+            self.texts[name] = lane = lane.fitted(cells, keys, self._level_capacity)
+            kept |= keys < lane.limits_of(cells)
+        del keys
+        capacities = np.array([0, *self.capacities[1:]])
+        starts = np.cumsum([0, *(2 * capacities + _SPARE)])
+        rows, counts = np.full(starts[-1], -1, np.int32), np.zeros(len(capacities), np.int64)
+        found, done = kernels.Members(rows, np.empty(starts[-1]), starts, counts), 0
+        problem = table, self._columns(places), hashes, weights, self.limits
+        while done < len(table):
+            done = kernels.list_members(*problem, found, done)
+            most = capacities if done == len(table) else 2 * capacities + _SPARE - 1
+            for full in np.flatnonzero(counts > most).tolist():
+                self._shorten(found, full)
+        is_used = np.arange(starts[-1]) < np.repeat(starts[:-1] + counts, np.diff(starts))
+        kept[rows[is_used]] = True
+        return kept
+
+    def _shorten(self, found: kernels.Members, lane: int) -> None:
+        span = slice(found.starts[lane], found.starts[lane] + found.counts[lane])
+        rows, keys = found.rows[span], found.keys[span]
+        inside = np.flatnonzero(self.admit(lane, keys))
+        found.counts[lane] = count = len(inside)
+        rows[:count], keys[:count] = rows[inside], keys[inside]
+
+    def chances(self, table: Floats, places: dict[str, int], rows: Ints, weights: Floats) -> Floats:
+        """The greatest chance that any lane gives to each of `rows`."""
+        limits = np.full(len(rows), self.limits[0])
+        for name, lane in self.texts.items():
+            limits = np.maximum(limits, lane.limits_of(table[rows, places[name]]))
+        with np.errstate(invalid="ignore"):  # a row of weight zero has no chance under any limit
+            chances = np.nan_to_num(limits * weights[rows], posinf=1) if len(weights) else limits
+        kernels.raise_chances(table, rows, self._columns(places), weights, self.limits, chances)
+        return np.minimum(chances, 1)
+
+
+def uniform_keys(hashes: Words, weights: Floats) -> Floats:
+    keys = np.empty(len(hashes))
+    kernels.weighted_draws(hashes, weights, keys)
+    return keys
+
+
+def draws(hashes: Words) -> Floats:
+    return uniform_keys(hashes, np.empty(0))

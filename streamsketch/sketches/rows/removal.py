@@ -1,0 +1,108 @@
+"""Changes that name rows by their ids: what they name, and the sign that they went astray."""
+
+import itertools
+import os
+import re
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import numpy as np
+
+from streamsketch.data.opening import open_source
+from streamsketch.data.options import ReadOptions
+from streamsketch.data.schema import Schema
+from streamsketch.data.source import Source
+from streamsketch.data.tables import is_frame
+from streamsketch.errors import warn
+from streamsketch.kernels.rows import flag_marked, mark
+from streamsketch.kernels.types import Ints, Words
+from streamsketch.sketches.rows.ids import as_id_keys, keys_of
+from streamsketch.sketches.rows.store import Store
+
+_IDS_AT_ONCE = 1 << 16
+_TABLE_NAME = re.compile(r"\.(csv|tsv|jsonl|ndjson|parquet)(\.\w+)?$", re.IGNORECASE)
+
+
+def named_keys(store: Store, data: Any, options: ReadOptions) -> Iterator[Words]:
+    """The keys of one id, of many, or of the rows of a source."""
+    header, ids = store.header, store.ids
+    if isinstance(data, Iterator):
+        first = list(itertools.islice(data, 1))
+        data = itertools.chain(first, data)
+        if first and not _is_rows(first[0]):
+            while some := list(itertools.islice(data, _IDS_AT_ONCE)):
+                yield as_id_keys(some, ids)
+            return
+    elif not _is_source(data):
+        is_one = isinstance(data, tuple) and len(data) == len(ids) > 1
+        is_one = is_one and not isinstance(data[0], tuple)
+        is_unordered = isinstance(data, set | frozenset | type({}.keys()))
+        yield as_id_keys([data] if is_one else list(data) if is_unordered else data, ids)
+        return
+    source = open_source(data, options, ids[0])
+    if not source.named and header and len(source.columns) in (len(header), len(ids)):
+        source = source.renamed(header if len(source.columns) == len(header) else ids)
+    if not source.columns:
+        return
+    if absent := [name for name in ids if not source.has(name)]:
+        raise source.lacks(absent)
+    with source:
+        for block in source.read(Schema.of_kinds({}, ids=ids, options=options)):
+            if not block.filler:
+                yield keys_of(block, ids)
+
+
+def _is_rows(item: Any) -> bool:
+    return isinstance(item, Mapping) or is_frame(item) or len(getattr(item, "shape", ())) == 2
+
+
+def _is_source(data: Any) -> bool:
+    """Text is an id, unless it names a file that exists or is named like a table."""
+    first = data[0] if isinstance(data, list | tuple) and data else data
+    if isinstance(first, str):
+        return first is data and (os.path.exists(data) or bool(_TABLE_NAME.search(data)))
+    if isinstance(first, os.PathLike | Source) or _is_rows(first):
+        return True
+    if len(getattr(data, "shape", ())) == 1 or hasattr(data, "null_count"):
+        return False
+    is_stream = any(hasattr(data, name) for name in ("fetchmany", "to_batches", "collect_schema"))
+    return is_stream or callable(data) or hasattr(data, "__arrow_c_stream__")
+
+
+class Strangers:
+    """Counts the ids that a store would hold if it had ever had them, and does not.
+
+    A change may be delivered again, so it remembers roughly which rows were removed of late.
+    """
+
+    def __init__(self, size: int) -> None:
+        self._size, self._marks, self._marked = size, np.zeros(0, np.uint64), 0
+
+    @property
+    def nbytes(self) -> int:
+        return self._marks.nbytes
+
+    def note_removed(self, store: Store, keys: Words) -> None:
+        # With a byte for each key, a stranger is seldom taken for a removed row.
+        if self._marked + len(keys) > self._marks.nbytes:
+            self._marks, self._marked = np.zeros(self._size // 4 + 1, np.uint64), 0
+        mark(self._marks, store.hashes(keys))
+        self._marked += len(keys)
+
+    def count(self, store: Store, keys: Words, rows: Ints) -> int:
+        """`rows` are where the store has `keys`."""
+        absent = keys[rows < 0]
+        absent = absent[store.is_sure_to_hold(absent)]
+        seen = np.zeros(len(absent), bool)
+        if len(self._marks):
+            flag_marked(self._marks, store.hashes(absent), seen)
+        return len(absent) - int(seen.sum())
+
+
+def warn_of_strangers(count: int, complete: bool) -> None:
+    if count:
+        some = f"{'' if complete else 'at least '}{count:,} id{'s' * (count > 1)}"
+        warn(
+            f"the changes name {some} that the sketch does not have, and which they leave alone: "
+            "never inserted, deleted long ago, or sent to the wrong shard"
+        )

@@ -1,0 +1,419 @@
+"""The sketch of a table whose rows come, change and go."""
+
+import contextlib
+import threading
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from dataclasses import asdict, replace
+from typing import Any, Self
+
+import numpy as np
+
+from streamsketch.data.arrays import whole_number
+from streamsketch.data.choosing import Request, true_or_false
+from streamsketch.data.names import Column, Columns, as_list, column_names
+from streamsketch.data.opening import open_rows
+from streamsketch.data.options import ReadOptions
+from streamsketch.data.source import Source
+from streamsketch.data.tables import Frame, records_as_columns
+from streamsketch.errors import SketchTypeError, SketchValueError, warn
+from streamsketch.kernels.types import Words
+from streamsketch.models import L1, Loss, checked_loss
+from streamsketch.sketches import fileformat
+from streamsketch.sketches.rows import (
+    buffering,
+    corrections,
+    merging,
+    records,
+    removal,
+    solving,
+    viewing,
+)
+from streamsketch.sketches.rows.arrivals import Arrivals
+from streamsketch.sketches.rows.filters import matching
+from streamsketch.sketches.rows.intake import WEIGHT, Intake
+from streamsketch.sketches.rows.settings import DEFAULT_SIZE, Settings
+from streamsketch.sketches.rows.solving import Model, Problem
+from streamsketch.sketches.rows.store import TEXT_TYPES, TIME_TYPES, Store
+from streamsketch.sketches.rows.texts import as_arrow
+from streamsketch.sketches.saving import Saveable
+
+_L1 = L1()
+_SPARSE = 10  # a sample with fewer than one in so many of its `size` rows draws a warning
+
+
+class RowSketch(Saveable, kind="RowSketch"):
+    """All the rows of a changing table while they fit, and from then on those that matter.
+
+    It keeps numbers, text, times and missing values, so the model is chosen after the stream. Up
+    to `size` rows every fit is exact. Beyond, it holds a priority sample (Duffield, Lund and
+    Thorup, 2007) that favours extreme values and rare levels, and weighs each row by its chance.
+
+    >>> sketch = RowSketch(ids="id")
+    >>> sketch.insert({"id": [1, 2, 3, 4], "area": [50, 60, 70, 80], "price": [5, 6, 99, 99]})
+    >>> sketch.insert({"id": 3, "area": 70, "price": 7})
+    >>> sketch.delete([4])
+    >>> fit = sketch.solve(target="price")
+    >>> fit.coef.round(9).tolist(), fit.exact
+    ([0.1], True)
+
+    Args:
+        size: the most rows to hold. Each takes 8 bytes a column and 24 more.
+        ids: the column of row ids, or several that make one up. With ids, rows can be replaced,
+            deleted and corrected. Sketches that merge must not share an id.
+        weights: the column of weights. A weight of k is k copies.
+        columns: the columns to keep, by default all. They also name an array's columns.
+        seed: decides which rows are sampled.
+    """
+
+    def __init__(
+        self,
+        size: int = DEFAULT_SIZE,
+        ids: str | Iterable[str] | None = None,
+        weights: str | None = None,
+        columns: Iterable[str] | None = None,
+        seed: int = 0,
+    ) -> None:
+        self._settings = Settings.checked(size, ids, weights, columns, seed)
+        self._lock = threading.RLock()
+        self._store = Store(self._settings)
+        self._options = ReadOptions()
+        self._total = 0  # see `Intake.total`
+        self._waiting: list[dict[str, Any]] = []
+        self._strangers = removal.Strangers(self.size)
+
+    # What it is.
+
+    @property
+    def size(self) -> int:
+        return self._settings.size
+
+    @property
+    def seed(self) -> int:
+        return self._settings.seed
+
+    @property
+    def columns(self) -> tuple[str, ...]:
+        """The columns so far, with the ids and weights among them."""
+        return self._store.header
+
+    @property
+    def complete(self) -> bool:
+        """Whether it still holds every row. Once false, that stays so."""
+        with self._lock:
+            self._flush()
+            return self._store.lanes is None
+
+    @property
+    def nbytes(self) -> int:
+        """The size of the state in memory."""
+        with self._reading() as store:
+            return store.nbytes + self._strangers.nbytes
+
+    def sample(self) -> Any:
+        """Return the held rows as a `pyarrow.Table`, in order of integer ids.
+
+        Its column ``"_weight"`` says how many rows each stands for, times any weight of its own.
+        """
+        import pyarrow as pa
+
+        with self._reading() as store:
+            rows = viewing.in_order(store)
+            columns = viewing.columns_of(store, store.header, rows)
+            weights = 1 / store.chances(rows)
+            if store.weights in store.types:
+                weights *= store.values[rows, store.places[store.weights]]
+        return pa.table(columns | {WEIGHT: as_arrow(weights, np.isnan(weights))})
+
+    def info(self) -> dict[str, Any]:
+        """Return the sketch's columns, rows and settings as JSON data."""
+        with self._reading() as store:
+            settings, chances = self._settings, store.chances(np.arange(store.count))
+            return {
+                "columns": list(store.header),
+                "kinds": {name: store.types.get(name, "id") for name in store.header},
+                "rows": round((1 / chances).sum()),
+                "held": store.count,
+                "exact": store.lanes is None,
+                "id": ",".join(settings.ids) or None,
+                "weights": settings.weights,
+                "options": self._options.to_record(),
+                "nbytes": self.nbytes,
+                "size": settings.size,
+                "seed": settings.seed,
+                "position": self._position,
+            }
+
+    def __repr__(self) -> str:
+        given = {name: value for name, value in asdict(self._settings).items() if value}
+        given |= {"ids": given["ids"][0]} if len(given.get("ids", ())) == 1 else {}
+        return f"RowSketch({', '.join(f'{name}={value!r}' for name, value in given.items())})"
+
+    @contextlib.contextmanager
+    def _reading(self) -> Iterator[Store]:
+        with self._lock:
+            self._flush()
+            self._store.tidy()
+            yield self._store
+
+    # Rows come.
+
+    def insert(self, source: Any) -> None:
+        """Add the rows of any source, or one row as a dict: all of them, or on an error none.
+
+        With ids, a row replaces the one that has its id. A column that the sketch has not seen is
+        missing in earlier rows, and one that the source lacks is missing in these.
+        """
+        with self._lock:
+            row = source[0] if type(source) is list and len(source) == 1 else source
+            if buffering.is_plain(row, self._settings, self._store.types):
+                self._waiting.append(row.copy())
+                if len(self._waiting) >= buffering.MOST_WAITING:
+                    self._flush()
+                return
+            self._flush()
+            self._insert(open_rows(source, self._options, self._settings.ids))
+
+    def _flush(self) -> None:
+        with self._lock:
+            if waiting := self._waiting:
+                self._insert(Frame(records_as_columns(waiting), of_records=True))
+                self._waiting = []
+
+    def _insert(self, source: Source) -> None:
+        store, intake, count = self._store, self._intake(), source.count
+        with source:
+            found: Iterable[Arrivals] = intake.read(source)
+            is_small = source.in_memory and count is not None and count <= self.size // 2
+            if is_small:
+                found = list(found)  # after which nothing can fail
+            else:
+                store = store.copy(roomy=True)
+            for arrivals in found:
+                store.set_columns(intake.header, intake.types)
+                store.put(arrivals, roomy=not is_small)
+        self._store = store
+        self._adopt(intake, source)
+        store.trim()
+
+    def _intake(self) -> Intake:
+        return Intake(self._store, self._options, self._total)
+
+    def _adopt(self, intake: Intake, source: Source) -> None:
+        """Remember what the reading of a source has shown."""
+        self._store.set_columns(intake.header, intake.types)
+        self._total = intake.total
+        if source.in_files:
+            asked = {*map(source.resolve, source.options.numeric)}
+            times = [name for name, type_ in intake.types.items() if type_ in TIME_TYPES]
+            numeric = tuple(n for n in times if source.has(n) and source.resolve(n) in asked)
+            given = replace(source.options, categorical=(), numeric=numeric)
+            self._options = given.over(self._options)
+
+    # Rows go.
+
+    def delete(self, ids: Any) -> None:
+        """Remove rows: by one id, by many, or by a source that has the id column.
+
+        An id that the sketch does not have is passed over, with a warning if it can tell.
+        """
+        with self._changing("delete") as store:
+            found, strangers = [np.empty(0, np.uint64)], 0
+            for keys in removal.named_keys(store, ids, self._options):
+                rows = store.find(keys)
+                strangers += self._strangers.count(store, keys, rows)
+                found.append(keys[rows >= 0])
+                found = found if len(found) < 100 else [np.unique(np.concatenate(found))]
+            removal.warn_of_strangers(strangers, store.lanes is None)
+            self._remove(np.unique(np.concatenate(found)))
+
+    def drop(self, filters: Any) -> None:
+        """Remove the rows that meet a condition. It needs no ids.
+
+        Args:
+            filters: as in `pyarrow.parquet`: a list like ``[("day", "<", cutoff)]`` of terms that
+                must all hold, or a list of such lists of which any may; or a pyarrow expression.
+        """
+        with self._reading() as store:
+            found = matching(store, filters)
+            self._warn_if_sparse(store.count, store.count - int(found.sum()))
+            if store.ids:
+                self._strangers.note_removed(store, store.keys[found])
+            store.keep(~found)
+
+    def _remove(self, keys: Words) -> None:
+        if len(keys):
+            self._warn_if_sparse(self._store.count, self._store.count - len(keys))
+            self._strangers.note_removed(self._store, keys)
+            self._store.remove(keys)
+
+    def _warn_if_sparse(self, before: int, after: int) -> None:
+        if self._store.lanes and _SPARSE * after < self.size <= _SPARSE * before:
+            warn(
+                f"deletions have left the sketch under a tenth full, with {after:,} rows of "
+                f"{self.size:,}; the rows that it let go do not come back, so build it anew"
+            )
+
+    @contextlib.contextmanager
+    def _changing(self, verb: str) -> Iterator[Store]:
+        """The store, for a change that finds rows by their ids."""
+        if not self._settings.ids:
+            raise SketchValueError(
+                f"the sketch has no ids, so it cannot {verb} a row",
+                advice="make it with {ids}, or remove rows by a condition with {drop}",
+            )
+        with self._lock:
+            self._flush()
+            self._store.settle_if_cheap()
+            yield self._store
+
+    # Rows change.
+
+    def update(self, i: Any, j: Column, delta: float) -> None:
+        """Add `delta` to the number in column `j` of the row with the id `i`."""
+        self.update_many([i], [j], [delta])
+
+    def update_many(self, rows: Any, cols: Any, deltas: Any) -> None:
+        """Apply the updates ``(rows[k], cols[k], deltas[k])``: all of them, or on an error none."""
+        with self._changing("correct") as store:
+            corrections.apply(store, [corrections.Batch(rows, cols, deltas)], self._strangers)
+
+    def extend(self, updates: Any) -> None:
+        """Apply every ``(i, j, delta)`` of an iterable, or of a log in files: all, or none.
+
+        A log is a path or a `readers.Table`, with the columns row, column and delta.
+        """
+        with self._changing("correct") as store:
+            batches = corrections.batches(updates, store, self._options)
+            corrections.apply(store, batches, self._strangers)
+
+    # Fitting.
+
+    def solve(
+        self,
+        loss: Loss | Iterable[Loss] = _L1,
+        target: Column = -1,
+        features: Columns = None,
+        intercept: bool = True,
+        *,
+        where: Any = None,
+        by: Columns = None,
+        dropna: bool = True,
+        categorical: Columns = (),
+        numeric: Columns = (),
+        exclude: Columns = (),
+        baselines: Mapping[str, Any] | None = None,
+    ) -> Any:
+        """Return the `Fit` of the table as it now stands, or a list of them for a list of losses.
+
+        Rows with a missing value in a used column are skipped and counted.
+
+        Args:
+            loss: what to minimise.
+            target: by default the last column other than the ids and weights.
+            features: by default all the other columns. A text column stands for its levels.
+            intercept: whether to fit a constant term.
+            where: a condition on the rows to fit, as `drop` takes it.
+            by: a column, or several. The result is then a dict from its values to their fits.
+            dropna, categorical, numeric, exclude, baselines: as for `streamsketch.fit`.
+
+        Raises:
+            SketchError: if an argument cannot be used, or no row can.
+        """
+        is_list = isinstance(loss, Iterable) and not isinstance(loss, str)
+        losses = [checked_loss(each) for each in as_list(loss, "losses")]
+        model = Model(losses, true_or_false(intercept, "intercept"), baselines)
+        held = self._held(where)
+        request = Request(target, features, None, None, categorical, numeric, exclude)
+        problem = Problem(held, *solving.chosen(held.frame, request, by, self._settings))
+        if by is None:
+            return problem.fits(model) if is_list else problem.fits(model)[0]
+        return {k: fits if is_list else fits[0] for k, fits in problem.fits_by_group(model).items()}
+
+    def _held(self, where: Any = None) -> solving.Held:
+        with self._reading() as store:
+            if not store.count:
+                raise SketchValueError("the sketch is empty: it has no rows to fit")
+            self._warn_if_sparse(self.size, store.count)
+            return solving.held_by(store, where, self._options)
+
+    # Merging and comparing.
+
+    def copy(self) -> Self:
+        with self._reading() as store:
+            sketch = self._empty()
+            sketch._store, sketch._total = store.copy(), self._total
+            sketch.position = self._position
+            return sketch
+
+    def _empty(self) -> Self:
+        """It keeps the columns and their types, so that its shards read their rows alike."""
+        sketch = type(self).__new__(type(self))
+        RowSketch.__init__(sketch, **asdict(self._settings))
+        sketch._store.set_columns(self._store.header, self._store.types)
+        sketch._options = self._options
+        return sketch
+
+    def _maker(self) -> Callable[[], Self]:
+        return self._empty()._empty
+
+    def merge(self, other: "RowSketch") -> Self:
+        """Add the rows of a sketch with the same settings and other ids, and return this one."""
+        return self._add(other, 1)
+
+    def _add(self, other: Any, sign: int, grows: bool = False) -> Self:
+        if sign < 0:
+            raise SketchTypeError(
+                "a RowSketch cannot be subtracted, since it is not linear",
+                advice="delete the rows by their ids, or remove them with {drop}",
+            )
+        if not isinstance(other, RowSketch):
+            raise SketchTypeError(f"a RowSketch merges with another, not {type(other).__name__}")
+        with self._holding_with(other):
+            mine, theirs = self._store, other._store
+            types = merging.joined_types(mine, theirs)
+            theirs.tidy()
+            if mine.ids:
+                mine.tidy()
+                merging.check_disjoint(mine, theirs)
+            mine = mine.copy() if mine is theirs else mine
+            mine.set_columns(list(dict.fromkeys([*mine.header, *theirs.header])), types)
+            mine.absorb(theirs)
+            self._store, self._total = mine, (self._total + other._total) % 2**64
+            self._options = self._options.joined(other._options)
+        return self
+
+    def __eq__(self, other: object) -> bool:
+        if not isinstance(other, RowSketch):
+            return NotImplemented
+        with self._holding_with(other):
+            (mine, my_arrays), (theirs, their_arrays) = self._contents(), other._contents()
+        same = all(mine[key] == theirs[key] for key in ("options", "columns", "sizes"))
+        pairs = zip(my_arrays, their_arrays, strict=False)
+        return same and all(a.tobytes() == b.tobytes() for a, b in pairs)
+
+    # Saving.
+
+    def _contents(self) -> tuple[dict[str, Any], list[Any]]:
+        with self._reading() as store:
+            sizes, arrays = records.contents(store)
+            return {
+                "options": asdict(self._settings),
+                "columns": [[name, store.types.get(name, "id")] for name in store.header],
+                "reading": self._options.to_record(),
+                "total": self._total,
+                "sizes": sizes,
+            }, arrays
+
+    def _describe(self, description: dict[str, Any]) -> int:
+        RowSketch.__init__(self, **description["options"])
+        found, ids = dict(description["columns"]), self._settings.ids
+        types = {name: type_ for name, type_ in found.items() if name not in ids}
+        if not {*types.values()} <= {None, "number", *TEXT_TYPES, *TIME_TYPES}:
+            raise ValueError("a column's type is unknown")
+        self._store.set_columns(column_names(list(found)) if found else (), types)
+        self._options = ReadOptions(**description["reading"])
+        self._total = whole_number(description["total"], "total", 0, 2**64 - 1)
+        return records.nbytes(records.layout(self._store, description["sizes"]))
+
+    def _unpack(self, contents: fileformat.Contents) -> None:
+        records.unpack(self._store, contents.description["sizes"], contents)

@@ -1,0 +1,172 @@
+"""Fits to held rows, each of which weighs one over its chance."""
+
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from streamsketch.data.block import Block
+from streamsketch.data.choosing import Choice, Request, design, one_hot_groups, term_positions
+from streamsketch.data.names import as_list, column_index, column_names
+from streamsketch.data.options import ReadOptions
+from streamsketch.data.schema import Schema
+from streamsketch.data.tables import Frame
+from streamsketch.data.tally import Skipped
+from streamsketch.errors import SketchValueError, warn
+from streamsketch.kernels.types import Floats, Ints
+from streamsketch.models import Fit, Loss, Sample, fit_sample
+from streamsketch.sketches.rows.filters import matching
+from streamsketch.sketches.rows.settings import Settings
+from streamsketch.sketches.rows.store import Store
+from streamsketch.sketches.rows.viewing import columns_of, in_order
+
+
+@dataclass(frozen=True)
+class Held:
+    """Some of a sketch's rows. They are `complete` if no other row of the table is like them."""
+
+    frame: Frame
+    chances: Floats
+    complete: bool
+
+
+@dataclass(frozen=True)
+class Model:
+    losses: Sequence[Loss]
+    intercept: bool
+    baselines: Mapping[str, Any] | None
+
+
+def held_by(store: Store, where: Any, options: ReadOptions) -> Held:
+    """The rows of a tidy store that meet a condition, or all of them for None."""
+    rows = in_order(store)
+    if where is not None:
+        rows = rows[matching(store, where)[rows]]
+    if not len(rows):
+        raise SketchValueError("no row that the sketch holds meets the condition")
+    columns = columns_of(store, store.header, rows)
+    for name, type_ in store.types.items():
+        if type_ == "categories":
+            columns[name] = columns[name].dictionary_encode()
+    frame = Frame(columns)
+    frame.options, frame.named = options, store.header != column_names(len(columns))
+    return Held(frame, store.chances(rows), store.lanes is None)
+
+
+def chosen(frame: Frame, request: Request, by: Any, settings: Settings) -> tuple[Choice, list[str]]:
+    """A model's columns and those of its groups. Ids and groups are features only by name."""
+    names, target = frame.columns, request.target
+    groups = [] if by is None else [names[column_index(names, c)] for c in as_list(by, "by")]
+    if by is not None and not groups:
+        raise SketchValueError("by must name a column, or be None")
+    apart = [*settings.ids, *groups]
+    if request.features is None:
+        apart += [name for name in names if frame.form(name) == "nothing" and name != target]
+        request = replace(request, exclude=[*as_list(request.exclude or (), "exclude"), *apart])
+    elif isinstance(target, int) and target == -1:
+        others = [name for name in names if name not in (*apart, settings.weights)]
+        request = replace(request, target=others[-1] if others else target)
+    return replace(request, weights=settings.weights).choose(frame), groups
+
+
+class Problem:
+    """The complete rows of a model, read once for all the groups and losses."""
+
+    def __init__(self, held: Held, choice: Choice, by: Sequence[str] = ()) -> None:
+        self._held, count = held, held.frame.count
+        scan, self._features, self._target = choice
+        scan.gaps = "keep"
+        block = replace(held.frame.block(scan.schema, 0, count), ids=np.arange(count))
+        self._labels = [held.frame.cells(name).to_pylist() for name in by]
+        self._gaps = block.gaps(scan.schema) | {
+            name: np.array([label is None for label in labels])
+            for name, labels in zip(by, self._labels, strict=True)
+            if None in labels
+        }
+        incomplete = np.any([np.zeros(count, bool), *self._gaps.values()], axis=0)
+        self._block = block.take(np.flatnonzero(~incomplete)) if self._gaps else block
+        self._incomplete = incomplete
+        scan.accept(self._block)
+        self._schema, skipped = scan.schema, self._skipped(np.arange(count))
+        if not len(self._block):
+            raise SketchValueError(f"the sketch has no row to use: {skipped}")
+        scan.review()
+        if skipped:
+            warn(str(skipped) + ("" if held.complete else ", as estimated from the sample"))
+
+    def _skipped(self, rows: Ints) -> Skipped:
+        copies = 1 / self._held.chances[rows]
+        blame = {name: round(copies[flags[rows]].sum()) for name, flags in self._gaps.items()}
+        return Skipped(round(copies[self._incomplete[rows]].sum()), +Counter(blame))
+
+    def fits(self, model: Model) -> list[Fit]:
+        return self._fits(self._block, model, np.arange(len(self._incomplete)))
+
+    def fits_by_group(self, model: Model) -> dict[Any, list[Fit]]:
+        groups: dict[Any, list[int]] = {}
+        for row, labels in enumerate(zip(*self._labels, strict=True)):
+            groups.setdefault(labels, []).append(row)
+        places = np.cumsum(~self._incomplete) - 1  # of each complete row in the block
+        found = {}
+        for labels in sorted(labels for labels in groups if None not in labels):
+            rows = np.array(groups[labels])
+            block = self._block.take(places[rows[~self._incomplete[rows]]])
+            if len(block) and (block.weights is None or block.weights.any()):
+                key = tuple(map(_plain, labels))
+                found[key if len(key) > 1 else key[0]] = self._fits(block, model, rows)
+        return found
+
+    def _fits(self, block: Block, model: Model, rows: Ints) -> list[Fit]:
+        if block.weights is not None and not block.weights.all():
+            block = block.take(np.flatnonzero(block.weights))
+        if not len(block):
+            raise SketchValueError("every row has a weight of zero")
+        schema, chances = self._with_own_levels(block), self._held.chances[block.ids]
+        weights = (1 if block.weights is None else block.weights) / chances
+        table = block.matrix(schema, dense=True)
+        if not np.isfinite(table).all():
+            name = schema.names[np.argmin(np.isfinite(table).all(axis=0))]
+            advice = "leave those rows out with {where}"
+            raise SketchValueError("has infinite values", column=name, advice=advice)
+        totals = weights @ table
+        spanning = one_hot_groups(schema, table[:256], totals, weights.sum()) * model.intercept
+        chosen = term_positions(schema, self._features)
+        found = design(schema, chosen, totals, spanning, model.baselines)
+        if not (found.features or model.intercept):
+            raise SketchValueError("there is nothing to fit: no features and no intercept")
+        sample = Sample(
+            table.take(found.features, axis=1),
+            table[:, schema.names.index(self._target or "")].copy(),
+            weights,
+            probability=None if self._held.complete else chances,
+            constant=np.ones(len(block)) if model.intercept else None,
+        )
+        del table
+        about = {
+            "features": [schema.names[j] for j in found.features],
+            "target": self._target,
+            "exact": self._held.complete,
+            "schema": schema,
+            "skipped": self._skipped(rows).rows,
+        }
+        return [
+            fit_sample(sample, loss, **about, **found.levels_left_out(schema))
+            for loss in model.losses
+        ]
+
+    def _with_own_levels(self, block: Block) -> Schema:
+        """The schema without the levels that these rows lack, unless a feature names one."""
+        present = {
+            (column, levels[k])
+            for column, (levels, codes) in block.categories.items()
+            for k in np.flatnonzero(np.bincount(codes)).tolist()
+        }
+        terms = self._schema.terms
+        kept = [t for t in terms if t.level is None or t in present or t.name in self._features]
+        return replace(self._schema, terms=tuple(kept))
+
+
+def _plain(label: Any) -> Any:
+    return int(label) if isinstance(label, float) and label.is_integer() else label

@@ -1,0 +1,290 @@
+"""The rows that a sketch holds: all that it was given, or once they are too many, a sample."""
+
+import copy
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+from streamsketch.kernels import lanes as lane_kernels
+from streamsketch.kernels import rows as kernels
+from streamsketch.kernels.types import Flags, Floats, Ints, Words
+from streamsketch.sketches.rows.arrivals import Arrivals
+from streamsketch.sketches.rows.lanes import TableLanes, draws, uniform_keys
+from streamsketch.sketches.rows.settings import Settings
+from streamsketch.sketches.rows.texts import Texts
+
+TEXT_TYPES = ("text", "categories")
+TIME_TYPES = ("date", "time", "utc", "duration")
+# Each column's type: "number", one of those above, or None while it has had no value.
+Types = Mapping[str, str | None]
+_NONE = np.empty(0)
+_LEAST_ROOM = 64
+_ROOM = 1.6  # times `size`, while a large source is read
+_TILE_VALUES, _LEAST_TILE = 1 << 16, 256  # rows are gathered into tiles that stay in the cache
+_CHEAP_ROWS, _CHEAP_RATIO = 2000, 100  # rows that take little time to settle, and for each new one
+
+
+class Store:
+    """Up to `size` rows. `lanes` is None while they are all the rows that there are.
+
+    Rows that pass the lanes' present limits are added as they come. The limits fall only when the
+    store is full or is about to be read, which `settle` does.
+
+    Attributes:
+        header: all the columns in order, the ids among them.
+        types: those of the columns that have cells, which the ids have not.
+    """
+
+    def __init__(self, settings: Settings) -> None:
+        self.settings, self.size, self.seed = settings, settings.size, np.uint64(settings.seed)
+        self.ids, self.weights = settings.ids, settings.weights
+        self.header: tuple[str, ...] = ()
+        self.types: dict[str, str | None] = {}
+        self.lanes: TableLanes | None = None
+        self.texts: dict[str, Texts] = {}
+        self.id_texts = Texts()
+        self.count = 0
+        self.unsettled = 0  # rows added since the limits were last lowered
+        self._is_tidy = True  # whether only what held rows use is stored
+        self.held = self._allocated(0, 0)
+        self.set_columns(settings.header, {n: None for n in settings.header if n not in self.ids})
+
+    def _allocated(self, room: int, width: int) -> kernels.Held:
+        slots = room + room // 2 + 1 if self.ids else 0
+        return kernels.Held(
+            np.zeros((room, width)),
+            np.zeros(room, np.uint64),
+            np.zeros(room),
+            np.zeros(slots, np.int32),
+            np.zeros(max(room // 4 - 1, 1) if self.ids else 0, np.uint64),
+        )
+
+    @property
+    def values(self) -> Floats:
+        return self.held.values[: self.count]
+
+    @property
+    def keys(self) -> Words:
+        return self.held.keys[: self.count]
+
+    @property
+    def places(self) -> dict[str, int]:
+        return {name: j for j, name in enumerate(self.types)}
+
+    @property
+    def nbytes(self) -> int:
+        arrays = [*self.held, self.id_texts, *self.texts.values()]
+        if self.lanes:
+            arrays += [self.lanes.limits, *(lane.limits for lane in self.lanes.texts.values())]
+            arrays += [lane.levels for lane in self.lanes.texts.values()]
+        return sum(array.nbytes for array in arrays)
+
+    def copy(self, roomy: bool = False) -> "Store":
+        store, room = copy.copy(self), len(self.held.keys)
+        store.resize(int(_ROOM * self.size) if roomy and room == self.size else room)
+        store.lanes, store.id_texts = self.lanes and self.lanes.copy(), copy.copy(self.id_texts)
+        store.texts = {name: copy.copy(texts) for name, texts in self.texts.items()}
+        return store
+
+    def resize(self, room: int) -> None:
+        """Make room for so many rows, and for any columns that have joined the end of `types`."""
+        old, self.held = self.held, self._allocated(room, len(self.types))
+        count, width = self.count, old.values.shape[1]
+        self.held.values[:count, :width] = old.values[:count]
+        self.held.values[:count, width:] = np.nan
+        self.held.keys[:count], self.held.caps[:count] = old.keys[:count], old.caps[:count]
+        kernels.keep(self.held, np.ones(count, bool), self.seed)
+
+    def set_columns(self, header: Sequence[str], types: Types) -> None:
+        """Take columns that begin with the present ones. More of them make each lane smaller."""
+        self.header = tuple(header)
+        if list(types.items()) == list(self.types.items()):
+            return
+        self.types = dict(types)
+        self.texts = {n: self.texts.get(n) or Texts() for n in types if types[n] in TEXT_TYPES}
+        if len(types) > self.held.values.shape[1]:
+            self.resize(len(self.held.keys))
+        if earlier := self.lanes:
+            self.start_sampling().include(earlier)
+
+    def start_sampling(self) -> TableLanes:
+        types = {name: kind for name, kind in self.types.items() if kind and name != self.weights}
+        texts = [name for name in types if types[name] in TEXT_TYPES]
+        self.lanes = TableLanes(self.size, [name for name in types if name not in texts], texts)
+        self.unsettled, self._is_tidy = self.size, False
+        return self.lanes
+
+    def hashes(self, keys: Words) -> Words:
+        hashes = np.empty(len(keys), np.uint64)
+        lane_kernels.hash_keys(keys, self.seed, hashes)
+        return hashes
+
+    def _weights(self, table: Floats, places: dict[str, int]) -> Floats:
+        """A row without a weight can be in no fit, so the lanes take it as one of weight zero."""
+        if self.weights is None:
+            return _NONE
+        if self.weights not in places:
+            return np.zeros(len(table))
+        return np.nan_to_num(table[:, places[self.weights]])
+
+    # Changes.
+
+    def put(self, arrivals: Arrivals, roomy: bool = False) -> None:
+        """Add rows, each of which replaces the one with its id.
+
+        If it is `roomy`, it may hold more than `size` until it is trimmed, and settles less often.
+        """
+        hashes, self._is_tidy = self.hashes(arrivals.keys), False
+        rows = self._candidates(arrivals, hashes)
+        places = np.array([arrivals.places.get(name, -1) for name in self.types], np.int64)
+        step = max(min(_TILE_VALUES // max(len(places), 1), self.size // 4), _LEAST_TILE)
+        for start in range(0, len(rows), step):
+            some = rows[start : start + step]
+            table, keys, hashed = arrivals.table(some), arrivals.keys[some], hashes[some]
+            caps, done = arrivals.caps[some] if len(arrivals.caps) else _NONE, 0
+            while done < len(some):
+                wanted = self._screen(table, arrivals.places, hashed)
+                first, before = done, self.count
+                given = table, places, keys, hashed, caps, wanted
+                self.count, done = kernels.put(self.held, self.count, self.seed, *given, first)
+                self.unsettled += max(self.count - before, 1)
+                self._add_texts(arrivals, some[first:done][wanted[first:done]])
+                if done < len(some):
+                    self._make_room(len(rows) - start - done, roomy)
+
+    def _candidates(self, arrivals: Arrivals, hashes: Words) -> Ints:
+        """The rows that may be in a lane or replace a held row, with a few times as many others."""
+        if self.lanes is None:
+            return np.arange(len(hashes))
+        weights = _NONE if self.weights is None else np.nan_to_num(arrivals.column(self.weights))
+        least_draw, lows, highs = self.lanes.loose_bounds(weights.max() if len(weights) else 1)
+        keys = uniform_keys(hashes, weights)
+        flags = keys < self.lanes.limits[0]
+        if len(weights) or least_draw > self.lanes.limits[0]:
+            flags |= draws(hashes) < least_draw
+        for name, lane in self.lanes.texts.items():
+            if name in arrivals.levels:
+                codes, cells, _ = arrivals.levels[name]
+                flags |= keys < np.append(lane.limits_of(cells), 0).take(codes)
+            else:
+                flags |= keys < lane.limits_of(arrivals.column(name))
+        arrivals.flag_outside(self.lanes.numbers, lows, highs, flags)
+        if self.ids:
+            ids = arrivals.keys.view(np.int64)
+            if not (ids[1:] > ids[:-1]).all():  # a later row may replace one of these
+                kernels.mark(self.held.marks, hashes[flags])
+            kernels.flag_marked(self.held.marks, hashes, flags)
+        return np.flatnonzero(flags)
+
+    def _screen(self, table: Floats, places: dict[str, int], hashes: Words) -> Flags:
+        if self.lanes is None:
+            return np.ones(len(hashes), bool)
+        return self.lanes.screen(table, places, hashes, self._weights(table, places))
+
+    def _add_texts(self, arrivals: Arrivals, rows: Ints) -> None:
+        for name, (codes, cells, texts) in arrivals.levels.items():
+            used = np.flatnonzero(np.bincount(codes[rows] + 1)[1:])
+            self.texts[name].add(cells[used].view(np.uint64), [texts[k] for k in used.tolist()])
+        if arrivals.id_texts:
+            rows, texts = arrivals.id_texts(rows)
+            self.id_texts.add(arrivals.keys[rows], texts)
+        if any(len(texts) > 2 * self.size for texts in (self.id_texts, *self.texts.values())):
+            self._forget_texts()
+
+    def _make_room(self, coming: int, roomy: bool = False) -> None:
+        room, most = len(self.held.keys), int(_ROOM * self.size) if roomy else self.size
+        if room < most:
+            wanted = max(2 * room, room + coming, _LEAST_ROOM)
+            self.resize(wanted if wanted < self.size // 2 else most)
+            return
+        if self.lanes is None:
+            self.start_sampling()
+        self.settle()
+
+    def trim(self) -> None:
+        """Give back any room beyond `size`."""
+        if len(self.held.keys) > self.size:
+            if self.count > self.size:
+                self._make_room(0)
+            self.resize(self.size)
+
+    def settle(self) -> None:
+        """Lower the limits until the lanes fit, and let go of the rows that are in none."""
+        if self.lanes is not None and self.unsettled:
+            table, places, hashes = self.values, self.places, self.hashes(self.keys)
+            kept = self.lanes.fit(table, places, hashes, self._weights(table, places))
+            self.keep(kept & (draws(hashes) < self.held.caps[: self.count]))
+        self.unsettled = 0
+
+    def settle_if_cheap(self) -> None:
+        """Settle, unless that would be most of the work. Then it matters little who looked when."""
+        if self.count <= _CHEAP_ROWS + _CHEAP_RATIO * self.unsettled:
+            self.settle()
+
+    def tidy(self) -> None:
+        """Trim, settle, and forget every text and limit that no held row uses."""
+        self.trim()
+        self.settle()
+        if not self._is_tidy:
+            self._forget_texts()
+        self._is_tidy = True
+
+    def _forget_texts(self) -> None:
+        for name, texts in self.texts.items():
+            cells = np.ascontiguousarray(self.values[:, self.places[name]])
+            texts.keep(cells.view(np.uint64))
+            if self.lanes and name in self.lanes.texts:
+                self.lanes.texts[name] = self.lanes.texts[name].among(cells)
+        if len(self.id_texts):
+            self.id_texts.keep(self.keys)
+
+    def keep(self, wanted: Flags) -> None:
+        self.count, self._is_tidy = kernels.keep(self.held, wanted, self.seed), False
+
+    def find(self, keys: Words) -> Ints:
+        """The row that has each key, or -1."""
+        rows = np.empty(len(keys), np.int64)
+        kernels.find(self.held, keys, self.seed, rows)
+        return rows
+
+    def remove(self, keys: Words) -> None:
+        self.count, self._is_tidy = kernels.remove(self.held, self.count, keys, self.seed), False
+
+    def correct(self, rows: Ints, columns: Ints, deltas: Floats) -> None:
+        """Add to cells. Rows like these that were not held stay away, so no chance may rise."""
+        changed = np.unique(rows)
+        if self.lanes:
+            self.held.caps[changed] = self.chances(changed)
+        with np.errstate(all="ignore"):
+            np.add.at(self.held.values, (rows, columns), deltas)
+        if self.lanes:
+            self.unsettled += len(changed)
+
+    def absorb(self, other: "Store") -> None:
+        """Add the rows of a store whose columns are among these."""
+        if other.lanes:
+            (self.lanes or self.start_sampling()).include(other.lanes)
+            self.unsettled = self.size
+        caps = other.held.caps[: other.count]
+        self.put(Arrivals(list(other.types), [other.values], other.keys, caps=caps))
+        for name, texts in other.texts.items():
+            self.texts[name].include(texts)
+        self.id_texts.include(other.id_texts)
+        self.tidy()
+
+    # Reading.
+
+    def chances(self, rows: Ints) -> Floats:
+        """The chance that each of these rows had of being held."""
+        if self.lanes is None:
+            return np.ones(len(rows))
+        table = self.held.values[rows]
+        weights, each = self._weights(table, self.places), np.arange(len(rows))
+        chances = self.lanes.chances(table, self.places, each, weights)
+        return np.minimum(chances, self.held.caps[rows])
+
+    def is_sure_to_hold(self, keys: Words) -> Flags:
+        """Whether a row with each key would be held, whatever its values."""
+        if self.lanes is None or self.weights is not None:
+            return np.full(len(keys), self.lanes is None)
+        return draws(self.hashes(keys)) < self.lanes.limits[0]

@@ -1,0 +1,105 @@
+"""Text in a matrix of floats: a cell holds a hash, and a dictionary holds each text once."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from xxhash import xxh3_64_hexdigest, xxh3_64_intdigest
+
+from streamsketch.kernels.types import Floats, Ints, Words
+
+MAX_TEXT_BYTES = 256
+_MOST_PIECES = 64
+
+
+def cut(text: bytes) -> bytes:
+    """Text within the limit. One that is cut ends in a hash of the whole, and so stays distinct."""
+    if len(text) <= MAX_TEXT_BYTES:
+        return text
+    end = f"…{xxh3_64_hexdigest(text)}".encode()
+    return text[: MAX_TEXT_BYTES - len(end)].decode(errors="ignore").encode() + end
+
+
+def as_cells(texts: Sequence[bytes]) -> Floats:
+    """The texts' hashes, as floats. Without its top two bits a word is never NaN."""
+    return (np.fromiter(map(xxh3_64_intdigest, texts), np.uint64, len(texts)) >> 2).view(np.float64)
+
+
+class Texts:
+    """Texts by their hashes, which are in order. Text k is ``data[ends[k]:ends[k + 1]]``.
+
+    Its arrays are replaced and never changed, so copies share them.
+    """
+
+    def __init__(self, hashes: Any = (), ends: Any = (0,), data: Any = ()) -> None:
+        self.hashes, self.ends = np.asarray(hashes, np.uint64), np.asarray(ends, np.int64)
+        self.data = np.asarray(data, np.uint8)
+        self._pieces: tuple[Texts, ...] = ()  # not yet merged into the arrays
+
+    def __len__(self) -> int:
+        return len(self.hashes) + sum(map(len, self._pieces))
+
+    @property
+    def nbytes(self) -> int:
+        return self.hashes.nbytes + self.ends.nbytes + self.data.nbytes
+
+    def add(self, hashes: Words, texts: Sequence[bytes]) -> None:
+        new = np.flatnonzero(self.places(hashes) < 0).tolist()
+        if new:
+            chosen = [texts[k] for k in new]
+            ends = np.cumsum([0, *map(len, chosen)])
+            self.include(Texts(hashes[new], ends, np.frombuffer(b"".join(chosen), np.uint8)))
+
+    def include(self, other: "Texts") -> None:
+        self._pieces += (Texts(other.hashes, other.ends, other.data), *other._pieces)
+        if len(self._pieces) > _MOST_PIECES:
+            self._pieces = (_joined(self._pieces),)
+
+    def places(self, hashes: Words) -> Ints:
+        """Where each hash is among those that have been kept, or -1."""
+        return places_among(self.hashes, hashes)
+
+    def keep(self, used: Words) -> None:
+        """Put the texts in order, and forget those that are not `used`."""
+        whole = _joined((self, *self._pieces)) if self._pieces else self
+        hashes, firsts = np.unique(whole.hashes, return_index=True)
+        wanted = places_among(np.sort(used), hashes) >= 0
+        if self._pieces or not wanted.all():
+            chosen = whole.as_arrow().take(as_arrow(firsts[wanted]))
+            _, ends, data = chosen.buffers()
+            self.hashes, self._pieces = hashes[wanted], ()
+            self.ends = np.frombuffer(ends, np.int64, len(chosen) + 1).copy()
+            self.data = np.frombuffer(data, np.uint8, self.ends[-1]).copy()
+
+    def as_arrow(self) -> Any:
+        import pyarrow as pa
+
+        buffers = [None, pa.py_buffer(self.ends), pa.py_buffer(self.data)]
+        return pa.Array.from_buffers(pa.large_string(), len(self.hashes), buffers)
+
+
+def _joined(parts: Sequence[Texts]) -> Texts:
+    lengths = np.concatenate([[0], *(np.diff(part.ends) for part in parts)])
+    hashes, data = (
+        np.concatenate([getattr(p, name) for p in parts]) for name in ("hashes", "data")
+    )
+    return Texts(hashes, np.cumsum(lengths), data)
+
+
+def places_among(ordered: Words, hashes: Words) -> Ints:
+    """Where each hash is in an array that is in order, or -1."""
+    if not len(ordered):
+        return np.full(len(hashes), -1)
+    places = np.minimum(np.searchsorted(ordered, hashes), len(ordered) - 1)
+    return np.where(ordered[places] == hashes, places, -1)
+
+
+def as_arrow(values: Any, missing: Any = None) -> Any:
+    """A NumPy array of numbers as an Arrow array. Arrow's own conversion would import pandas."""
+    import pyarrow as pa
+
+    valid = None
+    if missing is not None and missing.any():
+        valid = pa.py_buffer(np.packbits(~missing, bitorder="little"))
+    buffers = [valid, pa.py_buffer(np.ascontiguousarray(values))]
+    return pa.Array.from_buffers(pa.from_numpy_dtype(values.dtype), len(values), buffers)

@@ -1,0 +1,69 @@
+"""Held rows as typed columns again."""
+
+import json
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from streamsketch.kernels.types import Floats, Ints
+from streamsketch.sketches.rows.store import TEXT_TYPES, Store
+from streamsketch.sketches.rows.texts import as_arrow
+
+_MICROSECONDS = 10**6
+_DAY = 86_400 * _MICROSECONDS
+
+
+def in_order(store: Store) -> Ints:
+    """The held rows by key, which for integer ids is by id."""
+    return np.argsort(store.keys.view(np.int64), kind="stable")
+
+
+def columns_of(store: Store, names: Iterable[str], rows: Ints) -> dict[str, Any]:
+    """Some rows of a store that is tidy, as Arrow arrays."""
+    names, ids = list(names), store.ids
+    parts = _ids(store, len(ids), rows) if {*names} & {*ids} else []
+    return {
+        name: parts[ids.index(name)] if name in ids else _column(store, name, rows)
+        for name in names
+    }
+
+
+def _column(store: Store, name: str, rows: Ints) -> Any:
+    cells, type_ = store.held.values[rows, store.places[name]], store.types[name]
+    missing = np.isnan(cells)
+    if type_ is None:
+        return pa.nulls(len(rows))
+    if type_ == "number":
+        return as_arrow(cells, missing)
+    if type_ not in TEXT_TYPES:
+        return _times(np.where(missing, 0, cells), missing, type_)
+    texts = store.texts[name]
+    return texts.as_arrow().take(as_arrow(texts.places(cells.view(np.uint64)), missing))
+
+
+def _times(values: Floats, missing: Any, type_: str) -> Any:
+    if type_ == "date" and not (values % 1).any():
+        return as_arrow(values.astype(np.int32), missing).view(pa.date32())
+    whole, part = np.divmod(values, 1)  # apart, so that the product keeps the last microsecond
+    unit = _MICROSECONDS if type_ == "duration" else _DAY
+    ticks = as_arrow(whole.astype(np.int64) * unit + np.rint(part * unit).astype(np.int64), missing)
+    if type_ == "duration":
+        return ticks.view(pa.duration("us"))
+    return ticks.view(pa.timestamp("us", "UTC" if type_ == "utc" else None))
+
+
+def _ids(store: Store, parts: int, rows: Ints) -> list[Any]:
+    """Each column of the ids: integers if all are, and otherwise text."""
+    keys = store.keys[rows]
+    places, integers = store.id_texts.places(keys), as_arrow(keys.view(np.int64))
+    if (places < 0).all():
+        return [integers] * parts
+    texts = store.id_texts.as_arrow().take(as_arrow(places, places < 0))
+    if parts == 1:
+        import pyarrow.compute as pc
+
+        return [pc.coalesce(texts, integers.cast(pa.large_string()))]
+    columns = zip(*map(json.loads, texts.to_pylist()), strict=True)
+    return [pa.array(c if all(type(x) is int for x in c) else list(map(str, c))) for c in columns]

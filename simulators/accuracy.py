@@ -32,22 +32,28 @@ def least_cost(problem: Problem, loss: Any) -> float:
     return float(ss.fit(problem.table, loss, intercept=problem.intercept).cost)
 
 
-def spread(ratios: Any) -> str:
-    return f"{np.median(ratios):.4f}, {np.max(ratios):.4f}"
+def spread(ratios: Any) -> list[str]:
+    """The median and the worst."""
+    return [f"{np.median(ratios):.4f}", f"{np.max(ratios):.4f}"]
 
 
 def quantile_rows(rows: int, seeds: int) -> Iterator[list[str]]:
     for name, make in PROBLEMS.items():
         problem = make(rows)
         loss = ss.Quantile(problem.tau)
-        least, ratios, errors = least_cost(problem, loss), [], []
-        for counted in (False, True):
-            sketches = (sketch_of(problem, seed, counted) for seed in range(seeds))
-            fits = [sketch.solve(loss, intercept=problem.intercept) for sketch in sketches]
+        least = least_cost(problem, loss)
+        for way, counted in (("entry updates", False), ("`insert`", True)):
+            fits, warned = [], 0
+            for seed in range(seeds):
+                sketch = sketch_of(problem, seed, counted)
+                with warnings.catch_warnings(record=True) as caught:
+                    warnings.simplefilter("always", ss.SketchWarning)
+                    fits.append(sketch.solve(loss, intercept=problem.intercept))
+                warned += any("in doubt" in str(each.message) for each in caught)
             costs = np.array([true_cost(problem, fit) for fit in fits])
-            ratios.append(spread(costs / least))
-            errors.append(f"{np.median(np.abs([fit.cost for fit in fits] / costs - 1)):.1%}")
-        yield [f"`{name}`", *ratios, *errors]
+            errors = np.abs([fit.cost for fit in fits] / costs - 1)
+            cells = [f"{np.median(errors):.1%}", f"{warned / seeds:.0%}"]
+            yield [f"`{name}`", way, *spread(costs / least), *cells]
 
 
 def losses_for(problem: Problem) -> dict[str, Any]:
@@ -108,13 +114,7 @@ def main() -> None:
     rows = 20_000 if flags.quick else ROWS
     warnings.simplefilter("ignore", ss.SketchWarning)
     if flags.only != "losses":
-        header = [
-            "problem",
-            "entry updates",
-            "`insert`",
-            "error of `fit.cost`: entries",
-            "`insert`",
-        ]
+        header = ["problem", "fed by", "median ratio", "worst ratio", "median cost error", "warned"]
         report.publish("cost-ratios", header, quantile_rows(rows, 2 if flags.quick else 20))
     if flags.only != "quantiles":
         names = (

@@ -23,9 +23,9 @@ def coverage(name: str, loss: object, rows: int, seeds: int) -> list[list[str]]:
     table = []
     for each, hits, tries in zip(losses, covered, counted, strict=True):
         rates = hits[tries > seeds / 2] / tries[tries > seeds / 2]
-        overall, span = hits.sum() / tries.sum(), f"{rates.min():.1%} to {rates.max():.1%}"
+        shares = [f"{each:.1%}" for each in (hits.sum() / tries.sum(), rates.min(), rates.max())]
         flagged = 1 - tries.mean() / seeds
-        table.append([f"`{name}`", f"`{each!r}`", f"{overall:.1%}", span, f"{flagged:.0%}"])
+        table.append([f"`{name}`", f"`{each!r}`", *shares, f"{flagged:.0%}"])
     return table
 
 
@@ -34,7 +34,8 @@ def main() -> None:
     warnings.simplefilter("ignore", ss.SketchWarning)
     cases = {"gaussian": ss.Huber(1.345), "skewed": None, "flights": None, "flights_q90": None}
     table = [row for name, loss in cases.items() for row in coverage(name, loss, rows, seeds)]
-    report.publish("coverage", ["problem", "loss", "covered", "by coefficient", "flagged"], table)
+    header = ["problem", "loss", "covered", "least for a coefficient", "most", "flagged"]
+    report.publish("coverage", header, table)
 
 
 if __name__ == "__main__":

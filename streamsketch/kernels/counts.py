@@ -47,8 +47,22 @@ def _bell(miss: float, sharpness: float) -> float:
 
 
 @inline
-def _cauchy(miss: float, scale: float) -> float:
-    return scale / (np.pi * (scale * scale + miss * miss))
+def _two_cauchys(miss: float, small: float, large: float) -> float:
+    square = miss * miss
+    return (small / (small * small + square) + large / (large * large + square)) * (0.5 / np.pi)
+
+
+@inline
+def _update(odds: Floats, densities: Floats) -> float:
+    """Bayes' rule, in place. Returns the density of what was seen."""
+    mass = 0.0
+    for k in range(len(odds)):
+        odds[k] *= densities[k]
+        mass += odds[k]
+    inverse = 1 / mass
+    for k in range(len(odds)):
+        odds[k] *= inverse
+    return mass
 
 
 @inline
@@ -90,7 +104,8 @@ def infer_counts(
     buckets are of kind 0 and break no gauge: they are spared the search, and get no doubt.
     """
     best, doubts, evidence = np.empty(len(sums)), np.zeros(len(sums)), np.zeros(len(sums))
-    counts, odds = prior.counts, np.empty(len(prior.counts))
+    counts = prior.counts
+    odds, densities = np.empty(len(counts)), np.empty(len(counts))
     for bucket in range(len(sums)):
         kind = kinds[bucket]
         best[bucket] = _agreed_count(sums[bucket], gauges, prior.load)
@@ -104,14 +119,11 @@ def infer_counts(
             small, large = breaks.small[kind, j], breaks.large[kind, j]
             for k in range(len(counts)):
                 miss = total - counts[k] * step
-                broken = (1 - wild) / 2 * (_cauchy(miss, small) + _cauchy(miss, large))
-                if wild:
-                    target_miss = targets[bucket] - counts[k] * gauges.target_step
-                    broken += wild * _bell(target_miss, 1 / gauges.target_scale)
-                odds[k] *= (1 - chance) * _bell(miss, sharpness) + chance * broken
-            mass = odds.sum()
-            evidence[bucket] += np.log(mass)
-            for k in range(len(counts)):
-                odds[k] /= mass
+                broken = chance * (1 - wild) * _two_cauchys(miss, small, large)
+                densities[k] = (1 - chance) * _bell(miss, sharpness) + broken
+            for k in range(len(counts) if wild else 0):
+                miss = targets[bucket] - counts[k] * gauges.target_step
+                densities[k] += chance * wild * _bell(miss, 1 / gauges.target_scale)
+            evidence[bucket] += np.log(_update(odds, densities))
         best[bucket], doubts[bucket] = _median_and_doubt(counts, odds)
     return best, doubts, evidence

@@ -106,8 +106,10 @@ class Counts:
         return Kinds(groups, chosen, wild[best])
 
     def _kinds_of(self, groups: Ints) -> Ints:
-        known = np.isin(groups, self._kinds.groups)
-        return np.where(known, self._kinds.groups.searchsorted(groups), NO_LEVER)
+        """Each group's place among the kinds. One that no bucket has shown counts as no lever."""
+        places = self._kinds.groups.searchsorted(groups)
+        known = np.append(self._kinds.groups, NO_LEVER)[places] == groups
+        return np.where(known, places, NO_LEVER)
 
     def miscounts(self, k: int, rows: Floats) -> Floats:
         """By how much a bucket of crowd `k` would be miscounted if it held one of these rows."""

@@ -84,7 +84,7 @@ class _Spread:
         sums, copies = rows[:, :-1], rows[:, -1].copy()
         values = directions.T @ sums.T
         self.rows, self._copies = len(copies), copies
-        self._medians = np.partition(values / copies, self.rows // 2)[:, self.rows // 2]
+        self._medians = np.sort(values / copies)[:, self.rows // 2]  # ties slow a partition down
         self._deviations = values - np.outer(self._medians, copies)
         typical = np.median(np.abs(sums[:_FEW_ROWS]), axis=0)
         self._rounding = np.maximum(_ROUNDING * typical @ np.abs(directions), _TINY)

@@ -36,7 +36,8 @@ def legible(
     classes = np.where(margin * doubts > norms, crowds, selection.gather(selection.classes))
     for k in reversed(range(crowds)):
         tried = np.flatnonzero(classes <= k)
-        classes[tried[margin * counts.miscounts(k, rows[tried]) > norms[tried]]] = k + 1
+        if len(tried):
+            classes[tried[margin * counts.miscounts(k, rows[tried]) > norms[tried]]] = k + 1
     return selection.reclassed(classes)
 
 

@@ -101,7 +101,7 @@ def _upper(norms: Floats) -> float:
 
 def _median(buckets: Floats) -> Floats:
     some = buckets[:255]  # a first guess needs no more
-    return np.partition(some, len(some) // 2, axis=0)[len(some) // 2].copy()
+    return np.sort(some, axis=0)[len(some) // 2].copy()
 
 
 def _lengths(rows: Floats) -> Floats:

@@ -13,7 +13,7 @@ from simulators import feeds, report
 from simulators.drawn import draw
 from simulators.problems import Problem
 
-FIRST_SEED = 100_000  # the method was developed on seeds under 10,000
+FIRST_SEED = 200_000  # no seed from here on had a part in developing the method
 NEAR, FAR, COST_ERROR = 1.01, 1.03, 0.25
 QUANTILES = "L1 and quantiles"
 

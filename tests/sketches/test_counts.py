@@ -125,3 +125,9 @@ def test_tiny_sketches_of_odd_data_give_finite_fits(buckets):
             warnings.simplefilter("ignore", ss.SketchWarning)
             fit = sketch.solve()
         assert np.isfinite([fit.cost, fit.intercept, *fit.coef]).all()
+
+
+def test_the_noise_of_a_crowded_tier_does_not_make_a_row_look_uncountable():
+    """In deep tiers the nearly constant column of this problem is a gauge without noise."""
+    problem = draw(100_045)
+    assert judged(problem, feeds.entries, [100_045, 3]).cost_error < 0.1

@@ -34,8 +34,12 @@ def legible(
     norms = selection.gather([importance.rows, *importance.buckets])
     doubts = selection.gather([np.zeros(len(importance.rows)), *counts.doubts])
     classes = np.where(margin * doubts > norms, crowds, selection.gather(selection.classes))
+    # A bucket is not tried in crowds deeper than its own, where its noise would pass for a break.
+    deepest = np.repeat(
+        [crowds, *range(crowds)], [len(importance.rows), *map(len, selection.picks)]
+    )
     for k in reversed(range(crowds)):
-        tried = np.flatnonzero(classes <= k)
+        tried = np.flatnonzero((classes <= k) & (k <= deepest))
         if len(tried):
             classes[tried[margin * counts.miscounts(k, rows[tried]) > norms[tried]]] = k + 1
     return selection.reclassed(classes)

@@ -76,18 +76,12 @@ def main() -> None:
         name: by_size(PROBLEMS[name](rows), seeds, sizes[:3]) for name in ("needles", "heavy_tails")
     }
     plot(studies)
-    report.publish(
-        "sizing",
-        ["`buckets`", "MB", *(f"{kind}: rows, excess cost" for kind in KINDS)],
-        [
-            [
-                f"{buckets:,}",
-                f"{nbytes / 1e6:.1f}",
-                *(f"{n:,.0f}, {excess:.4%}" for n, excess in runs),
-            ]
-            for buckets, (nbytes, runs) in zip(sizes, studies["gaussian"].items(), strict=True)
-        ],
-    )
+    table = [
+        [f"{buckets:,}", f"{nbytes / 1e6:.1f}", kind, f"{found:,.0f}", f"{excess:.4%}"]
+        for buckets, (nbytes, runs) in zip(sizes, studies["gaussian"].items(), strict=True)
+        for kind, (found, excess) in zip(KINDS, runs, strict=True)
+    ]
+    report.publish("sizing", ["`buckets`", "MB", "method", "exact rows", "excess cost"], table)
 
     least, table = least_cost(benign, ss.Quantile(0.5)), []
     for factor in (0.01, 0.1, 0.5, 2, 10, 100):
@@ -100,9 +94,9 @@ def main() -> None:
         problem = make(rows)
         _, costs = sketched(problem, 2 if quick else 20, expected_rows=len(problem.table))
         table.append(
-            [f"`{name}`", spread(np.array(costs) / least_cost(problem, ss.Quantile(problem.tau)))]
+            [f"`{name}`", *spread(np.array(costs) / least_cost(problem, ss.Quantile(problem.tau)))]
         )
-    report.publish("hinted-ratios", ["problem", "cost ratio"], table)
+    report.publish("hinted-ratios", ["problem", "median ratio", "worst ratio"], table)
 
 
 if __name__ == "__main__":

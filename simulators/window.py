@@ -149,8 +149,8 @@ def plot(results: dict[str, Curves]) -> Any:
     return figure
 
 
-def _summary(ratios: list[float]) -> str:
-    return f"{np.median(ratios):.4f}, {max(ratios):.4f}" if ratios else "not run"
+def _summary(ratios: list[float]) -> list[str]:
+    return [f"{np.median(ratios):.4f}", f"{max(ratios):.4f}"] if ratios else ["not run"] * 2
 
 
 def main() -> None:
@@ -162,13 +162,14 @@ def main() -> None:
         [
             stream,
             name,
-            _summary([ratio for rows, ratio in curve if rows <= early]),
-            _summary([ratio for rows, ratio in curve if rows > late]),
+            *_summary([ratio for rows, ratio in curve if rows <= early]),
+            *_summary([ratio for rows, ratio in curve if rows > late]),
         ]
         for stream, curves in results.items()
         for name, curve in curves.items()
     ]
-    header = ["stream", "method", f"first {early:,} rows", f"last {late:,} rows"]
+    spans = f"first {early:,} rows", f"last {late:,} rows"
+    header = ["stream", "method", *(f"{a}: {b}" for a in spans for b in ("median", "worst"))]
     publish("window", header, table)
     publish_plot("window", plot(results))
 

@@ -205,7 +205,8 @@ def as_text(column: Any) -> Any:
         spans, codes = distinct(column.view(pa.int64()), lambda n: _span(n, column.type.unit))
         return [spans[code] for code in codes.tolist()]
     if column.type == pa.month_day_nano_interval():
-        return [None if cell is None else str(cell) for cell in column.to_pylist()]
+        spans = [_duration(k, cell) for k, cell in enumerate(column.to_pylist())]
+        return [None if span is None else str(span) for span in spans]
     if _has_dates(column):
         times(column, cells.Style(ReadOptions()))  # with a zone, Arrow lets far years wrap around
     try:

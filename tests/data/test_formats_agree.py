@@ -1,4 +1,7 @@
-"""One table gives one fit, in whatever form it comes, or else a message that names the cause."""
+"""One table gives one fit, in whatever form it comes, or else a message that names the cause.
+
+For a longer search, set the environment variable EXAMPLES to the number of tables to draw.
+"""
 
 import datetime as dt
 import json
@@ -77,6 +80,12 @@ TYPES = [
         for option in ("numeric", "categorical")
     ),
     *(Type(f"datetime64[us, {z}]", zoned(z), "numeric") for z in ("UTC", "Europe/Zurich")),
+    Type("datetime64[us, UTC]", zoned("UTC"), "categorical"),
+    Type("datetime64[us]", [m + dt.timedelta(microseconds=123_456) for m in MOMENTS], "numeric"),
+    Type("datetime64[ns]", [pd.Timestamp(day) for day in DAYS], "categorical"),
+    Type("float64", [0.5, 0.1, 2.0, -1e9], "categorical"),
+    Type("float64", [0.1, 1 / 3, -1e-7, 123456.789]),
+    Type("timedelta64[us]", [dt.timedelta(seconds=k) for k in (-90.5, 0.25, 86_400)], "numeric"),
     *(Type(f"timedelta64[{unit}]", SPANS, "numeric") for unit in ("ms", "us", "ns")),
 ]
 
@@ -137,7 +146,7 @@ def folder(tmp_path_factory):
     return tmp_path_factory.mktemp("forms")
 
 
-@settings(max_examples=int(os.environ.get("EXAMPLES", 40)))
+@settings(max_examples=int(os.environ.get("EXAMPLES", 30)))
 @given(tables())
 def test_every_form_of_a_table_gives_the_least_squares_fit(folder, drawn):
     frame, types, complete, design = drawn
@@ -147,17 +156,21 @@ def test_every_form_of_a_table_gives_the_least_squares_fit(folder, drawn):
     }
     expected = np.full(ROWS, np.nan)
     expected[complete] = design @ np.linalg.lstsq(design, frame.y[complete], rcond=1e-10)[0]
-    first = None
+    options |= {"dropna": True}
+    first, sketches = None, []
     with warnings.catch_warnings(), dask.config.set(scheduler="sync"):
         warnings.filterwarnings("ignore", "skipped|.*is redundant|.* empty|no prediction")
         for form, source in forms(frame, folder).items():
-            fit = ss.fit(source, ss.Lp(2), target="y", dropna=True, **options)
+            fit = ss.fit(source, ss.Lp(2), target="y", **options)
             first = first or fit
             assert (fit.features, fit.baselines) == (first.features, first.baselines), form
             assert fit.skipped == ROWS - len(complete), form
             np.testing.assert_allclose(fit.coef, first.coef, 1e-7, 1e-9, err_msg=form)
             found = first.predict(source, strict=False)
             np.testing.assert_allclose(found, expected, atol=1e-5, err_msg=form)
+            # To the bit, or a row that came in one form could not be deleted in another.
+            sketches.append(ss.sketch(source, buckets=16, max_rows=100, **options))
+            assert sketches[-1] == sketches[0], form
 
 
 @pytest.mark.parametrize(

@@ -210,6 +210,12 @@ def test_a_repeated_name_is_refused_only_if_it_is_used():
             ss.fit(run(query))
 
 
+def test_duckdbs_intervals_are_durations():
+    rows = duckdb.sql("select to_minutes(i % 2) as wait, 30 * (i % 2) as y from range(4) t(i)")
+    assert ss.fit(rows, numeric="wait").coef == pytest.approx([0.5])
+    assert ss.fit(rows, categorical="wait").features == ["wait=0:01:00"]
+
+
 def test_a_reader_of_chunks_is_not_an_open_file(tmp_path):
     HOMES.to_csv(tmp_path / "t.csv", index=False)
     with pd.read_csv(tmp_path / "t.csv", chunksize=7) as chunks:

@@ -56,6 +56,7 @@ def build(args: Namespace) -> None:
     with executor(args) as workers, reading(files):
         sketch = run(workers, checkpoint)
     if isinstance(sketch, RegressionSketch) and sketch._schema.ids:
+        sketch._set_schema(replace(sketch._schema, ids=scan.schema.ids))  # --id overrules --like
         _check(sketch, None)
     with locked(args.output):
         commit(sketch, args.output)

@@ -172,10 +172,10 @@ def _id_columns(source: Source, ids: Any, schema: Schema | None) -> tuple[str, .
     if schema and len(names) == source.count:  # text for each row, which may look like names
         is_usual = tuple(names) == schema.ids
         are_columns = are_columns and (is_usual or schema.kinds.keys().isdisjoint(names))
-    elif isinstance(ids, str) and not are_columns:
-        if not source.named:
-            raise SketchTypeError("for an array, ids must be an array with an entry for each row")
-        source.resolve(ids)
+    elif isinstance(ids, str) and not (are_columns or source.named):
+        raise SketchTypeError("for an array, ids must be an array with an entry for each row")
+    elif isinstance(ids, str) or (source.count is None and source.named and type(names[0]) is str):
+        return tuple(_named(source, name) for name in names)  # only rows in memory take arrays
     return tuple(names) if are_columns else ()
 
 

@@ -104,8 +104,11 @@ def damage(peeled: Peeled | None, schema: Schema, by_id: bool) -> Damage:
     torn = {}
     for column, levels in schema.levels.items() if schema.ids and counts.any() else ():
         group, rows = list(levels.values()), sums[counts != 0]
-        ones = np.sort(rows[:, group] / rows[:, -1:]) - (np.arange(len(group)) == len(group) - 1)
-        odd = (np.abs(ones) > 1e-9).any(axis=1).sum()
+        shares = rows[:, group] / rows[:, -1:]
+        # Rows that share an id may have several levels, in shares that add up to 1.
+        is_split = (shares.max(axis=1, initial=0) < 1 - 1e-9) & (rows[:, -1] == 1)
+        is_off = (np.abs(shares.sum(axis=1) - 1) > 1e-9) | (shares < -1e-9).any(axis=1)
+        odd = (is_split | is_off).sum()
         # In any sum of rows the levels add up to the count, so one row among millions shows.
         for crowd in peeled.crowds if not uncounted else ():
             buckets = crowd.buckets

@@ -99,6 +99,19 @@ def test_a_forced_change_and_a_stale_row_are_told_of_ever_after(cli, homes):
         assert "cannot be solved" in cli(line).err
 
 
+def test_an_id_that_comes_again_with_another_level_is_a_repeat(cli, homes):
+    write(again=HEADER + "1,Genf,10,100\n")
+    assert "ids in 'id' repeat" in cli("update s.sk --insert again.csv").err
+
+
+def test_a_shard_may_name_its_ids_otherwise(cli, homes):
+    write(shard="key,city,area,price\n20,Bern,5,50\n")
+    assert "unknown column 'id'" in cli("build shard.csv -o t.sk --like s.sk", status=1).err
+    cli("build shard.csv -o t.sk --like s.sk --id key")
+    assert "taken to be the same ids" in cli("merge s.sk t.sk -o sum.sk").err
+    assert cli("update t.sk --delete shard.csv --json").json["rows"] == 0
+
+
 def test_no_strict_leaves_out_rows_that_were_never_inserted(cli, homes):
     write(unknown=HEADER + "99,Bern,1,1\n")
     cli("update s.sk --delete unknown.csv --force")

@@ -17,6 +17,7 @@ KeyFunction = Callable[[Any], int]
 
 # They can be iterated, but are one key, or have no order that lines up with other arguments.
 NOT_SEQUENCES = (str, bytes, bytearray, set, frozenset, Mapping)
+_ONE_KEY = (int, str, bytes, bytearray, np.integer, uuid.UUID)
 
 
 def key_function(key_hash: str, as_cells: bool = False) -> KeyFunction:
@@ -36,13 +37,13 @@ def key_function(key_hash: str, as_cells: bool = False) -> KeyFunction:
         raise SketchValueError(f"key_hash must be 'xxh3' or 'murmur3', not {key_hash!r}")
 
     def key_of(key: Any) -> int:
-        if as_cells and isinstance(key, str) and key[-1:].isdigit():
-            key = integer_or_text(key)
         if isinstance(key, str):
             try:
                 word = digest(key.encode())
             except UnicodeError:
                 raise SketchValueError(f"the key {key!r} is not valid Unicode") from None
+        elif isinstance(key, int):
+            word = _integer(key)
         elif isinstance(key, bytes | bytearray):
             word = digest(bytes(key))
         elif isinstance(key, uuid.UUID):  # as its text, which is how files have it
@@ -53,7 +54,12 @@ def key_function(key_hash: str, as_cells: bool = False) -> KeyFunction:
             word = _integer(key)
         return word - 2**64 if word >= 2**63 else word
 
-    return key_of
+    def key_of_cell(key: Any) -> int:
+        if isinstance(key, str):
+            return key_of(integer_or_text(key) if key[-1:].isdigit() else key)
+        return key_of(tuple(map(key_of_cell, key)) if isinstance(key, tuple) else key)
+
+    return key_of_cell if as_cells else key_of
 
 
 def _integer(key: Any) -> int:
@@ -73,7 +79,7 @@ def _integer(key: Any) -> int:
 
 def as_id_array(ids: Any) -> Any:
     """Return one id, or a sequence of them, as an array of one dimension. Keys are not checked."""
-    if isinstance(ids, int | str | bytes | bytearray | np.integer | uuid.UUID):
+    if isinstance(ids, _ONE_KEY):
         ids = [ids]
     return _as_array(ids, "ids")
 
@@ -81,6 +87,8 @@ def as_id_array(ids: Any) -> Any:
 def _as_array(keys: Any, what: str) -> Any:
     if isinstance(keys, range) and keys and max(abs(keys[0]), abs(keys[-1])) < 2**53:
         return np.arange(keys.start, keys.stop, keys.step)
+    if type(keys) is list:
+        return np.fromiter(keys, object, len(keys))
     if hasattr(keys, "__array__"):
         array = as_array(keys, what)
         if array.ndim != 1:

@@ -18,6 +18,8 @@ from streamsketch.data.source import Source
 from streamsketch.data.tables import Frame, Matrix, is_frame, records_as_columns
 from streamsketch.errors import SketchTypeError, SketchValueError
 
+_PLAIN = frozenset({int, float, np.float64, list, tuple})  # as the first item of a list of numbers
+
 
 def open_source(data: Any, usual: ReadOptions | None = None, ids: Any = None) -> Source:
     """Return the source for anything that holds rows.
@@ -173,9 +175,7 @@ def plain_block(schema: Schema, data: Any, ids: Any = None, weights: Any = None)
     It is what `open_for` would lead to, in a tenth of the time, which counts for single rows.
     """
     if type(data) is not np.ndarray:
-        if type(data) not in (list, tuple) or not _may_be_flat(data):
-            return None
-        if data and _is_vector(data[0]):
+        if type(data) not in (list, tuple) or not data or type(data[0]) not in _PLAIN:
             return None
         try:
             data = np.asarray(data)
@@ -189,7 +189,7 @@ def plain_block(schema: Schema, data: Any, ids: Any = None, weights: Any = None)
     if data.ndim != 2 or data.shape[1] != len(names) or isinstance(weights, str):
         return None
     rows = len(data)
-    if ids is not None and (isinstance(ids, Iterator) or len(ids := as_id_array(ids)) != rows):
+    if ids is not None and (hasattr(ids, "__next__") or len(ids := as_id_array(ids)) != rows):
         return None
     weights = None if weights is None else as_weights(weights, rows)
     return Block(rows, names, as_floats(data, "block"), {}, ids, weights) if rows else None

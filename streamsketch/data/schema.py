@@ -6,7 +6,7 @@ named ``column=level``. No other module makes or parses such a name.
 
 import re
 from collections.abc import Collection, Iterable, Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Literal, NamedTuple
 
@@ -19,6 +19,7 @@ Kind = Literal["number", "category", "time"]
 MAX_LEVELS = 1000
 # The "=" of "age>=18" or "score (1=best)" is part of a name.
 _INDICATOR = re.compile(r"((?:[^=(\[]|\([^=)]*\)|\[[^=\]]*\])*(?<![<>!]))=(.*)", re.DOTALL)
+_NO_OPTIONS = ReadOptions()
 
 
 class Term(NamedTuple):
@@ -69,7 +70,7 @@ class Schema:
     ids: tuple[str, ...] = ()
     weights: str | None = None
     partly_weighted: bool = False
-    options: ReadOptions = field(default_factory=ReadOptions)
+    options: ReadOptions = _NO_OPTIONS
     dropna: bool = False
     from_table: bool = False
     positional: bool = False
@@ -85,6 +86,8 @@ class Schema:
         """The schema that the names of a matrix's columns imply."""
         names = column_names(columns)
         positional = all(name == f"x{j}" for j, name in enumerate(names))
+        if "=" not in "".join(names):
+            return cls.of_kinds(dict.fromkeys(names, "number"), positional=positional)
         return cls({}, (), positional=positional).with_names(names)
 
     # What it has.

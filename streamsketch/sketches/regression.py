@@ -28,6 +28,7 @@ from streamsketch.sketches.leveled.query import Query, coreset
 from streamsketch.sketches.leveled.state import RESOLUTION, LeveledSketch
 
 _L1 = L1()
+_NO_KEYS, _NO_WEIGHTS = np.empty(0, np.uint64), np.empty(0)
 _PLAIN_MODEL = SimpleNamespace(loss=_L1, target=-1, features=None, intercept=0.0)
 
 
@@ -101,8 +102,8 @@ class RegressionSketch(LeveledSketch, kind="RegressionSketch"):
             filling.feed(self, *filling.planned(self, source, ids, weights, dropna, sign), add)
 
     def _observe(self, block: Block, sign: int = 1, threads: int = 1) -> None:
-        keys = np.empty(0, np.uint64) if block.ids is None else self._keys_of(block)
-        weights = np.empty(0) if block.weights is None else _countable(block.weights)
+        keys = _NO_KEYS if block.ids is None else self._keys_of(block)
+        weights = _NO_WEIGHTS if block.weights is None else _countable(block.weights)
         with self._lock:
             self._add_rows(keys, block.matrix(self._schema), weights, True, float(sign), threads)
 

@@ -27,6 +27,7 @@ _SETTLED_BY_LIKE = (
     "exclude",
 )
 _LINEAR_ONLY = "memory", "resolution", "expected_rows"
+_NO_EFFECT = "accepted as in build, and has no effect here"
 _EXAMPLES = {
     "demo": ["demo"],
     "fit": [
@@ -296,13 +297,13 @@ def _settings(parser: Any, usual_memory: str, tunable: bool) -> Any:
         metavar="STEP",
         help="values are rounded to its multiples (default: 2^-56, for values up to 1e21)"
         if tunable
-        else argparse.SUPPRESS,
+        else _NO_EFFECT,
     )
     add(
         "--expected-rows",
         type=values.whole(1, 2**52),
         metavar="N",
-        help="tune the sketch for about this many rows" if tunable else argparse.SUPPRESS,
+        help="tune the sketch for about this many rows" if tunable else _NO_EFFECT,
     )
     return group
 

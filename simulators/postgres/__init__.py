@@ -1,0 +1,1 @@
+"""A real Postgres that changes, followed by the manual's recipe, which is killed at random."""

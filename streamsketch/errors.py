@@ -13,6 +13,7 @@ Spelling = Callable[[str, str], str | None]
 _READ_OPTIONS = "format encoding delimiter decimal thousands header_line missing quoting trim"
 _IN_PYTHON = {
     **{name: f"{name}=[...]" for name in ("categorical", "exclude", "features", "numeric")},
+    "changes": "sketch.apply(ss.read_changes(...))",
     "drop": "drop()",
     "fit": "ss.fit",
     "like": "ss.sketch(..., like=...)",

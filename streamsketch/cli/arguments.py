@@ -28,6 +28,7 @@ _SETTLED_BY_LIKE = (
 )
 _LINEAR_ONLY = "memory", "resolution", "expected_rows"
 _NO_EFFECT = "accepted as in build, and has no effect here"
+_STREAMS = "debezium", "wal2json", "delta", "diff"
 _EXAMPLES = {
     "demo": ["demo"],
     "fit": [
@@ -45,6 +46,7 @@ _EXAMPLES = {
         "update sales.sketch --insert new.csv --delete returned.csv",
         "update orders.sketch --updates corrections.csv",
         "update orders.sketch --insert today.csv --drop 'day < 2026-01-01'",
+        "update orders.sketch --changes debezium.jsonl --table orders",
     ],
     "merge": ["merge jan.sketch feb.sketch mar.sketch -o spring.sketch"],
     "subtract": ["subtract spring.sketch jan.sketch -o recent.sketch"],
@@ -77,8 +79,8 @@ def parse(argv: Sequence[str]) -> argparse.Namespace:
     fail = args.parser.error
     if unknown:
         fail(f"unrecognized arguments: {' '.join(unknown)}")
-    if args.command == "update" and not args.steps:
-        fail("give --insert, --delete or --updates, or --drop")
+    if args.command == "update":
+        _check_update(args)
     for name in _LINEAR_ONLY if getattr(args, "keep_rows", None) else ():
         if getattr(args, name) is not None:
             fail(f"--keep-rows does not go with --{name.replace('_', '-')}")
@@ -93,6 +95,19 @@ def parse(argv: Sequence[str]) -> argparse.Namespace:
         except SketchError as error:
             fail(str(error))
     return args
+
+
+def _check_update(args: argparse.Namespace) -> None:
+    fail = args.parser.error
+    if not (args.steps or args.changes):
+        fail("give --insert, --delete or --updates, or --drop, or --changes")
+    if args.changes and args.steps:
+        fail(f"--changes does not go with --{args.steps[0][0]}; run them one after the other")
+    if args.changes and (args.id or args.weights):
+        fail("--changes takes the ids and weights that the sketch was built with")
+    args.changes_format = args.format if args.format in _STREAMS else None
+    if not args.changes and (args.table or args.changes_format):
+        fail(f"--{'table' if args.table else f'format {args.format}'} goes only with --changes")
 
 
 def _chosen_losses(texts: list[str], quantiles: list[float]) -> list[Any]:
@@ -176,7 +191,7 @@ def _parser() -> argparse.ArgumentParser:
     )
     _workers(sub).add_argument(
         "--checkpoint-every",
-        type=values.number(0, float("inf"), "a number of seconds"),
+        type=values.seconds,
         default=30.0,
         metavar="SECONDS",
         help="how often to save progress, from which the same command resumes (default: 30)",
@@ -199,8 +214,14 @@ def _parser() -> argparse.ArgumentParser:
     sub.add_argument("--id", metavar="COL", help="the rows' keys (default: as in build)")
     _weights(sub)
     _force(sub)
+    add = sub.add_argument_group("change streams").add_argument
+    meaning = "Debezium, wal2json, a Delta feed or signed counts; a pipe is followed until it ends"
+    add("--changes", nargs="+", action="extend", metavar="FILE", help=meaning)
+    add("--table", metavar="NAME", help="the one to follow, if the stream has several")
+    meaning = "how often to save, at the end of a transaction (default: 3)"
+    add("--save-every", type=values.seconds, default=3.0, metavar="SECONDS", help=meaning)
     _workers(sub)
-    _reading(sub)
+    _reading(sub, _STREAMS)
 
     sub = command("merge", "sketches", "add sketches up", "SKETCH... -o SKETCH")
     sub.add_argument("sketches", nargs="+", metavar="SKETCH", help="sketches of the parts")
@@ -321,13 +342,13 @@ def _kinds(add: Any) -> None:
     add("--numeric", help="columns to read as numbers; dates become days", **_NAMES)
 
 
-def _reading(parser: Any) -> None:
+def _reading(parser: Any, streams: tuple[str, ...] = ()) -> None:
     add = parser.add_argument_group("input, where a file leaves doubt").add_argument
     _kinds(add)
     add("--dropna", action="store_true", help="skip rows with a missing value, as is the default")
     add("--trim", action="store_true", help="trim text in Parquet, and take NA there as missing")
     add("--missing", action="append", metavar="WORD", help="another spelling of a missing value")
-    add("--format", choices=("csv", "tsv", "jsonl", "parquet"), help="the kind of file")
+    add("--format", choices=("csv", "tsv", "jsonl", "parquet", *streams), help="the kind of file")
     add("--encoding", metavar="NAME", help="such as cp1252")
     add("--delimiter", metavar="MARK", help="between fields, such as ';' or tab")
     add(

@@ -22,12 +22,14 @@ def info(args: Namespace) -> None:
     table, settings = (
         _of_rows(sketch, facts) if isinstance(sketch, RowSketch) else _of_linear(sketch, facts)
     )
+    offsets = facts["offsets"].items()
     lines = {
         **table,
         "weights": facts["weights"],
         "read with": json.dumps(facts["options"], ensure_ascii=False) if facts["options"] else None,
         "size": f"{size_text(sketch.nbytes)} in memory, {size_text(facts['file_bytes'])} on disk",
         **settings,
+        "applied up to": ", ".join(f"{at} in {name}" for name, at in offsets if at) or None,
         "position": None if facts["position"] is None else json.dumps(facts["position"]),
     }
     for label, value in lines.items():
@@ -75,4 +77,4 @@ def report(sketch: Stored, path: str, args: Namespace, **more: Any) -> None:
 
 
 def _facts(sketch: Stored, path: str) -> dict[str, Any]:
-    return sketch.info() | {"file_bytes": os.path.getsize(path)}
+    return sketch.info() | {"offsets": sketch.offsets, "file_bytes": os.path.getsize(path)}

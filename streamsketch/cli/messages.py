@@ -13,6 +13,7 @@ from streamsketch.errors import Report, SketchWarning
 # How the command spells an option of the library's, unless it has a flag of the same name.
 _FLAGS = {
     "buckets": "--memory",
+    "changes": "update --changes",
     "columns": "--features",
     "executor": "--jobs",
     "fit": "fit --exact",

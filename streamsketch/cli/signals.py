@@ -44,6 +44,21 @@ def handling_signals(restore: bool) -> Iterator[None]:
         sys.unraisablehook = hook
 
 
+@contextlib.contextmanager
+def undisturbed() -> Iterator[None]:
+    """Let both wait until the end of this step."""
+    before, came = {number: signal.getsignal(number) for number in _SIGNALS}, list[int]()
+    for number in _SIGNALS:
+        _handle(number, lambda number, frame: came.append(number))
+    try:
+        yield
+    finally:
+        for number, handler in before.items():
+            _handle(number, handler)
+        for each in came:
+            signal.raise_signal(each)
+
+
 def see_it_through() -> None:
     """Ignore both from now on. An update that was stored must not be reported as interrupted."""
     for number in _SIGNALS:

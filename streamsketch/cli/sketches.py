@@ -95,6 +95,11 @@ def _reading_like(
 
 @announcing_compilation()
 def update(args: Namespace) -> None:
+    if args.changes:
+        from streamsketch.cli.changes import follow
+
+        follow(args)
+        return
     if [*args.insert, *args.delete, *args.updates].count("-") > 1:
         raise SketchValueError("standard input is named twice, but can be read only once")
     stored = read_sketch(args.sketch)

@@ -32,6 +32,9 @@ def number(low: float, high: float, expected: str) -> Callable[[str], float]:
     return convert
 
 
+seconds = number(0, math.inf, "a number of seconds")
+
+
 def quantiles(text: str) -> list[float]:
     one = number(math.ulp(0), math.nextafter(1, 0), "a number between 0 and 1, such as 0.9")
     return [one(part) for part in text.split(",")]

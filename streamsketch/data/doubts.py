@@ -70,5 +70,6 @@ def warn_of_change_feed(source: Source) -> None:
     for name in [name for name in source.columns if name.lower() in marks][:1]:
         warn(
             f"{source} has a column {name!r}, so it is a change feed and not a table: "
-            "deleted rows and the old values of updates count as data"
+            "deleted rows and the old values of updates count as data",
+            advice="follow it with {changes}",
         )

@@ -20,7 +20,7 @@ from streamsketch.data.opening import open_for, plain_block
 from streamsketch.data.schema import Schema
 from streamsketch.errors import SketchTypeError, SketchValueError
 from streamsketch.kernels.types import Ints
-from streamsketch.sketches import fileformat, filling
+from streamsketch.sketches import fileformat, filling, offsets
 from streamsketch.sketches.feeding import Feedable, checked_threads
 from streamsketch.sketches.saving import Saveable
 
@@ -122,7 +122,7 @@ class Sketch(Feedable, Saveable):
         sketch = self._empty(schema)
         with self._reading() as arrays:
             sketch._absorb(arrays, sketch._places(self), 1)
-            sketch.position = self._position
+            sketch.position, sketch._offsets = self._position, self._offsets
         return sketch
 
     # Rows.
@@ -158,7 +158,7 @@ class Sketch(Feedable, Saveable):
             sketch = self._empty()
             for mine, theirs in zip(arrays, sketch._state, strict=True):
                 theirs[...] = mine
-            sketch.position = self._position
+            sketch.position, sketch._offsets = self._position, self._offsets
         return sketch
 
     def with_columns(self, columns: str | Iterable[str]) -> Self:
@@ -193,6 +193,8 @@ class Sketch(Feedable, Saveable):
             total = self if schema.names == self._columns else self._widened(schema)
             total._absorb(other._state, total._places(other), sign)
             self._become(total, schema)
+            if sign > 0:
+                self._offsets = offsets.joined(self._offsets, other._offsets)
         return self
 
     def _places(self, other: "Sketch") -> Ints:

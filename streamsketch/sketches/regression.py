@@ -21,6 +21,7 @@ from streamsketch.kernels.types import Floats
 from streamsketch.models import L1, Fit, Loss, checked_loss
 from streamsketch.sketches import audit, filling
 from streamsketch.sketches.feeding import Key, checked_threads
+from streamsketch.sketches.following import Following
 from streamsketch.sketches.leveled.coreset import Coreset
 from streamsketch.sketches.leveled.hyperplane import Hyperplane, best_hyperplane
 from streamsketch.sketches.leveled.peeling import Peeled
@@ -32,7 +33,7 @@ _NO_KEYS, _NO_WEIGHTS = np.empty(0, np.uint64), np.empty(0)
 _PLAIN_MODEL = SimpleNamespace(loss=_L1, target=-1, features=None, intercept=0.0)
 
 
-class RegressionSketch(LeveledSketch, kind="RegressionSketch"):
+class RegressionSketch(LeveledSketch, Following, kind="RegressionSketch"):
     """A summary of fixed size from which any robust regression can be had at any time.
 
     The state depends only on the multiset of updates: order, batching and sharding leave no trace,
@@ -123,6 +124,11 @@ class RegressionSketch(LeveledSketch, kind="RegressionSketch"):
             )
         else:
             super().extend(updates)
+
+    def _target(self) -> Any:
+        from streamsketch.sketches.linear_changes import LinearTarget
+
+        return LinearTarget(self)
 
     def _sketch_of_log(self, log: Any) -> "RegressionSketch":
         from streamsketch.data.files.updates import read_updates

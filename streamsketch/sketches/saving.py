@@ -4,14 +4,14 @@ import contextlib
 import os
 import threading
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, ClassVar, Self
 
 from numpy.typing import NDArray
 
 from streamsketch.data.atomic import checked_path, write_atomically
 from streamsketch.errors import SketchError
-from streamsketch.sketches import fileformat, migration
+from streamsketch.sketches import fileformat, migration, offsets
 from streamsketch.sketches.position import checked_position
 
 _UNCHANGED: Any = object()
@@ -24,6 +24,7 @@ class Saveable(ABC):
     _kind: ClassVar[str]
     _lock: threading.RLock
     _position: Any = None
+    _offsets: Mapping[str, Any] = {}  # see `offsets`; it is replaced and never changed
     __array_ufunc__ = None  # so that numpy leaves `+` to us
 
     def __init_subclass__(cls, kind: str | None = None) -> None:
@@ -128,6 +129,8 @@ class Saveable(ABC):
         description, arrays = self._contents()
         if position is not None:
             description["position"] = checked_position(position)
+        if self._offsets:
+            description["offsets"] = self._offsets
         return fileformat.encode(description | {"kind": self._kind}, arrays)
 
     def _restore(self, contents: fileformat.Contents) -> None:
@@ -135,6 +138,7 @@ class Saveable(ABC):
             description = migration.current(contents.version, contents.description)
             size = self._describe(description)
             self.position = description.get("position")
+            self._offsets = offsets.checked(description.get("offsets", {}))
         except (SketchError, LookupError, TypeError, ValueError, OverflowError) as error:
             raise fileformat.damaged(f"its description is not valid ({error})") from None
         if size != contents.size:

@@ -8,6 +8,7 @@ import io
 import lzma
 import os
 import re
+import select
 import shutil
 import stat
 import sys
@@ -68,6 +69,15 @@ class Reader(io.RawIOBase):
         self.taken += len(data)
         return data
 
+    def read1(self, size: int) -> bytes:
+        """What has come so far. It waits only if that is nothing."""
+        self._ahead = self._ahead or self._read(size)
+        return self.read(min(size, len(self._ahead)))
+
+    @property
+    def has_some(self) -> bool:
+        return bool(self._ahead)
+
     def readable(self) -> bool:
         return True
 
@@ -84,6 +94,7 @@ class Bytes:
         self.stamp: tuple[int, int] | None = None
         self._usual: str | None = None
         self._marked = False  # whether the bytes themselves say what they are
+        self._file: Any = None  # a pipe itself
         self._copy: Any = None  # of a pipe, in a temporary file
         self._pipe: tuple[ExitStack, Any, Callable[[], int]] | None = None
         with self.explained():
@@ -93,8 +104,9 @@ class Bytes:
             with ExitStack() as stack:
                 if path == "-" and sys.stdin is None:
                     raise self.error("is closed")
-                file = sys.stdin.buffer if path == "-" else stack.enter_context(open(path, "rb"))
-                raw = Reader(file.read)
+                is_stdin = path == "-"
+                self._file = sys.stdin.buffer if is_stdin else stack.enter_context(open(path, "rb"))
+                raw = Reader(self._file.read1)
                 content = self._unpacked(raw, stack)
                 self._pipe = (stack.pop_all(), content, lambda: raw.taken)
 
@@ -146,6 +158,15 @@ class Bytes:
             if self.stamp:
                 self._check_unchanged()
 
+    def is_ready(self, content: Reader, seconds: float) -> bool:
+        """Wait that long for a pipe to have more. Where that cannot be done, say that it has."""
+        if self.stamp or not self.plain or content.has_some:
+            return True
+        try:
+            return bool(select.select([self._file], [], [], seconds)[0])
+        except (OSError, ValueError):  # on Windows, or for a stand-in for standard input
+            return True
+
     @contextmanager
     def random_access(self) -> Iterator[Any]:
         """Yield the content as a file that can seek. A pipe is copied, and kept until `close`."""
@@ -181,7 +202,7 @@ class Bytes:
             raise unreadable(self.name, cause) from error
 
     def _unpacked(self, file: Any, stack: ExitStack) -> Reader:
-        content = Reader(file.read)
+        content = Reader(file.read if self.stamp else file.read1)
         if content.peek(4) in (b"PK\3\4", b"PK\5\6"):
             archive = file if self.stamp else stack.enter_context(_spooled(content))
             content, self.plain = Reader(stack.enter_context(self._member(archive)).read), False

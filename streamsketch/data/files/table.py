@@ -49,6 +49,7 @@ class Files(Source):
     fault of a file, a missing file too, is a `SketchValueError` that names it. `usual` are the
     options with which like files were read; they count where neither `options` nor a file says
     otherwise. Empty files are passed over, and with no others there are no columns and no rows.
+    The first input may have been `opened` already, which a pipe can be only once.
 
     Attributes:
         bytes_done: the progress of the latest pass, out of `bytes_total` (None for a pipe).
@@ -61,6 +62,8 @@ class Files(Source):
         paths: Path | Iterable[Path],
         options: ReadOptions | None = None,
         usual: ReadOptions | None = None,
+        *,
+        opened: Bytes | None = None,
     ) -> None:
         self.options = options or ReadOptions()
         given = [paths] if isinstance(paths, str | os.PathLike) else list(paths)
@@ -71,7 +74,10 @@ class Files(Source):
         names = [os.fspath(path) for path in given]
         self._label = _some(names)
         encoding = self.options.encoding
-        self._inputs = [(entry, Bytes(entry.path, encoding)) for entry in find_files(names)]
+        self._inputs = [
+            (entry, opened if opened and k == 0 else Bytes(entry.path, encoding))
+            for k, entry in enumerate(find_files(names))
+        ]
         self._open(usual or ReadOptions())
 
     def _open(self, usual: ReadOptions) -> None:

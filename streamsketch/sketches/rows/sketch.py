@@ -18,7 +18,8 @@ from streamsketch.data.tables import Frame, records_as_columns
 from streamsketch.errors import SketchTypeError, SketchValueError, warn
 from streamsketch.kernels.types import Words
 from streamsketch.models import L1, Loss, checked_loss
-from streamsketch.sketches import fileformat
+from streamsketch.sketches import fileformat, offsets
+from streamsketch.sketches.following import Following
 from streamsketch.sketches.rows import (
     buffering,
     corrections,
@@ -35,13 +36,12 @@ from streamsketch.sketches.rows.settings import DEFAULT_SIZE, Settings
 from streamsketch.sketches.rows.solving import Model, Problem
 from streamsketch.sketches.rows.store import TEXT_TYPES, TIME_TYPES, Store
 from streamsketch.sketches.rows.texts import as_arrow
-from streamsketch.sketches.saving import Saveable
 
 _L1 = L1()
 _SPARSE = 10  # a sample with fewer than one in so many of its `size` rows draws a warning
 
 
-class RowSketch(Saveable, kind="RowSketch"):
+class RowSketch(Following, kind="RowSketch"):
     """All the rows of a changing table while they fit, and from then on those that matter.
 
     It keeps numbers, text, times and missing values, so the model is chosen after the stream. Up
@@ -286,6 +286,11 @@ class RowSketch(Saveable, kind="RowSketch"):
             batches = corrections.batches(updates, store, self._options)
             corrections.apply(store, batches, self._strangers)
 
+    def _target(self) -> Any:
+        from streamsketch.sketches.rows.changes import RowTarget
+
+        return RowTarget(self)
+
     # Fitting.
 
     def solve(
@@ -342,7 +347,7 @@ class RowSketch(Saveable, kind="RowSketch"):
         with self._reading() as store:
             sketch = self._empty()
             sketch._store, sketch._total = store.copy(), self._total
-            sketch.position = self._position
+            sketch.position, sketch._offsets = self._position, self._offsets
             return sketch
 
     def _empty(self) -> Self:
@@ -380,6 +385,7 @@ class RowSketch(Saveable, kind="RowSketch"):
             mine.absorb(theirs)
             self._store, self._total = mine, (self._total + other._total) % 2**64
             self._options = self._options.joined(other._options)
+            self._offsets = offsets.joined(self._offsets, other._offsets)
         return self
 
     def __eq__(self, other: object) -> bool:

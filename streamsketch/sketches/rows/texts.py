@@ -43,6 +43,13 @@ class Texts:
     def nbytes(self) -> int:
         return self.hashes.nbytes + self.ends.nbytes + self.data.nbytes
 
+    def are_among(self, letters: bytes) -> bool:
+        """Whether there are texts, and each is one of these letters."""
+        if not 0 < len(self) <= _MOST_PIECES * len(letters):
+            return False
+        whole = _joined((self, *self._pieces))
+        return bool((np.diff(whole.ends) == 1).all()) and {*whole.data.tolist()} <= {*letters}
+
     def add(self, hashes: Words, texts: Sequence[bytes]) -> None:
         new = np.flatnonzero(self.places(hashes) < 0).tolist()
         if new:

@@ -1,0 +1,189 @@
+"""The rows of changes as a frame, whose columns have the kinds that a sketch knows them by."""
+
+import datetime
+import json
+import math
+import re
+from collections.abc import Iterable, Mapping, Sequence
+from contextlib import suppress
+from decimal import Decimal
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from streamsketch.data import times
+from streamsketch.data.changes import connect
+from streamsketch.data.changes.journal import Row, Wants
+from streamsketch.data.names import shown
+from streamsketch.data.tables import Frame
+from streamsketch.errors import SketchValueError, warn
+
+_NUMBERS = {float, int, bool, Decimal}
+_ARROW_TIMES = {"date": pa.date32(), "time": pa.timestamp("us"), "utc": pa.timestamp("us", "UTC")}
+_BASE64 = re.compile(r"(?:[A-Za-z0-9+/]{4}){0,5}(?:[A-Za-z0-9+/]{2}==|[A-Za-z0-9+/]{3}=)?")
+_NEEDS_SCHEMA = "have Debezium send schemas (value.converter.schemas.enable=true)"
+_NEEDS_SCALE = f"{_NEEDS_SCHEMA}, or set decimal.handling.mode=double"
+_MONTH = 365.25 / 12 * 86_400  # as Debezium takes it
+_SECONDS = {"y": 12 * _MONTH, "m": _MONTH, "w": 7 * 86_400, "d": 86_400}
+_ISO_INTERVAL = re.compile(r"P((?:-?\d+[YMWD])*)(?:T(?:(-?\d+)H)?(?:(-?\d+)M)?(?:(-?[\d.]+)S)?)?")
+_INTERVAL = re.compile(r"((?:[+-]?\d+ (?:year|mon|day)s? ?)*)(?:([+-]?)(\d+):(\d\d):([\d.]+))?")
+
+
+def frame_of(
+    rows: Sequence[Row], names: Iterable[str], wants: Wants, hints: Mapping[str, str]
+) -> Frame:
+    columns: dict[str, Any] = {}
+    for name in names:
+        values = [row.get(name) for row in rows]
+        try:
+            if name in wants.ids:
+                columns[name] = id_column(values)
+            else:
+                columns[name] = _column(values, name, wants.kinds.get(name), hints.get(name))
+        except SketchValueError as error:
+            error.column = name
+            raise
+    return Frame(columns, of_records=True)
+
+
+def id_column(values: list[Any]) -> Any:
+    types = set(map(type, values))
+    if types == {int}:
+        with suppress(OverflowError):
+            return np.array(values, np.int64)
+    if dict in types:
+        values = [connect.variable_decimal(v) if _is_decimal(v) else v for v in values]
+    if float in types and any(type(v) is float and abs(v) >= 2**63 for v in values):
+        raise SketchValueError("has a number that is too long to be an id; send it as text")
+    return values
+
+
+def _column(values: list[Any], name: str, kind: str | None, hint: str | None) -> Any:
+    types = set(map(type, values)) - {type(None)}
+    if not types:
+        return pa.nulls(len(values))
+    if dict in types or list in types:
+        values = [_flat(value) for value in values]
+        types = set(map(type, values)) - {type(None)}
+    if kind == "letters":
+        return ["ft"[value] if type(value) is bool else _text(value) for value in values]
+    if str in types and kind != "text":
+        if kind is None and hint is None:
+            hint = _guessed_hint(values, name)
+        if kind == "number" or hint in ("number", "money"):
+            return np.array([_number(value, hint) for value in values], np.float64)
+        if kind == "time" or hint in ("time", "interval"):
+            return _times(values, hint)
+    if kind == "text" and types != {str}:
+        return [_text(value) for value in values]
+    if types <= _NUMBERS and kind == "time":
+        advice = f"for times that are written as numbers, {_NEEDS_SCHEMA}"
+        raise SketchValueError("holds numbers, but it held times before", advice=advice)
+    if types <= _NUMBERS and kind != "category":
+        try:
+            return np.array(values, np.float64)
+        except OverflowError:
+            raise SketchValueError("has a number that is too large") from None
+    return values
+
+
+def _is_decimal(value: Any) -> bool:
+    return type(value) is dict and value.keys() == {"scale", "value"}
+
+
+def _flat(value: Any) -> Any:
+    if _is_decimal(value):
+        with suppress(ValueError, TypeError):
+            return connect.variable_decimal(value)
+    is_nested = type(value) in (dict, list)
+    return json.dumps(value, ensure_ascii=False, default=str) if is_nested else value
+
+
+def _guessed_hint(values: list[Any], name: str) -> str:
+    """For text that no schema explains, in a column that the sketch has not met."""
+    texts = {value for value in values if type(value) is str}
+    if all(map(times.type_of, texts)):
+        return "time"
+    if any(text.endswith("=") for text in texts) and all(map(_BASE64.fullmatch, texts)):
+        cause = "is kept as text, but looks like decimals in base 64, whose scale is not told"
+        warn(cause, column=name, advice=_NEEDS_SCALE)
+    return "text"
+
+
+def _number(value: Any, hint: str | None) -> float:
+    if value is None:
+        return math.nan
+    try:
+        return float(_amount(value) if hint == "money" else value)
+    except (ValueError, TypeError, OverflowError):
+        is_coded = hint is None and isinstance(value, str) and _BASE64.fullmatch(value)
+        advice = f"if it is a decimal in base 64, {_NEEDS_SCALE}" if is_coded and value else ""
+        raise SketchValueError(f"holds {shown(value)}, not a number", advice=advice) from None
+
+
+def _amount(text: str) -> str:
+    """Postgres's money, in any locale that has cents or no fraction.
+
+    >>> [_amount(text) for text in ("-$1,234.50", "1.234,50 €", "($3.00)", "¥1,234")]
+    ['-1234.50', '1234.50', '-3.00', '1234']
+    """
+    digits, cents = re.sub(r"\D", "", text), re.search(r"[.,]\d\d\D*$", text)
+    sign = "-" if "-" in text or "(" in text else ""
+    return f"{sign}{digits[:-2]}.{digits[-2:]}" if cents else sign + digits
+
+
+def _text(value: Any) -> Any:
+    if isinstance(value, float) and value.is_integer():
+        value = int(value)
+    return json.dumps(value) if type(value) is bool else None if value is None else str(value)
+
+
+def _times(values: list[Any], hint: str | None) -> Any:
+    """Arrow converts the usual spellings. The others go one by one."""
+    first = next(value for value in values if type(value) is str)
+    if arrow_type := _ARROW_TIMES.get(times.type_of(first) or ""):
+        with suppress(pa.ArrowException, UnicodeError):
+            return pa.array(values, pa.string()).cast(arrow_type)
+    found = [_time(value, hint) if type(value) is str else value for value in values]
+    return found if any(value is not None for value in found) else pa.nulls(len(found))
+
+
+def _time(text: str, hint: str | None) -> Any:
+    """Infinity has no place in a regression, and is taken to be missing."""
+    if text.lstrip("+-") == "infinity":
+        return None
+    if re.fullmatch(r"[\d-]{10}Z|[\d:.]+Z", text):  # a date or a time of day, in Debezium's ISO
+        text = text[:-1]
+    type_ = times.type_of(text)
+    if hint == "interval" or type_ in (None, "duration"):
+        seconds = _interval(text)
+        seconds = times.value(text) if seconds is None and type_ else seconds
+        if seconds is None:
+            raise SketchValueError(f"holds {shown(text)}, which is not a time that can be read")
+        return datetime.timedelta(seconds=seconds)
+    try:
+        moment = datetime.datetime.fromisoformat(text)
+    except ValueError:
+        moment = datetime.datetime(1970, 1, 1) + datetime.timedelta(times.value(text) or 0)
+    if type_ == "utc":
+        return moment.replace(tzinfo=moment.tzinfo or datetime.UTC).astimezone(datetime.UTC)
+    return moment.date() if type_ == "date" else moment
+
+
+def _interval(text: str) -> float | None:
+    """The seconds of an interval, as Postgres or ISO 8601 spells it.
+
+    >>> _interval("1 mon -2 days -00:00:01.5"), _interval("P0Y1M-2DT0H0M-1.5S")
+    (2456998.5, 2456998.5)
+    """
+    if found := _ISO_INTERVAL.fullmatch(text):
+        days, sign, clock = found[1], "", found.groups("0")[1:]
+    elif text and (found := _INTERVAL.fullmatch(text)):
+        days, sign, clock = found[1], found[2], found.groups("0")[2:]
+    else:
+        return None
+    counts = re.findall(r"([+-]?[\d.]+) ?([a-z])", days.lower())
+    hours, minutes, seconds = map(float, clock)
+    rest = (hours * 3600 + minutes * 60 + seconds) * (-1 if sign == "-" else 1)
+    return sum(float(count) * _SECONDS[unit] for count, unit in counts) + rest

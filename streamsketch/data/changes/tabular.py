@@ -1,0 +1,205 @@
+"""Changes as the rows of a table: Delta's change data feed, and rows with a signed count."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from streamsketch.data.block import Block
+from streamsketch.data.changes.journal import (
+    MISSHAPEN,
+    Change,
+    Copies,
+    Messages,
+    Reader,
+    Row,
+    Wants,
+    bad_event,
+)
+from streamsketch.data.names import shown
+from streamsketch.data.schema import Kind, Schema
+from streamsketch.data.source import Source
+from streamsketch.errors import SketchValueError
+
+TYPE, VERSION = "_change_type", "_commit_version"
+COUNTS, TIME, PROGRESS = ("mz_diff", "diff"), "mz_timestamp", "mz_progressed"
+_MARKS = {TYPE, VERSION, "_commit_timestamp", *COUNTS, TIME, PROGRESS}
+_ARRIVES = {"insert": True, "update_postimage": True, "delete": False, "update_preimage": False}
+_AT_ONCE = 4096
+
+
+def format_of(columns: Any) -> str | None:
+    return "delta" if TYPE in columns else "diff" if any(c in columns for c in COUNTS) else None
+
+
+class _Versioned(Reader):
+    """Rows in order of a version, each of which is a transaction. Without versions each row is."""
+
+    def __init__(self, *given: Any) -> None:
+        super().__init__(*given)
+        self._key = self.tables.chosen = self.tables.asked or self.name
+        (self._version,) = self.offsets.get(self._key, {}).get("at") or [None]
+        self._is_going_on = False  # whether more rows of that version may yet come
+        self.journal.is_table = True
+
+    def _is_new(self, version: int | None) -> bool:
+        if version is None:
+            self.journal.may_repeat = True
+            return True
+        if self._version is None or version > self._version:
+            self.pause()
+            self._version, self._is_going_on = version, True
+        elif version < self._version:
+            self._is_going_on = False
+        self.journal.repeats += not self._is_going_on
+        return self._is_going_on
+
+    def pause(self) -> None:
+        journal = self.journal
+        reached = () if self._version is None else (self._version,)
+        journal.ends.append((len(journal.changes), self._key, reached))
+
+
+class Diff(_Versioned):
+    name = "diff"
+
+    def read(self, messages: Messages) -> None:
+        locate, number, changes = messages.locate, messages.first, self.journal.changes
+        try:
+            for number, message in enumerate(messages.items, messages.first):
+                if message is None:
+                    continue
+                row = Copies(message)
+                version = _whole(row.pop(TIME), TIME) if TIME in row else None
+                if row.pop(PROGRESS, None) in (True, "t", "true"):  # all before it have come
+                    if version is not None and version > (self._version or -1):
+                        self.pause()
+                    continue
+                name, is_new = COUNTS[COUNTS[0] not in row], self._is_new(version)
+                if (count := _whole(row.pop(name), name)) and is_new:
+                    row.copies = abs(count)
+                    old, new = (None, row) if count > 0 else (row, None)
+                    changes.append((old, new, locate, number))
+                if version is None:
+                    self.pause()
+        except MISSHAPEN as error:
+            raise bad_event(error, "a diff", locate(number)) from None
+
+
+class Delta(_Versioned):
+    """A feed comes in no order. Unless it `is_sorted`, it is all read before any is applied."""
+
+    name = "delta"
+    is_sorted = False
+
+    def __init__(self, *given: Any) -> None:
+        super().__init__(*given)
+        self._held: list[tuple[int | None, Change]] = []
+
+    def read(self, messages: Messages) -> None:
+        locate, number = messages.locate, messages.first
+        try:
+            for number, message in enumerate(messages.items, messages.first):
+                if message is None:
+                    continue
+                row = dict(message)
+                row.pop("_commit_timestamp", None)
+                version = _whole(row.pop(VERSION), VERSION) if VERSION in row else None
+                if (kind := row.pop(TYPE)) not in _ARRIVES:
+                    self._release_before(version)
+                    raise SketchValueError(f"{shown(kind)} is no type of change", column=TYPE)
+                old, new = (None, row) if _ARRIVES[kind] else (row, None)
+                self._held.append((version, (old, new, locate, number)))
+        except MISSHAPEN as error:
+            raise bad_event(error, "a Delta feed", locate(number)) from None
+        if self.is_sorted:
+            self._release()
+
+    def _release_before(self, version: int | None) -> None:
+        """End the versions that are whole, in spite of a fault in this one."""
+        if self.is_sorted:
+            self._release()
+            if version != self._version:
+                self.pause()
+
+    def _release(self) -> None:
+        for version, change in self._held:
+            if self._is_new(version):
+                self.journal.changes.append(change)
+        self._held = []
+
+    def pause(self) -> None:
+        if not self._held or self.is_sorted:
+            super().pause()
+
+    def finish(self) -> None:
+        # Within a version, what goes must go first: an overwrite brings the same ids back.
+        self._held.sort(key=lambda each: () if each[0] is None else (each[0], each[1][0] is None))
+        self.is_sorted = True
+        self._release()
+        self.pause()
+
+
+def _whole(value: Any, name: str) -> int:
+    try:
+        if not isinstance(value, bool) and (isinstance(value, str) or int(value) == value):
+            return int(value)
+    except (TypeError, ValueError, OverflowError):
+        pass
+    raise SketchValueError(f"holds {shown(value)}, not a whole number", column=name)
+
+
+def of_table(source: Source, wants: Wants, hints: dict[str, str]) -> Iterator[Messages]:
+    """A table's rows as dicts, in order of their versions if that may take sorting."""
+    if absent := [name for name in wants.ids if not source.has(name)]:
+        raise source.lacks(absent)
+    names = [name for name in source.columns if name not in wants.ids]
+    if wants.columns is not None:
+        names = [name for name in names if name in wants.columns or name in _MARKS]
+    kinds: dict[str, Kind] = {}
+    for name in names:
+        form, wanted = source.form(name), wants.kinds.get(name)
+        is_number = form == "numbers" if wanted is None else wanted == "number"
+        kinds[name] = "number" if is_number and name != TYPE else "category"
+        if not is_number and form != "nothing":
+            hints[name] = "time" if source.time_type(name) else "text"
+    schema = Schema.of_kinds(kinds, ids=wants.ids, options=source.options)
+    with source:
+        blocks: Iterator[Block] = (block for block in source.read(schema) if not block.filler)
+        if kinds.get(VERSION) == "number" or (kinds.get(TIME) == "number" and source.rereadable):
+            blocks = _in_order(blocks, VERSION if VERSION in kinds else TIME)
+        for block in blocks:
+            for start in range(0, len(block), _AT_ONCE):
+                some = block.take(np.arange(start, min(start + _AT_ONCE, len(block))))
+                yield Messages(_rows(some, wants.ids), some.locate, 0)
+
+
+def _in_order(blocks: Iterator[Block], version: str) -> Iterator[Block]:
+    parts = []
+    for block in (each.copy() for each in blocks):
+        keys = 2 * np.nan_to_num(block.column(block.names.index(version)))
+        if TYPE in block.categories:  # as in `Delta.finish`
+            levels, codes = block.categories[TYPE]
+            keys += np.array([*(_ARRIVES.get(level, False) for level in levels), False])[codes]
+        order = np.argsort(keys, kind="stable")
+        for rows in np.split(order, np.flatnonzero(np.diff(keys[order])) + 1):
+            parts.append((keys[rows[0]], block, rows))
+    for _, block, rows in sorted(parts, key=lambda part: part[0]):
+        yield block.take(rows)
+
+
+def _rows(block: Block, ids: tuple[str, ...]) -> list[Row]:
+    columns: dict[str, Any] = {}
+    if ids:
+        keys = block.ids.tolist()
+        blank = (None,) * len(ids)
+        parts = zip(*(key or blank for key in keys), strict=True) if ids[1:] else [keys]
+        columns |= zip(ids, parts, strict=True)
+    for j, name in enumerate(block.names):
+        values = block.column(j)
+        cells = values.astype(object)
+        cells[np.isnan(values)] = None
+        columns[name] = cells.tolist()
+    for name, (levels, codes) in block.categories.items():
+        columns[name] = np.array([*levels, None], object)[codes].tolist()
+    return [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]

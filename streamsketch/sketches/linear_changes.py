@@ -1,0 +1,149 @@
+"""How a `RegressionSketch` takes changes: each old row is deleted, and each new one inserted."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from streamsketch.data.block import Block
+from streamsketch.data.changes.frames import frame_of
+from streamsketch.data.changes.journal import (
+    Change,
+    Journal,
+    Partial,
+    Row,
+    Wants,
+    after_truncation,
+)
+from streamsketch.data.names import listed
+from streamsketch.data.scan import Scan
+from streamsketch.data.tally import Skipped
+from streamsketch.errors import SketchValueError, warn
+from streamsketch.sketches import filling
+from streamsketch.sketches.regression import RegressionSketch
+
+_ADVICE = "set the table to REPLICA IDENTITY FULL, or use a RowSketch with {ids}, which needs none"
+
+
+class LinearTarget:
+    """The `following.Target` of a `RegressionSketch`."""
+
+    def __init__(self, sketch: RegressionSketch) -> None:
+        self._sketch, self._skipped, self._has_warned = sketch, Skipped(), False
+        is_keyless = not (sketch._offsets or sketch._schema.ids or sketch._is_empty())
+        if is_keyless and sketch._keyed_by() == "id":
+            cause = "the sketch's rows have ids, but it does not know their column"
+            raise SketchValueError(cause, advice="build it from a table, and name that by {ids}")
+
+    @property
+    def wants(self) -> Wants:
+        schema = self._sketch._schema
+        kinds: dict[str, str] = dict.fromkeys(filter(None, [schema.weights]), "number")
+        kinds |= schema.kinds
+        kinds |= {n: "letters" for n, known in schema.levels.items() if set() < {*known} <= {*"tf"}}
+        return Wants(schema.ids, kinds, schema.columns, False)
+
+    def apply(self, changes: Sequence[Change], journal: Journal, trial: bool = False) -> None:
+        changes, is_truncated = after_truncation(changes)
+        sketch = self._sketch._empty() if trial or is_truncated else self._sketch
+        olds = [old for old, _, _, _ in changes if old is not None]
+        news = [
+            old | new if type(new) is Partial and old else new
+            for old, new, _, _ in changes
+            if new is not None
+        ]
+        if olds and not journal.is_table:
+            self._check_old_values(olds, journal)
+        if rows := [*news, *olds]:
+            copies = np.array([getattr(row, "copies", 1) for row in rows], np.float64)
+            copies[len(news) :] *= -1
+            skipped = self._add(sketch, self._scan(rows, news, journal), copies)
+            self._skipped += Skipped() if trial else skipped
+        if is_truncated and not trial:
+            self.restore(sketch)
+
+    def _scan(self, rows: list[Row], news: list[Row], journal: Journal) -> Scan:
+        """Indicators that the sketch was given by name are those of a column of the rows."""
+        schema, wants = self._sketch._schema, self.wants
+        present = set().union(*news) if news else set().union(*rows, schema.kinds)
+        found = schema.as_found_in(present.__contains__)
+        if news and (absent := [name for name in found.columns if name not in present]):
+            raise SketchValueError(f"lacks {listed(absent)}; its columns are {listed(news[0])}")
+        wants = replace(wants, kinds={**found.kinds, **wants.kinds})
+        return Scan(frame_of(rows, found.columns, wants, journal.hints), found, gaps="keep")
+
+    def _add(self, sketch: RegressionSketch, scan: Scan, copies: Any) -> Skipped:
+        """Add the complete rows so many times each, and return the new ones that are not."""
+        done, skipped = 0, Skipped()
+
+        def add(target: RegressionSketch, block: Block) -> None:
+            nonlocal done, skipped
+            counts, done = copies[done : done + len(block)], done + len(block)
+            gaps = block.gaps(scan.schema)
+            if gaps:
+                skipped += Skipped.of({name: flags & (counts > 0) for name, flags in gaps.items()})
+            counts = np.where(np.any([counts == 0, *gaps.values()], axis=0), 0, counts)
+            if block.weights is not None or np.abs(counts).max() > 1:
+                weights = np.abs(counts) * (1 if block.weights is None else block.weights)
+                block = replace(block, weights=weights)
+            new, old = (block.take(np.flatnonzero(sign * counts > 0)) for sign in (1, -1))
+            _observe(target, new, 1)
+            try:
+                _observe(target, old, -1)
+            except BaseException:
+                _observe(target, new, -1)
+                raise
+
+        filling.feed(sketch, scan, sketch._schema, add)
+        return skipped
+
+    def _check_old_values(self, olds: list[Row], journal: Journal) -> None:
+        """Postgres by default gives only the key, and Debezium fills the rest with blanks.
+
+        So an old row with nothing in the sketch's columns is believed only if others have more.
+        """
+        schema = self._sketch._schema
+        used = [name for name in schema.kinds if name not in schema.ids] or list(schema.kinds)
+        least = 1 if schema.ids or len(used) == 1 == len(olds[0]) else 2  # since one may be the key
+
+        def filled(row: Row) -> set[str]:
+            return {n for n, v in row.items() if not _is_blank(v, journal.defaults.get(n))}
+
+        def shows_values(row: Row) -> bool:
+            return len(names := filled(row)) >= least and not names.isdisjoint(used)
+
+        is_proven = journal.has_old_values or any(map(shows_values, olds))
+        first, last = used[0], used[-1]
+        suspects = [r for r in olds if not (is_proven and r.get(first) and r.get(last))]
+        for row in suspects:
+            others = filled(row).difference(schema.ids)
+            has_ids = schema.ids and all(row.get(name) is not None for name in schema.ids)
+            if not row or not (is_proven or (has_ids and others)):
+                raise SketchValueError("has no old values, which this sketch needs", advice=_ADVICE)
+            if not self._has_warned and (not is_proven or len(others) <= (not schema.ids)):
+                cause = "an old row has little but its key, and is taken to have had no values"
+                warn(cause, advice=f"if it had, {_ADVICE}")
+                self._has_warned = True
+        journal.has_old_values = is_proven
+
+    def restore(self, copy: RegressionSketch) -> None:
+        sketch = self._sketch
+        copy.position, copy._offsets = sketch.position, sketch._offsets
+        sketch._flush()
+        sketch._become(copy, copy._schema)
+
+    def review(self) -> None:
+        if self._skipped:
+            warn(str(self._skipped))
+
+
+def _observe(sketch: RegressionSketch, block: Block, sign: int) -> None:
+    if len(block):
+        sketch._observe(block, sign)
+
+
+def _is_blank(value: Any, default: Any) -> bool:
+    """Whether Debezium might write this for a column that may not be null."""
+    is_epoch = not isinstance(value, int | float) and str(value).startswith("1970-01-01")
+    return not value or value == default or is_epoch

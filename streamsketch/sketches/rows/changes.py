@@ -1,0 +1,179 @@
+"""How a `RowSketch` takes changes."""
+
+import operator
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from streamsketch.data.changes.frames import frame_of, id_column
+from streamsketch.data.changes.journal import (
+    Change,
+    Copies,
+    Journal,
+    Partial,
+    Row,
+    Wants,
+    after_truncation,
+)
+from streamsketch.data.changes.net import Net
+from streamsketch.data.tables import Frame
+from streamsketch.errors import SketchValueError, warn
+from streamsketch.kernels.types import Words
+from streamsketch.sketches.rows.arrivals import Arrivals
+from streamsketch.sketches.rows.intake import Intake, kind_of
+from streamsketch.sketches.rows.removal import named_keys
+from streamsketch.sketches.rows.sketch import RowSketch
+from streamsketch.sketches.rows.store import Store, Types
+from streamsketch.sketches.rows.viewing import columns_of
+
+_NO_KEYS = np.empty(0, np.uint64)
+_FULL = "set the table to REPLICA IDENTITY FULL"
+
+
+class RowTarget:
+    """The `following.Target` of a `RowSketch`."""
+
+    def __init__(self, sketch: RowSketch) -> None:
+        self._sketch, self._ids = sketch, sketch._settings.ids
+        self._has_warned = False
+
+    @property
+    def wants(self) -> Wants:
+        return self._wants(self._sketch._store.types)
+
+    def _wants(self, types: Types) -> Wants:
+        store = self._sketch._store
+        kinds = {n: "text" if t == "text" else kind_of(t) for n, t in types.items() if t}
+        kinds |= {name: "letters" for name, texts in store.texts.items() if texts.are_among(b"tf")}
+        return Wants(self._ids, kinds, store.settings.header or None, bool(self._ids))
+
+    def apply(self, changes: Sequence[Change], journal: Journal, trial: bool = False) -> None:
+        sketch = self._sketch
+        sketch._flush()
+        changes, is_truncated = after_truncation(changes)
+        store = sketch._empty()._store if is_truncated else sketch._store
+        intake = Intake(store, sketch._options, sketch._total)
+        net = self._net(changes)
+        whole = [row for row in net.rows.values() if row is not None and type(row) is not Partial]
+        arrivals = self._arrivals(intake, whole, journal)
+        gone = self._keys([key for key, row in net.rows.items() if row is None])
+        gone = np.concatenate([gone, self._retracted(store, net.retracted, journal)])
+        if len(whole) < len(net.rows):
+            arrivals += self._amended(store, intake, net, journal)
+        if trial:
+            return
+        if not (journal.may_repeat or self._has_warned):
+            self._warn_of_strangers(store, self._keys(net.expected))
+        sketch._store = store
+        sketch._adopt(intake, Frame({}))
+        if len(gone):
+            store.settle_if_cheap()
+            gone = gone[store.find(gone) >= 0]
+            sketch._strangers.note_removed(store, gone)
+            store.remove(gone)
+        for each in arrivals:
+            store.put(each)
+
+    def _net(self, changes: Sequence[Change]) -> Net:
+        net = Net(operator.itemgetter(*self._ids) if self._ids else id)
+        if not self._ids:
+            if any(old is not None for old, _, _, _ in changes):
+                cause = "updates or deletes a row, but the sketch has no ids to find it by"
+                raise SketchValueError(cause, advice="make it with {ids}")
+            rows = (new for _, new, _, _ in changes for _ in range(getattr(new, "copies", 1)))
+            net.rows = dict(enumerate(rows))
+            return net
+        try:
+            are_counts = changes and type(changes[0][0] or changes[0][1]) is Copies
+            (net.add_counts if are_counts else net.add_in_order)(changes)
+        except KeyError as error:
+            raise _lacks_id(error.args[0]) from None
+        except TypeError:
+            raise SketchValueError("has an id that is not a single value") from None
+        return net
+
+    def _arrivals(self, intake: Intake, rows: list[Row], journal: Journal) -> list[Arrivals]:
+        if not rows:
+            return []
+        names: Any = self._sketch._settings.header
+        if not names:
+            are_alike = len(rows[0]) == len(set().union(*rows))
+            names = rows[0] if are_alike else {name: None for row in rows for name in row}
+        return list(intake.read(frame_of(rows, names, self._wants(intake.types), journal.hints)))
+
+    def _keys(self, ids: list[Any]) -> Words:
+        if not ids:
+            return _NO_KEYS
+        parts = zip(*ids, strict=True) if self._ids[1:] else [ids]
+        columns = {name: list(part) for name, part in zip(self._ids, parts, strict=True)}
+        for name, values in columns.items():
+            if None in values:
+                raise _lacks_id(name)
+        frame = Frame({name: id_column(values) for name, values in columns.items()})
+        return np.concatenate([*named_keys(self._sketch._store, frame, self._sketch._options)])
+
+    def _retracted(self, store: Store, rows: list[Row], journal: Journal) -> Words:
+        """The keys of those of these rows that are held as they are given."""
+        found = [_NO_KEYS]
+        for each in self._arrivals(Intake(store, self._sketch._options, 0), rows, journal):
+            places = store.find(each.keys)
+            is_same = places >= 0
+            for name, j in store.places.items() if is_same.any() else ():
+                given, held = each.column(name), store.held.values[places, j]
+                is_equal = np.isclose(given, held, 1e-6 * (name not in store.texts), 0)
+                is_same &= is_equal | np.isnan(given)
+            found.append(each.keys[is_same])
+        return np.concatenate(found)
+
+    def _amended(self, store: Store, intake: Intake, net: Net, journal: Journal) -> list[Arrivals]:
+        """Partial rows, filled from those that are held.
+
+        As after a correction, one that is not held stays out, and no other's chance may rise.
+        """
+        partial = {key: row for key, row in net.rows.items() if type(row) is Partial}
+        kept = set(intake.types)
+        ready: list[Row] = [row for row in partial.values() if kept <= row.keys()]
+        partial = {key: row for key, row in partial.items() if not kept <= row.keys()}
+        if not partial:
+            return self._arrivals(intake, ready, journal)
+        store.tidy()
+        places = store.find(self._keys([net.moved.get(key, key) for key in partial]))
+        names = [name for name in store.types if not all(name in row for row in partial.values())]
+        held = places[places >= 0]
+        columns = {name: c.to_pylist() for name, c in columns_of(store, names, held).items()}
+        capped, caps, chances, k = [], [], store.chances(held), 0
+        for (key, row), place in zip(partial.items(), places, strict=True):
+            filled = {name: columns[name][k] for name in names} | row if place >= 0 else row
+            if key in net.moved:  # it has a new draw
+                ready.append(filled)
+                if place < 0:
+                    cause = "a row has changed its id, and lost a large value that was not sent"
+                    warn(cause, advice=_FULL)
+            elif place >= 0:
+                capped.append(filled)
+                caps.append(chances[k])
+            k += place >= 0
+        found, done = self._arrivals(intake, capped, journal), 0
+        for each in found:
+            each.caps, done = np.array(caps[done : done + len(each.keys)]), done + len(each.keys)
+        return found + self._arrivals(intake, ready, journal)
+
+    def _warn_of_strangers(self, store: Store, keys: Words) -> None:
+        if count := self._sketch._strangers.count(store, keys, store.find(keys)):
+            warn(
+                f"the stream changes {count:,} row{'s' * (count > 1)} that the sketch lacks; "
+                "unless it overlaps the snapshot, the table's earlier rows were never inserted"
+            )
+            self._has_warned = True
+
+    def restore(self, copy: RowSketch) -> None:
+        self._sketch._store, self._sketch._total = copy._store, copy._total
+
+    def review(self) -> None:
+        """It skips nothing."""
+
+
+def _lacks_id(name: str) -> SketchValueError:
+    advice = f"if this is an old row and that is not the primary key, {_FULL}"
+    return SketchValueError("the id is missing", column=name, advice=advice)

@@ -131,3 +131,9 @@ def test_the_noise_of_a_crowded_tier_does_not_make_a_row_look_uncountable():
     """In deep tiers the nearly constant column of this problem is a gauge without noise."""
     problem = draw(100_045)
     assert judged(problem, feeds.entries, [100_045, 3]).cost_error < 0.1
+
+
+def test_false_levers_that_pull_the_intercept_to_zero_do_not_silence_the_warning():
+    problem = draw(200_035)
+    fed = feeds.entries(problem.table, np.random.default_rng([200_035, 3]))
+    assert not unseen.judge(0, problem, fed, unseen.optimum(problem, ss.Huber())).silently_wrong

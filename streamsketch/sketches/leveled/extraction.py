@@ -76,12 +76,15 @@ class Extraction:
         _, large = self._large(self._residuals(direction, offset), step)
         return self._observe(large | self._levers(pilot.target, step))
 
-    def sample_for_cost(self, direction: Floats, offset: float) -> tuple[Observations, Risk]:
+    def sample_for_cost(
+        self, pilot: Pilot, direction: Floats, offset: float
+    ) -> tuple[Observations, Risk]:
         """The rows that matter to one model's cost, and what the counts leave unknown of it."""
         residuals, step = self._residuals(direction, offset), abs(self.readings.step(direction))
         wanted, kept = self._large(residuals, step)
-        risk = risk_of(self._counts, residuals, wanted, kept, step) if self._counts else Risk()
-        return self._observe(kept), risk
+        if self._counts is None:
+            return self._observe(kept), Risk()
+        return self._observe(kept), risk_of(self._counts, residuals, wanted, kept, step, pilot.step)
 
     def _select(self, importance: Importance, size: float) -> Selection:
         return Selection.of(self._peeled, importance, self._power, size * self._peeled.dither)

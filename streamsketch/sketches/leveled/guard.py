@@ -9,6 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from streamsketch.errors import warn
+from streamsketch.kernels.types import Flags, Floats
 from streamsketch.sketches.leveled.counter import NO_LEVER
 from streamsketch.sketches.leveled.counting import Counts
 from streamsketch.sketches.leveled.importance import Importance
@@ -69,25 +70,49 @@ class Risk:
 
 
 def risk_of(
-    counts: Counts, residuals: Importance, wanted: Selection, kept: Selection, step: float
+    counts: Counts,
+    residuals: Importance,
+    wanted: Selection,
+    kept: Selection,
+    step: float,
+    pilot_step: float,
 ) -> Risk:
     """The risk to a model whose large `residuals` are `wanted`, and the legible ones `kept`."""
     total = kept.factors @ kept.gather([residuals.rows, *residuals.buckets])
-    doubts, groups = np.concatenate(counts.doubts), np.concatenate(counts.groups)
-    if not (total and step and doubts.any()):
+    if not (total and any(doubts.any() for doubts in counts.doubts)):
         return Risk()
-    # Where no gauge has spoken, a count is the prior's, and its error is independent noise. That
-    # moves a larger residual's size only by the square of their ratio.
-    errors, sizes = step * doubts, np.concatenate(residuals.buckets)
-    guessed = np.isin(groups, counts.unread) & (doubts >= 1)
+    # False levers pull a fit's own step toward zero, which would hide them.
+    fit = _fit_risk(counts, residuals, max(step, pilot_step))
+    return Risk(
+        float(fit / total), float(_cost_risk(counts, residuals, wanted, kept, step) / total)
+    )
+
+
+def _errors(counts: Counts, residuals: Importance, step: float) -> tuple[Floats, Flags]:
+    """By how much each bucket's residual may be off, and whether its count is a mere guess.
+
+    Where no gauge has spoken, a count is the prior's, and its error is independent noise. That
+    moves a larger residual's size only by the square of their ratio.
+    """
+    doubts, sizes = np.concatenate(counts.doubts), np.concatenate(residuals.buckets)
+    errors = step * doubts
+    guessed = np.isin(np.concatenate(counts.groups), counts.unread) & (doubts >= 1) & (errors > 0)
     errors[guessed] *= errors[guessed] / np.maximum(errors, sizes)[guessed]
+    return errors, guessed
 
-    # In a fit, guessed counts average out, while the rest of a group may all be misread alike.
-    # Here and below, a row shows in two buckets.
-    members = np.bincount(groups[guessed]) / 2
-    averaged = np.bincount(groups[guessed], errors[guessed]) / 2 / np.sqrt(np.maximum(members, 1))
-    fit = averaged.sum() + errors[(groups != NO_LEVER) & ~guessed].sum() / 2
 
+def _fit_risk(counts: Counts, residuals: Importance, step: float) -> float:
+    """Guessed counts average out, while the other levers of a group may all be misread alike."""
+    (errors, guessed), groups = _errors(counts, residuals, step), np.concatenate(counts.groups)
+    members = np.bincount(groups[guessed]) / 2  # a row shows in two buckets
+    averaged = np.bincount(groups[guessed], errors[guessed]) / np.sqrt(np.maximum(members, 1))
+    return float(averaged.sum() + errors[(groups != NO_LEVER) & ~guessed].sum()) / 2
+
+
+def _cost_risk(
+    counts: Counts, residuals: Importance, wanted: Selection, kept: Selection, step: float
+) -> float:
+    errors, _ = _errors(counts, residuals, step)
     # An error within a crowd's noise is only more noise. Beyond it a row may be hidden, and the
     # exact rows then stand in for it: with a sampling error, of which `spread` is twice.
     hidden = errors[errors > np.repeat(residuals.noise, list(map(len, counts.doubts)))]
@@ -95,5 +120,4 @@ def risk_of(
     # Miscounted rows may also pass for other rows, and so count twice.
     demoted = np.flatnonzero(kept.classes[0] > wanted.classes[0])
     misread = kept.factors[demoted] @ residuals.rows[demoted]
-    cost = max(min(hidden.sum() / 2, spread), misread)
-    return Risk(float(fit / total), float(cost / total))
+    return float(max(min(hidden.sum() / 2, spread), misread))

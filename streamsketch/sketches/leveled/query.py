@@ -86,7 +86,7 @@ class Query:
         if self._peeled.whole:
             found, risk = Observations.exact(self._peeled), Risk()
         else:
-            found, risk = self._extraction(loss).sample_for_cost(direction, intercept)
+            found, risk = self._extraction(loss).sample_for_cost(self.pilot, direction, intercept)
         residuals, weights = found.rows @ direction - intercept, self._weights(found)
         return loss.resolved(residuals, weights)(residuals, weights), risk
 

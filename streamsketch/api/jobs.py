@@ -3,7 +3,7 @@
 import collections
 import logging
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -15,8 +15,9 @@ from streamsketch.data.schema import Schema
 from streamsketch.errors import SketchValueError, warn
 from streamsketch.sketches.filling import fill
 from streamsketch.sketches.regression import RegressionSketch
-from streamsketch.sketches.rows.filling import RowFilling
-from streamsketch.sketches.rows.sketch import RowSketch
+
+if TYPE_CHECKING:
+    from streamsketch.sketches.rows.sketch import RowSketch
 
 Maker = Callable[[Schema], RegressionSketch]
 _note = logging.getLogger("streamsketch").info
@@ -50,9 +51,11 @@ class _LinearFilling:
 
 
 def rows_of(
-    scan: Scan, sketch: RowSketch, executor: Any = None, checkpoint: Checkpoint | None = None
-) -> RowSketch:
+    scan: Scan, sketch: "RowSketch", executor: Any = None, checkpoint: Checkpoint | None = None
+) -> "RowSketch":
     """Add the rows of `scan` to a sketch that nobody else has, and return it or its like."""
+    from streamsketch.sketches.rows.filling import RowFilling
+
     job = (checkpoint and checkpoint.resume()) or Job(sketch)
     save = checkpoint.save_if_due if checkpoint else lambda job: None
     complete(job, scan, RowFilling(sketch), executor, save)

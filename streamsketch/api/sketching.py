@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Callable, Mapping, Sized
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from streamsketch.api import jobs
 from streamsketch.api.checkpoint import Checkpoint
@@ -15,8 +15,9 @@ from streamsketch.errors import SketchTypeError, SketchValueError
 from streamsketch.sketches.filling import planned
 from streamsketch.sketches.leveled.state import RESOLUTION
 from streamsketch.sketches.regression import RegressionSketch, with_settings
-from streamsketch.sketches.rows import filling
-from streamsketch.sketches.rows.sketch import RowSketch
+
+if TYPE_CHECKING:
+    from streamsketch.sketches.rows.sketch import RowSketch
 
 _LEAST_ROOM = 8  # levels that `memory` leaves room for in each category
 _DEFAULT_MAX_ROWS = 2**34
@@ -32,7 +33,7 @@ def sketch(
     categorical: Columns = (),
     numeric: Columns = (),
     exclude: Columns = (),
-    like: RegressionSketch | RowSketch | None = None,
+    like: "RegressionSketch | RowSketch | None" = None,
     memory: int | None = None,
     executor: Any = None,
     checkpoint: str | os.PathLike[str] | None = None,
@@ -68,17 +69,15 @@ def sketch(
     Raises:
         SketchError: if an argument or a row cannot be used.
     """
-    if isinstance(like, RowSketch):
+    if like is not None and not isinstance(like, RegressionSketch):
+        empty = _empty_like(like)
         given = columns, ids, weights, memory, categorical, numeric, exclude
         if settings or dropna or any(map(_is_given, given)):
             raise SketchTypeError("like settles the columns and the settings, so leave those out")
-        return _of_rows(source, like._empty(), executor, checkpoint)
+        return _of_rows(source, empty, executor, checkpoint)
     if like is None:
         memory = None if memory is None else whole_number(memory, "memory", 1)
         make, recipe = maker(memory, settings), [memory, settings]
-    elif not isinstance(like, RegressionSketch):
-        kind = type(like).__name__
-        raise SketchTypeError(f"like must be a RegressionSketch or a RowSketch, not {kind}")
     elif settings or any(map(_is_given, (columns, memory, categorical, numeric, exclude))):
         raise SketchTypeError("like settles the columns and the settings, so leave those out")
     opened = (
@@ -98,7 +97,18 @@ def sketch(
     return found
 
 
-def _of_rows(data: Any, empty: RowSketch, executor: Any, checkpoint: Any) -> RowSketch:
+def _empty_like(like: Any) -> "RowSketch":
+    from streamsketch.sketches.rows.sketch import RowSketch
+
+    if not isinstance(like, RowSketch):
+        kind = type(like).__name__
+        raise SketchTypeError(f"like must be a RegressionSketch or a RowSketch, not {kind}")
+    return like._empty()
+
+
+def _of_rows(data: Any, empty: "RowSketch", executor: Any, checkpoint: Any) -> "RowSketch":
+    from streamsketch.sketches.rows import filling
+
     if hasattr(type(data), "__dask_graph__") and checkpoint is None:
         from streamsketch.parallel.cluster import rows_of_partitions
 

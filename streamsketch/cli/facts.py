@@ -3,13 +3,15 @@
 import json
 import os
 from argparse import Namespace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from streamsketch.cli.messages import print_json, printable, size_text
 from streamsketch.cli.progress import announcing_compilation
 from streamsketch.cli.store import Stored, read_sketch
 from streamsketch.sketches.regression import RegressionSketch
-from streamsketch.sketches.rows.sketch import RowSketch
+
+if TYPE_CHECKING:
+    from streamsketch.sketches.rows.sketch import RowSketch
 
 
 @announcing_compilation()
@@ -19,9 +21,10 @@ def info(args: Namespace) -> None:
     if args.json:
         print_json(facts)
         return
-    table, settings = (
-        _of_rows(sketch, facts) if isinstance(sketch, RowSketch) else _of_linear(sketch, facts)
-    )
+    if isinstance(sketch, RegressionSketch):
+        table, settings = _of_linear(sketch, facts)
+    else:
+        table, settings = _of_rows(sketch, facts)
     offsets = facts["offsets"].items()
     lines = {
         **table,
@@ -52,7 +55,7 @@ def _of_linear(sketch: RegressionSketch, facts: dict[str, Any]) -> tuple[Any, An
     }
 
 
-def _of_rows(sketch: RowSketch, facts: dict[str, Any]) -> tuple[Any, Any]:
+def _of_rows(sketch: "RowSketch", facts: dict[str, Any]) -> tuple[Any, Any]:
     sampled = f"about {facts['rows']:,}, of which {facts['held']:,} are held"
     return {
         "columns": _columns(facts["kinds"], sketch._store.texts),

@@ -7,8 +7,6 @@ from dataclasses import replace
 from typing import Any
 
 from streamsketch.api.fitting import passes_over
-from streamsketch.api.one_pass import fits_from_one_pass
-from streamsketch.cli import rows
 from streamsketch.cli.messages import say
 from streamsketch.cli.progress import announcing_compilation
 from streamsketch.cli.results import show, show_groups
@@ -19,8 +17,7 @@ from streamsketch.data.schema import Term
 from streamsketch.errors import SketchError
 from streamsketch.models import Fit
 from streamsketch.multipass.plan import Plan
-from streamsketch.sketches.rows.sketch import RowSketch
-from streamsketch.sketches.rows.solving import Model
+from streamsketch.sketches.regression import RegressionSketch
 
 # A table within both limits is solved from memory.
 SMALL_ROWS = 50_000
@@ -52,6 +49,8 @@ def fit(args: Namespace) -> None:
 
 
 def _from_one_pass(choice: Choice, baselines: dict[str, str], args: Namespace) -> list[Fit]:
+    from streamsketch.api.one_pass import Model, fits_from_one_pass
+
     model = Model(args.losses, args.intercept, baselines)
     with executor(args) as workers:
         return fits_from_one_pass(choice, model, args.memory, args.seed or 0, workers)
@@ -60,15 +59,18 @@ def _from_one_pass(choice: Choice, baselines: dict[str, str], args: Namespace) -
 @announcing_compilation()
 def solve(args: Namespace) -> None:
     _check_plot(args)
-    sketch = read_sketch(args.sketch)
-    names = [*sketch.columns, *(() if isinstance(sketch, RowSketch) else sketch._schema.groups)]
+    sketch: Any = read_sketch(args.sketch)
+    is_linear = isinstance(sketch, RegressionSketch)
+    names = [*sketch.columns, *(sketch._schema.groups if is_linear else ())]
     chosen: dict[str, Any] = {
         what: given and [spelled(names, name) for name in given]
         for what, given in {"features": args.features, "exclude": args.exclude}.items()
     }
     chosen["target"] = -1 if args.target is None else spelled(names, args.target)
     chosen["baselines"] = _baselines(names, args)
-    if isinstance(sketch, RowSketch):
+    if not is_linear:
+        from streamsketch.cli import rows
+
         chosen |= rows.solve_options(sketch, args, chosen)
     elif given := [flag for flag in _OF_ROWS if getattr(args, flag)]:
         raise needs_rows(args.sketch, f"--{given[0]}")

@@ -1,8 +1,11 @@
 """What the commands do differently for a `RowSketch`."""
 
+import contextlib
 from argparse import Namespace
 from collections.abc import Sequence
 from typing import Any
+
+import numpy as np
 
 from streamsketch.api import jobs
 from streamsketch.cli.conditions import Term
@@ -10,13 +13,24 @@ from streamsketch.cli.messages import say
 from streamsketch.cli.tables import executor, id_columns, open_files, reading, spelled
 from streamsketch.data.files import Files
 from streamsketch.data.names import listed
-from streamsketch.errors import SketchValueError
+from streamsketch.data.scan import Scan
+from streamsketch.errors import SketchValueError, warn
+from streamsketch.kernels.types import Words
 from streamsketch.sketches.rows.filling import scan_for
+from streamsketch.sketches.rows.removal import named_keys
 from streamsketch.sketches.rows.sketch import RowSketch
-from streamsketch.sketches.rows.store import TIME_TYPES
+from streamsketch.sketches.rows.store import TEXT_TYPES, TIME_TYPES
 
 
-def empty_for(files: Files, args: Namespace) -> RowSketch:
+def plan(files: Files, like: RowSketch | None, args: Namespace) -> tuple[RowSketch, Scan]:
+    """The empty sketch that ``build`` fills, and its reading of the files."""
+    if like is not None:
+        check_keys(like, args)
+    empty = _empty_for(files, args) if like is None else like._empty()
+    return empty, scan_for(empty, files)
+
+
+def _empty_for(files: Files, args: Namespace) -> RowSketch:
     """The sketch that ``build --keep-rows`` asks for. By default it keeps every column."""
     ids = [*map(files.resolve, id_columns(files, args) or ())]
     weights, target = (name and files.resolve(name.strip()) for name in (args.weights, args.target))
@@ -43,20 +57,49 @@ def check_keys(sketch: RowSketch, args: Namespace) -> None:
 def change(sketch: RowSketch, args: Namespace) -> RowSketch:
     """Make the changes of ``update``, in the order in which they were given."""
     check_keys(sketch, args)
-    for step, given in args.steps:
+    inserted = np.empty(0, np.uint64)  # the held rows that a later --delete might undo
+    for number, (step, given) in enumerate(args.steps):
         if step == "drop":
             sketch.drop(_filters(sketch, [given]))
             continue
         files = open_files(given, args, sketch._options, kinds=True)
+        files = files.united() if step == "insert" else files
         with reading(files):
             if step == "delete":
-                sketch.delete(files)
+                _delete(sketch, files, inserted)
             elif step == "updates":
                 sketch.extend(files)
             elif files.columns:
                 with executor(args) as workers:
                     sketch = jobs.rows_of(scan_for(sketch, files), sketch, workers)
+                if any(later == "delete" for later, _ in args.steps[number:]):
+                    inserted = np.union1d(inserted, _held_keys(sketch, files))
     return sketch
+
+
+def _held_keys(sketch: RowSketch, files: Files) -> Words:
+    """Those of the files' ids that the sketch holds. A pipe cannot say again."""
+    store, found = sketch._store, np.empty(0, np.uint64)
+    if not (store.ids and files.rereadable):
+        return found
+    blocks = named_keys(store, files, sketch._options)
+    return np.concatenate([found, *(keys[store.find(keys) >= 0] for keys in blocks)])
+
+
+def _delete(sketch: RowSketch, files: Files, inserted: Words) -> None:
+    """To insert the new row and delete the old one replaces a row of a linear sketch only."""
+    if not len(inserted):
+        sketch.delete(files)
+        return
+    sketch._store.tidy()  # so that no row goes for another reason
+    held = inserted[sketch._store.find(inserted) >= 0]
+    sketch.delete(files)
+    if undone := int((sketch._store.find(held) < 0).sum()):
+        some = f"{'' if sketch.complete else 'at least '}{undone:,} row{'s' * (undone > 1)}"
+        warn(
+            f"--delete has removed {some} that --insert had just added, since changes apply in "
+            "the order given; to replace rows, --insert alone is enough"
+        )
 
 
 def _filters(sketch: RowSketch, conditions: Sequence[list[list[Term]]]) -> list[list[Term]]:
@@ -64,7 +107,16 @@ def _filters(sketch: RowSketch, conditions: Sequence[list[list[Term]]]) -> list[
     found: list[list[Term]] = [[]]
     for either in conditions:
         found = [[*before, *terms] for before in found for terms in either]
-    return [[(spelled(sketch.columns, c), sign, v) for c, sign, v in terms] for terms in found]
+    return [[_term(sketch, *term) for term in terms] for terms in found]
+
+
+def _term(sketch: RowSketch, column: str, sign: str, value: Any) -> Term:
+    """A bound that spells a number is one, even for a column that is held as text."""
+    column = spelled(sketch.columns, column)
+    if sign[0] in "<>" and sketch._store.types.get(column) in TEXT_TYPES:
+        with contextlib.suppress(ValueError):
+            value = float(value) if any(map(str.isdigit, value)) else value
+    return column, sign, value
 
 
 def solve_options(sketch: RowSketch, args: Namespace, chosen: dict[str, Any]) -> dict[str, Any]:

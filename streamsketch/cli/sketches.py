@@ -10,7 +10,6 @@ from typing import Any
 from streamsketch.api import jobs
 from streamsketch.api.checkpoint import Checkpoint
 from streamsketch.api.sketching import maker, maker_like
-from streamsketch.cli import rows
 from streamsketch.cli.facts import report
 from streamsketch.cli.progress import announcing_compilation
 from streamsketch.cli.store import (
@@ -37,8 +36,6 @@ from streamsketch.errors import SketchValueError, warn
 from streamsketch.sketches import audit
 from streamsketch.sketches.filling import planned
 from streamsketch.sketches.regression import RegressionSketch
-from streamsketch.sketches.rows.filling import scan_for
-from streamsketch.sketches.rows.sketch import RowSketch
 
 
 @announcing_compilation()
@@ -62,7 +59,7 @@ def build(args: Namespace) -> None:
         commit(sketch, args.output)
     if checkpoint:
         checkpoint.remove()
-    skipped = 0 if isinstance(sketch, RowSketch) else scan.tally.skipped.rows
+    skipped = scan.tally.skipped.rows if isinstance(sketch, RegressionSketch) else 0
     report(sketch, args.output, args, skipped=skipped)
 
 
@@ -77,10 +74,10 @@ def _plan(args: Namespace) -> tuple[Files, Scan, Callable[[Any, Any], Stored], A
         scan, make = chosen_columns(files, args).scan, maker(args.memory, settings(args))
         run = partial(jobs.sketch_of, scan, make, memory=args.memory)
         return files, scan, run, [args.memory, settings(args)]
-    if like is not None:
-        rows.check_keys(like, args)
-    empty = rows.empty_for(files, args) if like is None else like._empty()
-    scan = scan_for(empty, files)
+    from streamsketch.cli import rows
+
+    files = files.united()
+    empty, scan = rows.plan(files, like, args)
     return files, scan, partial(jobs.rows_of, scan, empty), repr(empty)
 
 
@@ -104,10 +101,12 @@ def update(args: Namespace) -> None:
         raise SketchValueError("standard input is named twice, but can be read only once")
     stored = read_sketch(args.sketch)
     check_writable(args.sketch)
-    if isinstance(stored, RowSketch):
+    if not isinstance(stored, RegressionSketch):
+        from streamsketch.cli import rows
+
         del stored
         with locked(args.sketch):  # throughout, since the order of changes matters
-            changed = rows.change(_read_again(args.sketch, RowSketch), args)
+            changed = rows.change(_read_again(args.sketch, rows.RowSketch), args)
             commit(changed, args.sketch)
         report(changed, args.sketch, args, skipped=0)
         return

@@ -3,6 +3,7 @@
 import contextlib
 import errno
 import os
+from typing import TYPE_CHECKING, TypeAlias
 
 from streamsketch.api.checkpoint import MAGIC as CHECKPOINT_MAGIC
 from streamsketch.cli.messages import say
@@ -13,9 +14,12 @@ from streamsketch.sketches import locking
 from streamsketch.sketches.fileformat import MAGIC
 from streamsketch.sketches.loading import load
 from streamsketch.sketches.regression import RegressionSketch
-from streamsketch.sketches.rows.sketch import RowSketch
 
-Stored = RegressionSketch | RowSketch
+if TYPE_CHECKING:
+    from streamsketch.sketches.rows.sketch import RowSketch
+
+# Only a command that meets a `RowSketch` imports it.
+Stored: TypeAlias = "RegressionSketch | RowSketch"
 
 
 def read_sketch(path: str) -> Stored:
@@ -24,7 +28,7 @@ def read_sketch(path: str) -> Stored:
     if not os.path.exists(path) and starts_with(f"{path}.checkpoint", CHECKPOINT_MAGIC):
         raise SketchValueError(f"the build of {path} is unfinished; run it again to finish it")
     sketch = load(path)
-    if not isinstance(sketch, Stored):
+    if sketch._kind not in ("RegressionSketch", "RowSketch"):
         kind, known = type(sketch).__name__, "a RegressionSketch or a RowSketch"
         raise SketchValueError(f"{path} holds a {kind}; the command works on {known}")
     return sketch

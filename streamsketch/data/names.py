@@ -7,6 +7,7 @@ from collections.abc import Collection, Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
+from xxhash import xxh3_64_hexdigest
 
 from streamsketch.data.arrays import whole_number
 from streamsketch.errors import SketchTypeError, SketchValueError
@@ -14,7 +15,16 @@ from streamsketch.errors import SketchTypeError, SketchValueError
 Column = int | str
 Columns = Iterable[Column] | Column | None
 MAX_COLUMNS = 2**16
+MAX_TEXT_BYTES = 256  # of a text that a `RowSketch` keeps
 _SHOWN_LETTERS = 60
+
+
+def cut(text: bytes) -> bytes:
+    """Text within the limit. One that is cut ends in a hash of the whole, and so stays distinct."""
+    if len(text) <= MAX_TEXT_BYTES:
+        return text
+    end = f"…{xxh3_64_hexdigest(text)}".encode()
+    return text[: MAX_TEXT_BYTES - len(end)].decode(errors="ignore").encode() + end
 
 
 def column_names(columns: int | Iterable[str]) -> tuple[str, ...]:

@@ -68,6 +68,10 @@ class Source(ABC):
         """Whether a column has dates, times or durations, be they typed or written as text."""
         return self.form(name) == "times"
 
+    def holds_floats(self, name: str) -> bool:
+        """Whether a column's type shows that making floats of it loses nothing."""
+        return False
+
     def time_type(self, name: str) -> str | None:
         """Which `times.type_of` a column's first values have, if they surely are times."""
         return None
@@ -75,6 +79,10 @@ class Source(ABC):
     def tables(self, wanted: Sequence[str]) -> Iterator["Source"]:
         """The source in parts that may differ in their columns. Only the `wanted` are needed."""
         yield self
+
+    def united(self) -> "Source":
+        """This source with the columns of all its files. In a file without one, it is missing."""
+        return self
 
     def split(self, parts: int) -> Sequence["Source"]:
         """Up to `parts` picklable sources that together give each row once, in order."""

@@ -6,6 +6,7 @@ from abc import abstractmethod
 from collections import Counter
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import replace
+from decimal import Decimal
 from typing import Any
 
 import numpy as np
@@ -104,6 +105,9 @@ class Matrix(InMemory):
     def form(self, name: str) -> Form:
         return "numbers"
 
+    def holds_floats(self, name: str) -> bool:
+        return bool(self._table.dtype.kind in "bf")
+
     def _values_per_row(self, schema: Schema) -> float:
         if is_sparse(self._table):
             return self._table.nnz / max(self.count, 1) + 5
@@ -196,6 +200,13 @@ class Frame(InMemory):
             return columns.form(head) == "times"
         found = head if isinstance(head, list) else head.to_pylist()
         return any(times.looks_like_time(str(cell).strip()) for cell in found)
+
+    def holds_floats(self, name: str) -> bool:
+        column = self._whole(self.position(name))
+        if self._is_untyped(name):
+            return not any(map(_is_long_integer, column))
+        kind = str(column.dtype if hasattr(column, "dtype") else getattr(column, "type", ""))
+        return "float" in kind.lower() or "double" in kind
 
     def time_type(self, name: str) -> str | None:
         from streamsketch.data import columns
@@ -312,6 +323,10 @@ def _has_lost_types(found: Any, column: Any) -> bool:
     if not is_objects or found.type in ("string", "int64", "bool", "null"):
         return False
     return len({type(cell) for cell in column if not _is_missing(cell)}) > 1
+
+
+def _is_long_integer(cell: Any) -> bool:
+    return isinstance(cell, int | np.integer | Decimal) and abs(float(Decimal(str(cell)))) >= 2**53
 
 
 def _is_missing(cell: Any) -> bool:

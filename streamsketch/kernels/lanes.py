@@ -51,7 +51,7 @@ def weighted_draws(hashes: Words, weights: Floats, out: Floats) -> None:
     for i in range(len(out)):
         out[i] = draw(hashes[i])
     for i in range(len(weights)):
-        out[i] /= weights[i]
+        out[i] /= abs(weights[i])  # a weight may be -0.0
 
 
 @inline

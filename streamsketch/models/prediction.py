@@ -6,9 +6,9 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from streamsketch.data.block import Block
+from streamsketch.data.block import Block, Codes
 from streamsketch.data.choosing import scan_for
-from streamsketch.data.names import listed, shown
+from streamsketch.data.names import MAX_TEXT_BYTES, cut, listed, shown
 from streamsketch.data.schema import Kind, Term
 from streamsketch.data.source import Source
 from streamsketch.errors import SketchValueError, warn
@@ -48,6 +48,7 @@ def _predictions(
     unseen: set[str] = set()
     strangers = 0
     for block in blocks:
+        block = _with_levels_as_held(block, fits)
         values, strange = np.empty((len(fits), len(block))), np.zeros(len(block), bool)
         for fit, row in zip(fits, values, strict=True):
             row[:] = _values(fit, block)
@@ -68,6 +69,18 @@ def _predictions(
         rows_text = f"{strangers:,} row{'s' * (strangers > 1)}"
         levels = listed(sorted(unseen))
         warn(f"no prediction for {rows_text} with a level that the fit lacks: {levels}")
+
+
+def _with_levels_as_held(block: Block, fits: Sequence["Fit"]) -> Block:
+    """A fit from a `RowSketch` knows a long level by the cut text that the sketch kept."""
+    categories = dict(block.categories)
+    for column, (levels, codes) in block.categories.items():
+        if 4 * max(map(len, levels), default=0) > MAX_TEXT_BYTES:
+            known = {level for fit in fits for level in fit._schema.levels.get(column, ())}
+            pairs = ((level, cut(level.encode(errors="replace")).decode()) for level in levels)
+            held = [short if short in known else level for level, short in pairs]
+            categories[column] = Codes(held, codes)
+    return replace(block, categories=categories)
 
 
 @np.errstate(all="ignore")

@@ -124,7 +124,7 @@ def rows_of_partitions(collection: Any, template: RowSketch) -> RowSketch:
     if hasattr(type(collection), "foldby"):
         pieces = collection.to_delayed()
     else:
-        source: Any = open_source(collection)
+        source: Any = open_source(collection, ids=template._settings.ids)
         wanted = [name for name in template._settings.header if source.has(name)]
         pieces = source.pieces(wanted or source.columns)
     return reduce_on_dask(pieces, functools.partial(_inserted, Blank(template)), _added)

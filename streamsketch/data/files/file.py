@@ -105,6 +105,9 @@ class File(ABC):
                 self._constants[j] = value
                 self.by_name_only.update([j] * (name not in features))
 
+    def find_all_columns(self) -> None:  # noqa: B027
+        """Add to the header any columns that the first rows do not show."""
+
     def check_width(self, columns: int) -> None:
         if columns > MAX_COLUMNS:
             raise self.error(f"has more than {MAX_COLUMNS:,} columns")

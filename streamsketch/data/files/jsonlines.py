@@ -93,18 +93,30 @@ class JsonLines(TextFile):
         self.by_name_only.update(found)
         return found
 
-    def _search(self, name: str) -> None:
-        if self._searched or matches(list(self._late), name):
+    def find_all_columns(self) -> None:
+        """Of a pipe, only the start can be searched."""
+        self._search(None)
+        late, self._late = self._late, {}
+        if late:
+            self._add_keys(late)
+        self.by_name_only.difference_update(self._keys)
+
+    def _search(self, name: str | None) -> None:
+        """Gather the late keys, until `name` is among them."""
+        if self._searched or self._has_late(name):
             return
         if self._head is not None:
             self._late = self._new_keys(self._as_chunk(self._head))
         else:
             with closing(self._chunks(self.first_byte, None)) as chunks:
                 for chunk, _, _ in chunks:
-                    self._late = self._new_keys(chunk) | self._late
-                    if matches(list(self._late), name):
+                    self._late |= self._new_keys(chunk)
+                    if self._has_late(name):
                         return
         self._searched = True
+
+    def _has_late(self, name: str | None) -> bool:
+        return name is not None and bool(matches(list(self._late), name))
 
     def _may_come(self, name: str) -> bool:
         """Whether a pipe has more to show, and `name` is no slip, number or level."""

@@ -9,6 +9,7 @@ from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
+import pyarrow as pa
 
 from streamsketch.data import cells
 from streamsketch.data.arrays import whole_number
@@ -90,7 +91,7 @@ class Files(Source):
         self._parts = [_Part(file, 0, None, 0, file.size) for file in self._files]
         self.columns = tuple(_features(self._files[0])) if self._files else ()
         self.rereadable = all(file.stream.stamp for file in self._files)
-        self.bytes_done = 0
+        self.bytes_done, self._is_united = 0, False
         self._checked: set[tuple[str, str]] = set()
         self._declared = set(map(self.resolve, self.options.categorical))
 
@@ -103,6 +104,17 @@ class Files(Source):
         source._open(usual)
         return source
 
+    def united(self) -> Self:
+        if self._is_united:
+            return self
+        source, known, late = copy.copy(self), {*map(folded, self.columns)}, []
+        for file in self._files:
+            file.find_all_columns()
+            late += [name for name in _features(file) if folded(name) not in known]
+            known.update(map(folded, _features(file)))
+        source.columns, source._is_united = (*self.columns, *late), True
+        return source
+
     def __str__(self) -> str:
         names = [
             part.file.name + (f" (bytes {part.first_byte:,} on)" if part.start or part.stop else "")
@@ -111,7 +123,7 @@ class Files(Source):
         return _some(names) or self._label
 
     def has(self, name: str) -> bool:
-        return any(file.positions(name) for file in self._files[:1])
+        return any(file.positions(name) for file in self._files[: None if self._is_united else 1])
 
     def resolve(self, name: str) -> str:
         """The header's spelling of a name, which may differ from it in case and spaces."""
@@ -125,7 +137,7 @@ class Files(Source):
 
     def warn_of_unshared(self, excluded: Collection[str]) -> None:
         first, unshared = self._files[0], dict[str, File]()
-        shared = set(map(folded, first.header))
+        shared = set(map(folded, (*first.header, *self.columns)))
         for file in self._files:
             file.watched = True
             for name in _features(file):
@@ -144,6 +156,11 @@ class Files(Source):
         """Where each file that has a column has it."""
         header = self.resolve(name)
         return [(file, j) for file in self._files for j in file.positions(header)]
+
+    def style(self, name: str, block: Block) -> cells.Style | None:
+        """How the file that `block` is from writes a column, if it has that."""
+        file = self._files[block.origin[0]]
+        return next((file.styles[j] for j in file.positions(name)), None)
 
     def _profiles(self, name: str) -> list[Profile]:
         return [file.profiles[j] for file, j in self._places(name)]
@@ -189,7 +206,9 @@ class Files(Source):
         if not self._files:
             return iter(())
         # A model without features still needs some column, to count the rows by.
-        found = self.cells(wanted or {self.columns[0]: False}, start)
+        wanted = wanted or {self.columns[0]: False}
+        optional = {*wanted} - {*schema.ids, schema.weights} if self._is_united else ()
+        found = self.cells(wanted, start, optional)
         for name in schema.kinds:
             if self._is_new("kind", name):
                 warn_of_kind(name, self._places(name), schema)
@@ -242,12 +261,22 @@ class Files(Source):
                 advice="use {missing} for a word that stands for no value, or else {categorical}",
             )
 
-    def cells(self, wanted: dict[str, bool], start: Any = None) -> Iterator[tuple[Cells, Any]]:
+    def cells(
+        self, wanted: dict[str, bool], start: Any = None, optional: Collection[str] = ()
+    ) -> Iterator[tuple[Cells, Any]]:
         """The `wanted` columns (True: as numbers), each stretch with its `Block.resume`.
 
-        A row of totals comes as a row of missing values, which has no `resume`.
+        A row of totals comes as a row of missing values, which has no `resume`. An `optional`
+        column is missing in the files that lack it.
         """
-        places = [{name: part.file.find(name) for name in wanted} for part in self._parts]
+        places = [
+            {
+                name: file.find(name)
+                for name in wanted
+                if name not in optional or file.positions(name)
+            }
+            for file in (part.file for part in self._parts)
+        ]
         for name, numeric in wanted.items():
             if numeric:
                 check_numbers(name, self._places(name), self._is_new("numbers", name))
@@ -260,14 +289,15 @@ class Files(Source):
         passed = self.bytes_done = sum(p.last_byte - p.first_byte for p in self._parts[:first])
         for k, part in enumerate(self._parts[first:], first):
             # A column that is also the key is read as it is written.
-            verbatim = {places[k][name] for name, numeric in wanted.items() if not numeric}
+            verbatim = {j for name, j in places[k].items() if not wanted[name]}
             columns = {j: j not in verbatim for j in places[k].values()}
             with closing(part.file.read(columns, offset or part.start, part.stop)) as found:
                 for stretch in found:
                     done = min(stretch.done, part.last_byte or stretch.done)
                     self.bytes_done = passed + done - part.first_byte
                     drop -= stretch.drop(drop)
-                    yield from _as_cells(part.file, stretch, places[k], k)
+                    for table, resume in _as_cells(part.file, stretch, places[k], k):
+                        yield _with_gaps(table, wanted.keys() - places[k]), resume
             passed = max(self.bytes_done, passed + part.last_byte - part.first_byte)
             self.bytes_done, offset, drop = passed, 0, 0
 
@@ -307,6 +337,14 @@ def _features(file: File) -> Iterator[str]:
 def _varying_keys(entries: list[Entry]) -> list[str]:
     keys = entries[0].partition if entries else {}
     return [key for key in keys if any(e.partition.get(key) != keys[key] for e in entries)]
+
+
+def _with_gaps(table: Cells, absent: Collection[str]) -> Cells:
+    if not absent:
+        return table
+    columns = {**table.columns, **dict.fromkeys(absent, pa.nulls(table.rows))}
+    styles = {**(table.styles or {}), **dict.fromkeys(absent, cells.Style(ReadOptions(), "."))}
+    return replace(table, columns=columns, styles=styles)
 
 
 def _as_cells(

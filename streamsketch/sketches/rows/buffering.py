@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
+from streamsketch.data.names import MAX_TEXT_BYTES
 from streamsketch.sketches.rows.settings import Settings
 from streamsketch.sketches.rows.store import TEXT_TYPES, Types
-from streamsketch.sketches.rows.texts import MAX_TEXT_BYTES
 
 MOST_WAITING = 2048
 _FLOATS = frozenset({float, np.float64, np.float32})

@@ -1,6 +1,7 @@
 """Conditions on rows: lists as in `pyarrow.parquet`, or pyarrow's expressions."""
 
 import datetime
+import numbers
 import operator
 from collections.abc import Callable
 from typing import Any
@@ -8,14 +9,14 @@ from typing import Any
 import numpy as np
 
 from streamsketch.data import cells, times
-from streamsketch.data.names import shown, unknown_column
+from streamsketch.data.names import cut, shown, unknown_column
 from streamsketch.data.options import ReadOptions
 from streamsketch.errors import SketchTypeError, SketchValueError
 from streamsketch.kernels.types import Flags
 from streamsketch.sketches.rows.ids import KEY_OF
 from streamsketch.sketches.rows.intake import described
 from streamsketch.sketches.rows.store import TEXT_TYPES, Store
-from streamsketch.sketches.rows.texts import as_arrow, cut
+from streamsketch.sketches.rows.texts import as_arrow
 from streamsketch.sketches.rows.viewing import columns_of
 
 _COMPARISONS: dict[str, Callable[[Any, Any], Any]] = {
@@ -74,13 +75,14 @@ def _term(store: Store, name: str, sign: Any, value: Any) -> Flags:
         column, given = store.keys.view(np.int64), [KEY_OF(each) for each in given]
         missing = np.zeros(store.count, bool)
     elif name in ids or store.types[name] in TEXT_TYPES:
-        column, missing, given = _as_objects(store, name, given)
+        column, missing, given = _as_objects(store, name, given, sign[0] in "<>")
     else:
         column = store.values[:, store.places[name]]
         missing, given = np.isnan(column), [_number(store.types[name], name, v) for v in given]
     if not is_set:
         found = np.zeros(store.count, bool)
-        found[~missing] = _COMPARISONS[sign](column[~missing], given[0])
+        bound = np.array(given[0], object) if isinstance(given[0], str) else given[0]  # keeps NULs
+        found[~missing] = _COMPARISONS[sign](column[~missing], bound)
         return found
     found = np.where(missing, len(given) < len(values), _is_in(column, given))
     return found if sign == "in" else ~found
@@ -92,25 +94,48 @@ def _is_in(column: Any, given: list[Any]) -> Flags:
     return np.fromiter(map(set(given).__contains__, column), bool, len(column))
 
 
-def _as_objects(store: Store, name: str, given: list[Any]) -> Any:
+def _as_objects(store: Store, name: str, given: list[Any], is_bound: bool) -> Any:
     """A column of text or of ids, which of its values are missing, and `given` in like form."""
     if name not in store.ids:
         texts = store.texts[name]
         places = texts.places(store.values[:, store.places[name]].copy().view(np.uint64))
-        column = np.array([*texts.as_arrow().to_pylist(), None], object)[places]
-        return column, places < 0, [_text(each) for each in given]
+        levels, given = _comparable(name, texts.as_arrow().to_pylist(), given, is_bound)
+        return np.array([*levels, None], object)[places], places < 0, given
     (found,) = columns_of(store, [name], np.arange(store.count)).values()
     missing = np.zeros(store.count, bool)
     if found.type != "int64":
-        return np.array(found.to_pylist(), object), missing, [_text(each) for each in given]
-    numbers = [cells.integer_or_text(each) if isinstance(each, str) else each for each in given]
-    numbers = [n if isinstance(n, int) else _number("number", name, n) for n in numbers]
-    return np.frombuffer(found.buffers()[1], np.int64, len(found)), missing, numbers
+        levels, given = _comparable(name, found.to_pylist(), given, is_bound)
+        return np.array(levels, object), missing, given
+    given = [cells.integer_or_text(each) if isinstance(each, str) else each for each in given]
+    given = [n if isinstance(n, int | np.integer) else _number("number", name, n) for n in given]
+    return np.frombuffer(found.buffers()[1], np.int64, len(found)), missing, given
+
+
+def _comparable(name: str, texts: list[str], given: list[Any], is_bound: bool) -> Any:
+    """Texts and `given` in like form. Against a number or a time, the alphabet is no order."""
+    bound = given[0] if is_bound else ""
+    if isinstance(bound, str) and times.value(bound.strip()) is None:
+        return texts, [_text(each) for each in given]
+    is_number = isinstance(bound, numbers.Number) and not isinstance(bound, np.timedelta64)
+    type_ = "number" if is_number else times.type_of(str(_plain(bound)).strip()) or "time"
+    try:
+        values = {text: _number(type_, name, text) for text in dict.fromkeys(texts)}
+        return [values[text] for text in texts], [_number(type_, name, bound)]
+    except SketchTypeError:
+        cause = f"holds text that is not all {described(type_)}, as {shown(bound)} is"
+        raise SketchTypeError(f"{cause}, so the two have no order", column=name) from None
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, np.datetime64 | np.timedelta64):
+        return value.astype(f"{value.dtype.char}8[us]").item()
+    return value
 
 
 def _text(value: Any) -> str:
     if not isinstance(value, str):
-        value = cells.spelled(str(value).lower() if isinstance(value, bool) else str(value))
+        is_flag = isinstance(value, bool | np.bool_)
+        value = cells.spelled(str(value).lower() if is_flag else str(_plain(value)))
     return cut(value.encode(errors="replace")).decode()
 
 
@@ -118,8 +143,7 @@ def _number(type_: str | None, name: str, value: Any) -> float:
     """A value as it is stored in a column of numbers or times."""
     if type_ is None:
         return 0.0  # every row is missing
-    if isinstance(value, np.datetime64 | np.timedelta64):
-        value = value.astype(f"{value.dtype.char}8[us]").item()
+    value = _plain(value)
     is_time = isinstance(value, datetime.date | datetime.time | datetime.timedelta)
     found = None
     if type_ == "number" and not is_time:

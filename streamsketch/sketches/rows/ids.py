@@ -7,10 +7,11 @@ from typing import Any
 import numpy as np
 
 from streamsketch.data.block import Block
+from streamsketch.data.cells import integer_or_text
 from streamsketch.data.keys import as_id_array, as_keys, key_function
+from streamsketch.data.names import cut
 from streamsketch.errors import SketchValueError
 from streamsketch.kernels.types import Ints, Words
-from streamsketch.sketches.rows.texts import cut
 
 KEY_OF = key_function("xxh3", as_cells=True)
 
@@ -19,6 +20,9 @@ def as_id_keys(given: Any, ids: tuple[str, ...], what: str = "ids") -> Words:
     array = as_id_array(given)
     if array.dtype.kind == "f" and (np.abs(array) < 2**53).all() and not (array % 1).any():
         array = array.astype(np.int64)  # as a column of a matrix has them
+    if len(ids) == 1 and array.dtype == object and len(array) and type(array[0]) is tuple:
+        single = (key[0] if type(key) is tuple and len(key) == 1 else key for key in array)
+        array = np.fromiter(single, object, len(array))  # as a database gives one column
     if len(ids) > 1 and not all(type(key) is tuple and len(key) == len(ids) for key in array):
         raise SketchValueError(f"an id must be a tuple of {len(ids)} values, for {', '.join(ids)}")
     return np.require(as_keys(array, KEY_OF, what), requirements="W")
@@ -58,6 +62,8 @@ def _id_text(key: Any) -> Any:
 
 
 def _part(key: Any) -> int | str:
+    if isinstance(key, str) and key[-1:].isdigit():  # one id is shown in one way
+        key = integer_or_text(key)
     if isinstance(key, int | np.integer) and key < 2**63:
         return int(key)
     is_bytes = isinstance(key, bytes | bytearray)

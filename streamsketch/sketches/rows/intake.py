@@ -10,7 +10,7 @@ from xxhash import xxh3_64_intdigest
 
 from streamsketch.data import cells
 from streamsketch.data.block import Block, Codes
-from streamsketch.data.names import MAX_COLUMNS, column_names
+from streamsketch.data.names import MAX_COLUMNS, MAX_TEXT_BYTES, column_names, cut
 from streamsketch.data.options import ReadOptions
 from streamsketch.data.scan import Scan
 from streamsketch.data.schema import Kind, Schema
@@ -19,8 +19,9 @@ from streamsketch.data.tables import Matrix
 from streamsketch.errors import SketchTypeError, SketchValueError, warn
 from streamsketch.sketches.rows.arrivals import Arrivals
 from streamsketch.sketches.rows.ids import IdTexts, keys_of
+from streamsketch.sketches.rows.rounding import rounded_columns
 from streamsketch.sketches.rows.store import TEXT_TYPES, TIME_TYPES, Store
-from streamsketch.sketches.rows.texts import MAX_TEXT_BYTES, as_cells, cut
+from streamsketch.sketches.rows.texts import as_cells
 
 WEIGHT = "_weight"
 _FORM_KINDS: dict[str, Kind] = {"numbers": "number", "times": "time"}
@@ -57,9 +58,11 @@ class Intake:
     def __init__(self, store: Store, options: ReadOptions, total: int) -> None:
         self._settings, self._options, self.total, self.salt = store.settings, options, total, total
         self.header, self.types = list(store.header), dict(store.types)
-        self._cut: set[str] = set()
+        self._cut: set[str] = set()  # the columns that have had each of two warnings
+        self._rounded: set[str] = set()
 
     def read(self, source: Source) -> Iterator[Arrivals]:
+        source = source.united()
         for part in source.tables([name for name in self._settings.header if source.has(name)]):
             if part.columns:
                 scan = self.scan_of(part)
@@ -68,7 +71,7 @@ class Intake:
 
     def scan_of(self, source: Source) -> Scan:
         """How to read a source whose parts all have the same columns."""
-        source = self._named(source)
+        source = self._named(source.united())
         return Scan(source, self._schema(source), gaps="keep", grows=False)
 
     def _named(self, source: Source) -> Source:
@@ -155,12 +158,12 @@ class Intake:
             raise SketchValueError("the weight is infinite", place=place, column=name)
         return block
 
-    def _with_late_numbers(self, block: Block, source: Source) -> Block:
+    def _with_late_numbers(self, block: Block, source: Any) -> Block:
         """A file's column that is empty at first is read as text, but may then hold numbers."""
-        style = cells.Style(self._options, self._options.decimal or ".", presumed=True)
         for name, (levels, codes) in block.categories.items():
             if source.form(name) != "nothing" or self.types[name] in TEXT_TYPES:
                 continue
+            style = source.style(name, block)
             with suppress(cells.BadCell):
                 values = np.array([*(cells.number(level, style) for level in levels), np.nan])
                 others = {key: value for key, value in block.categories.items() if key != name}
@@ -175,6 +178,8 @@ class Intake:
             numbers: Any = [*map(block.column, range(len(block.names))), block.weights]
             block = replace(block, names=(*block.names, name), numbers=numbers)
         block = self._checked(block, scan.source, scan.schema)
+        if not scan.grows:  # which a model's scan does, whose numbers are floats in any case
+            self._warn_of_rounding(block, scan.source)
         levels = {
             name: self._levels(name, column, is_bounded=scan.grows)
             for name, column in block.categories.items()
@@ -194,6 +199,12 @@ class Intake:
         else:
             self.total = arrivals.key_by_contents(self.total)
         return arrivals
+
+    def _warn_of_rounding(self, block: Block, source: Source) -> None:
+        for name in rounded_columns(block, source, {*self._settings.ids, *self._rounded}):
+            self._rounded.add(name)
+            cause = "has integers beyond 2^53, which are rounded to about 16 digits"
+            warn(cause, column=name, advice="to keep them whole, make them text or categorical")
 
     def _levels(self, name: str, column: Codes, is_bounded: bool) -> Any:
         """Long text is cut, unless the scan sees to it that there are few levels."""

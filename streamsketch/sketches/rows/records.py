@@ -1,5 +1,6 @@
 """A store as the arrays of a file, as docs/format-rows.md lays them out."""
 
+import json
 import math
 from typing import Any
 
@@ -80,6 +81,9 @@ def unpack(store: Store, sizes: dict[str, Any], found: fileformat.Contents) -> N
         are_keys = (tails < _MOST_TAIL_KEY) | (tails == np.inf)
         _check((limits >= 0).all() and are_keys.all(), "a lane's limit is not valid")
     _check(not store.ids or _rises(keys.view(np.int64)), "its ids are not distinct")
+    _check(len(store.ids) < 2 or _has_all_parts(store, keys), "an id lacks its parts")
+    _check(not len(keys) or {*store.ids} <= {*store.header}, "it lacks the column of its ids")
+    _check(store.types.get(store.weights or "") in (None, "number"), "its weights are no numbers")
     _check(((caps >= 0) & (caps <= 1)).all(), "a chance is not from 0 to 1")
     for (name, type_), cells in zip(store.types.items(), columns, strict=True):
         present = cells[~np.isnan(cells)]
@@ -104,6 +108,17 @@ def _texts(hashes: Any, ends: Any, data: Any) -> Texts:
     except ValueError:
         raise fileformat.damaged("its text is not UTF-8") from None
     return texts
+
+
+def _has_all_parts(store: Store, keys: Any) -> bool:
+    if not np.array_equal(store.id_texts.hashes, np.sort(keys)):
+        return False
+    texts = store.id_texts.as_arrow().to_pylist() if len(keys) else []
+    try:
+        ids = json.loads(f"[{','.join(texts)}]")
+    except (ValueError, RecursionError):
+        return False
+    return len(ids) == len(keys) and all(type(i) is list and len(i) == len(store.ids) for i in ids)
 
 
 def _rises(values: Any) -> bool:

@@ -26,7 +26,7 @@ _TABLE_NAME = re.compile(r"\.(csv|tsv|jsonl|ndjson|parquet)(\.\w+)?$", re.IGNORE
 def named_keys(store: Store, data: Any, options: ReadOptions) -> Iterator[Words]:
     """The keys of one id, of many, or of the rows of a source."""
     header, ids = store.header, store.ids
-    if isinstance(data, Iterator):
+    if isinstance(data, Iterator) and not _is_stream(data):
         first = list(itertools.islice(data, 1))
         data = itertools.chain(first, data)
         if first and not _is_rows(first[0]):
@@ -61,12 +61,18 @@ def _is_source(data: Any) -> bool:
     first = data[0] if isinstance(data, list | tuple) and data else data
     if isinstance(first, str):
         return first is data and (os.path.exists(data) or bool(_TABLE_NAME.search(data)))
-    if isinstance(first, os.PathLike | Source) or _is_rows(first):
+    if first is not data and isinstance(first, list):
+        return True
+    if isinstance(first, os.PathLike | Source) or _is_rows(first) or _is_stream(data):
         return True
     if len(getattr(data, "shape", ())) == 1 or hasattr(data, "null_count"):
         return False
-    is_stream = any(hasattr(data, name) for name in ("fetchmany", "to_batches", "collect_schema"))
-    return is_stream or callable(data) or hasattr(data, "__arrow_c_stream__")
+    return callable(data) or hasattr(data, "__arrow_c_stream__")
+
+
+def _is_stream(data: Any) -> bool:
+    signs = "fetchmany", "to_batches", "collect_schema", "read_next_batch"
+    return any(hasattr(data, name) for name in signs)
 
 
 class Strangers:

@@ -79,6 +79,7 @@ class RowSketch(Following, kind="RowSketch"):
         self._options = ReadOptions()
         self._total = 0  # see `Intake.total`
         self._waiting: list[dict[str, Any]] = []
+        self._is_consuming = False
         self._strangers = removal.Strangers(self.size)
 
     # What it is.
@@ -122,6 +123,10 @@ class RowSketch(Following, kind="RowSketch"):
             weights = 1 / store.chances(rows)
             if store.weights in store.types:
                 weights *= store.values[rows, store.places[store.weights]]
+        if WEIGHT in columns and store.weights != WEIGHT:
+            other = max((n for n in columns if n.rstrip("_") == WEIGHT), key=len) + "_"
+            warn(f"has the name of the sample's weights, and is given as {other!r}", column=WEIGHT)
+            columns = {other if name == WEIGHT else name: c for name, c in columns.items()}
         return pa.table(columns | {WEIGHT: as_arrow(weights, np.isnan(weights))})
 
     def info(self) -> dict[str, Any]:
@@ -175,13 +180,24 @@ class RowSketch(Following, kind="RowSketch"):
 
     def _flush(self) -> None:
         with self._lock:
+            if self._is_consuming:
+                raise SketchValueError("a source cannot use the sketch that is reading it")
             if waiting := self._waiting:
                 self._insert(Frame(records_as_columns(waiting), of_records=True))
                 self._waiting = []
 
+    @contextlib.contextmanager
+    def _consuming(self) -> Iterator[None]:
+        """A generator that called the sketch would move the rows under the call that reads it."""
+        self._is_consuming = True
+        try:
+            yield
+        finally:
+            self._is_consuming = False
+
     def _insert(self, source: Source) -> None:
         store, intake, count = self._store, self._intake(), source.count
-        with source:
+        with self._consuming(), source:
             found: Iterable[Arrivals] = intake.read(source)
             is_small = source.in_memory and count is not None and count <= self.size // 2
             if is_small:
@@ -264,7 +280,8 @@ class RowSketch(Following, kind="RowSketch"):
         with self._lock:
             self._flush()
             self._store.settle_if_cheap()
-            yield self._store
+            with self._consuming():
+                yield self._store
 
     # Rows change.
 
@@ -310,7 +327,7 @@ class RowSketch(Following, kind="RowSketch"):
     ) -> Any:
         """Return the `Fit` of the table as it now stands, or a list of them for a list of losses.
 
-        Rows with a missing value in a used column are skipped and counted.
+        Rows with a missing value in a used column are skipped and counted, if `dropna`.
 
         Args:
             loss: what to minimise.
@@ -327,9 +344,9 @@ class RowSketch(Following, kind="RowSketch"):
         is_list = isinstance(loss, Iterable) and not isinstance(loss, str)
         losses = [checked_loss(each) for each in as_list(loss, "losses")]
         model = Model(losses, true_or_false(intercept, "intercept"), baselines)
-        held = self._held(where)
+        dropna, held = true_or_false(dropna, "dropna"), self._held(where)
         request = Request(target, features, None, None, categorical, numeric, exclude)
-        problem = Problem(held, *solving.chosen(held.frame, request, by, self._settings))
+        problem = Problem(held, *solving.chosen(held.frame, request, by, self._settings), dropna)
         if by is None:
             return problem.fits(model) if is_list else problem.fits(model)[0]
         return {k: fits if is_list else fits[0] for k, fits in problem.fits_by_group(model).items()}

@@ -7,14 +7,15 @@ from typing import Any
 
 import numpy as np
 
+from streamsketch.data.arrays import SKIP_GAPS
 from streamsketch.data.block import Block
 from streamsketch.data.choosing import Choice, Request, design, one_hot_groups, term_positions
-from streamsketch.data.names import as_list, column_index, column_names
+from streamsketch.data.names import as_list, column_index, column_names, shown
 from streamsketch.data.options import ReadOptions
 from streamsketch.data.schema import Schema
 from streamsketch.data.tables import Frame
 from streamsketch.data.tally import Skipped
-from streamsketch.errors import SketchValueError, warn
+from streamsketch.errors import SketchError, SketchValueError, warn
 from streamsketch.kernels.types import Floats, Ints
 from streamsketch.models import Fit, Loss, Sample, fit_sample
 from streamsketch.sketches.rows.filters import matching
@@ -64,7 +65,9 @@ def chosen(frame: Frame, request: Request, by: Any, settings: Settings) -> tuple
     apart = [*settings.ids, *groups]
     if request.features is None:
         apart += [name for name in names if frame.form(name) == "nothing" and name != target]
-        request = replace(request, exclude=[*as_list(request.exclude or (), "exclude"), *apart])
+        given: Any = () if request.exclude is None else request.exclude
+        given = [*given] if isinstance(given, set | frozenset) else as_list(given, "exclude")
+        request = replace(request, exclude=[*given, *apart])
     elif isinstance(target, int) and target == -1:
         others = [name for name in names if name not in (*apart, settings.weights)]
         request = replace(request, target=others[-1] if others else target)
@@ -74,7 +77,9 @@ def chosen(frame: Frame, request: Request, by: Any, settings: Settings) -> tuple
 class Problem:
     """The complete rows of a model, read once for all the groups and losses."""
 
-    def __init__(self, held: Held, choice: Choice, by: Sequence[str] = ()) -> None:
+    def __init__(
+        self, held: Held, choice: Choice, by: Sequence[str] = (), dropna: bool = True
+    ) -> None:
         self._held, count = held, held.frame.count
         scan, self._features, self._target = choice
         scan.gaps = "keep"
@@ -85,6 +90,8 @@ class Problem:
             for name, labels in zip(by, self._labels, strict=True)
             if None in labels
         }
+        if self._gaps and not dropna:
+            raise SketchValueError("has missing values", column=min(self._gaps), advice=SKIP_GAPS)
         incomplete = np.any([np.zeros(count, bool), *self._gaps.values()], axis=0)
         self._block = block.take(np.flatnonzero(~incomplete)) if self._gaps else block
         self._incomplete = incomplete
@@ -115,7 +122,12 @@ class Problem:
             block = self._block.take(places[rows[~self._incomplete[rows]]])
             if len(block) and (block.weights is None or block.weights.any()):
                 key = tuple(map(_plain, labels))
-                found[key if len(key) > 1 else key[0]] = self._fits(block, model, rows)
+                group = key if len(key) > 1 else key[0]
+                try:
+                    found[group] = self._fits(block, model, rows)
+                except SketchError as error:
+                    error.prefix(f"in the group {shown(group)}")
+                    raise
         return found
 
     def _fits(self, block: Block, model: Model, rows: Ints) -> list[Fit]:

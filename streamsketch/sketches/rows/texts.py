@@ -4,20 +4,11 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from xxhash import xxh3_64_hexdigest, xxh3_64_intdigest
+from xxhash import xxh3_64_intdigest
 
 from streamsketch.kernels.types import Floats, Ints, Words
 
-MAX_TEXT_BYTES = 256
 _MOST_PIECES = 64
-
-
-def cut(text: bytes) -> bytes:
-    """Text within the limit. One that is cut ends in a hash of the whole, and so stays distinct."""
-    if len(text) <= MAX_TEXT_BYTES:
-        return text
-    end = f"…{xxh3_64_hexdigest(text)}".encode()
-    return text[: MAX_TEXT_BYTES - len(end)].decode(errors="ignore").encode() + end
 
 
 def as_cells(texts: Sequence[bytes]) -> Floats:

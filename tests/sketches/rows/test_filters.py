@@ -1,0 +1,110 @@
+"""Conditions, against what pyarrow makes of them."""
+
+import datetime as dt
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+import pyarrow.parquet as pq
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+import streamsketch as ss
+from tests.sketches.rows.common import column, filled
+
+NOON = dt.datetime(2024, 3, 1, 12)
+VALUES = {
+    "id": [0, 7, 30, 59],
+    "x": [-1.5, 0.0, 0.1, 2.0],
+    "n": [-1, 0, 3],
+    "g": ["", "10", "9", "a", "ü"],
+    "day": [dt.date(1969, 12, 31), dt.date(2024, 1, 1), dt.date(2024, 1, 2)],
+    "at": [NOON, NOON.replace(microsecond=1), NOON.replace(hour=0)],
+    "utc": [NOON.replace(tzinfo=dt.UTC), NOON.replace(hour=11, tzinfo=dt.UTC)],
+    "took": [dt.timedelta(-1, 1), dt.timedelta(0, 0, 7), dt.timedelta(2)],
+}
+RNG = np.random.default_rng(0)
+TABLE = pa.table(
+    {name: RNG.choice(np.array([*v, None], object), 60).tolist() for name, v in VALUES.items()}
+    | {"id": range(60)}
+)
+
+
+@st.composite
+def terms(draw):
+    name = draw(st.sampled_from(list(VALUES)))
+    sign = draw(st.sampled_from(["=", "==", "!=", "<", "<=", ">", ">=", "in", "not in"]))
+    value = st.sampled_from(VALUES[name])
+    if "in" in sign:
+        return name, sign, [draw(value), *draw(st.lists(value | st.none(), max_size=2))]
+    return name, sign, draw(value)
+
+
+ALL_OF = st.lists(terms(), min_size=1, max_size=2)
+WHOLE = filled(TABLE, ids="id")
+
+
+def dropped(filters, sketch=WHOLE):
+    rest = sketch.copy()
+    rest.drop(filters)
+    return sorted({*column(sketch, "id")} - {*column(rest, "id")})
+
+
+@settings(max_examples=200)
+@given(ALL_OF | st.lists(ALL_OF, min_size=1, max_size=2))
+def test_both_forms_agree_with_pyarrow(filters):
+    expression = pq.filters_to_expression(filters)
+    assert dropped(filters) == dropped(expression) == TABLE.filter(expression)["id"].to_pylist()
+
+
+def test_any_expression():
+    condition = (pc.field("x") * 2 > pc.field("n")) | pc.field("g").is_null()
+    assert dropped(condition) == TABLE.filter(condition)["id"].to_pylist()
+
+
+@pytest.mark.parametrize(
+    "value",
+    ["2024-03-01 12:00", "2024-03-01T13:00+01:00", pd.Timestamp(NOON), np.datetime64(NOON, "ns")],
+)
+def test_a_time_in_any_spelling(value):
+    assert dropped([("at", "<=", value)]) == dropped([("at", "<=", NOON)]) != []
+
+
+def test_text_is_ordered_as_its_bound_is():
+    table = {"id": [1, 2], "iso": ["2024-1-9", "2024-1-10"], "digits": ["9", "10"]}
+    sketch = filled(table | {"us": ["01/02/2027", "12/01/2020"]}, ids="id")
+    assert dropped([("iso", "<", "2024-01-10")], sketch) == [1]
+    assert dropped([("iso", "<", dt.date(2024, 1, 10))], sketch) == [1]
+    assert dropped([("digits", "<", 10)], sketch) == [1]
+    for bound in ("2026-01-01", 5):
+        with pytest.raises(ss.SketchError, match="'us' holds text that is not all"):
+            sketch.drop([("us", "<", bound)])
+
+
+@pytest.mark.parametrize(
+    ("filters", "cause"),
+    [
+        ("x < 1", "a filter is a list"),
+        ([], "a filter is a list"),
+        ([[]], "a filter is a list"),
+        ([("x", "<")], "a filter is a list"),
+        ([("x", "~", 1)], "operator"),
+        ([("nope", "<", 1)], "nope"),
+        ([("x", "<", "abc")], "cannot be compared"),
+        ([("x", "<", NOON)], "cannot be compared"),
+        ([("day", "<", 5)], "cannot be compared"),
+        ([("took", "<", NOON)], "cannot be compared"),
+        ([("x", "==", None)], "missing"),
+        ([("x", "in", 1)], "list of values"),
+        ([("x", "<", [1])], "one value"),
+        (pc.field("nope") < 1, "cannot be applied"),
+        (pc.field("x") + 1, "cannot be applied"),
+    ],
+)
+def test_bad_filters(filters, cause):
+    sketch = WHOLE.copy()
+    with pytest.raises(ss.SketchError, match=cause):
+        sketch.drop(filters)
+    assert sketch == WHOLE

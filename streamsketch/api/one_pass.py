@@ -1,5 +1,6 @@
 """Fitting a model that is known in advance, from a single pass into a `RowSketch`."""
 
+from dataclasses import asdict
 from typing import Any
 
 from streamsketch.api import jobs
@@ -12,6 +13,9 @@ from streamsketch.sketches.rows.sketch import RowSketch
 from streamsketch.sketches.rows.solving import Model, Problem
 
 _LEAST_SIZE = 100
+# The solver and the error bars hold about seven dense copies of the rows, with a column for each
+# level. So a wide model gets fewer rows: this many values in all, but enough rows for each term.
+_MOST_VALUES, _ROWS_PER_TERM = 4_000_000, 30
 
 
 def fits_from_one_pass(
@@ -27,8 +31,20 @@ def fits_from_one_pass(
     sketch = jobs.rows_of(scan, RowSketch(size, None, weights, columns, seed), executor)
     if not scan.tally.rows:
         raise scan.no_rows()
+    terms, values = len(scan.schema.terms), max(_MOST_VALUES, (memory or 0) // 8)
+    if (most := max(values // terms, _ROWS_PER_TERM * terms)) < sketch._store.count:
+        sketch = _thinned(sketch, most)
     held = sketch._held()
     fits = Problem(held, Choice(Scan(held.frame, scan.schema), features, target)).fits(model)
     for each in fits:
         each.skipped = scan.tally.skipped.rows
     return fits
+
+
+def _thinned(sketch: RowSketch, size: int) -> RowSketch:
+    """The sketch that a smaller `size` would have given."""
+    smaller, store = RowSketch(**asdict(sketch._settings) | {"size": size}), sketch._store
+    store.tidy()
+    smaller._store.set_columns(store.header, store.types)
+    smaller._store.absorb(store)
+    return smaller

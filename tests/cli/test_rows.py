@@ -13,7 +13,7 @@ import pandas as pd
 import pytest
 
 import streamsketch as ss
-from streamsketch.api import sharing
+from streamsketch.api import one_pass, sharing
 from streamsketch.cli import fits, rows, sketches
 from streamsketch.data.files import lines
 from tests.cli.test_safety import killed_build
@@ -87,6 +87,12 @@ def test_files_with_other_columns_and_a_pipe(cli, monkeypatch):
     monkeypatch.setattr(sys, "stdin", io.TextIOWrapper(io.BytesIO(b'{"id": 1, "z": "k"}\n')))
     cli("update s --insert b.csv -")
     assert held(ss.load("s"))[0] == {"id": 1, "x": None, "junk": None, "y": None, "z": "k"}
+
+
+def test_an_empty_file_gives_an_empty_sketch(cli):
+    Path("a.csv").touch()
+    assert "a.csv has no rows" in cli(f"build a.csv -o s {KEEP}").err
+    assert ss.load("s") == ss.RowSketch(1000, "id")
 
 
 def test_changes_apply_in_the_order_given(cli):
@@ -207,6 +213,15 @@ def test_one_pass_gives_the_same_fit_with_jobs(cli, sales, small_pieces, monkeyp
     assert whole["exact"] and whole["cost"] == pytest.approx(best["cost"])
     for term, value in best["coef"].items():
         assert abs(found["coef"][term] - value) < 4 * found["sketch_error"][term]
+
+
+def test_one_pass_fits_a_wide_model_to_fewer_rows(cli, sales, monkeypatch):
+    monkeypatch.setattr(fits, "SMALL_ROWS", 100)
+    sales("a.csv", 3000, cities="abcdefgh")
+    line = "fit a.csv --target y --features x,city --json"
+    expected = cli(f"{line} --memory {500 * (3 * 8 + 24)}").json
+    monkeypatch.setattr(one_pass, "_MOST_VALUES", 500 * 10)
+    assert cli(line).json == expected and not expected["exact"]
 
 
 def test_a_linear_sketch_does_not_import_the_rows():

@@ -71,7 +71,10 @@ class Intake:
 
     def scan_of(self, source: Source) -> Scan:
         """How to read a source whose parts all have the same columns."""
-        source = self._named(source.united())
+        if not (source := source.united()).columns:
+            warn(f"{source} has no rows")
+            return Scan(source, Schema.of_kinds({}), grows=False)
+        source = self._named(source)
         return Scan(source, self._schema(source), gaps="keep", grows=False)
 
     def _named(self, source: Source) -> Source:

@@ -11,12 +11,13 @@ from streamsketch.data.arrays import whole_number
 from streamsketch.kernels.lanes import COLUMN_LANES
 from streamsketch.sketches import fileformat
 from streamsketch.sketches.rows.lanes import LevelLane
-from streamsketch.sketches.rows.store import TEXT_TYPES, Store
+from streamsketch.sketches.rows.store import TEXT_TYPES, TIME_TYPES, Store
 from streamsketch.sketches.rows.texts import Texts, places_among
 from streamsketch.sketches.rows.viewing import in_order
 
 Layout = list[tuple[tuple[int, ...], Any]]
 _MOST_TAIL_KEY = 2.0**53
+_MOST_DAYS = 1e8  # more than any source gives, and fewer than 2^63 microseconds
 
 
 def contents(store: Store) -> tuple[dict[str, Any], list[NDArray[Any]]]:
@@ -90,6 +91,9 @@ def unpack(store: Store, sizes: dict[str, Any], found: fileformat.Contents) -> N
         if type_ in TEXT_TYPES:
             known = places_among(store.texts[name].hashes, present.view(np.uint64)) >= 0
             _check(known.all(), f"column {name!r} has a cell without its text")
+        if type_ in TIME_TYPES:
+            most = np.inf if type_ == "duration" else _MOST_DAYS
+            _check((np.abs(present) < most).all(), f"column {name!r} has a time out of range")
         _check(type_ is not None or not len(present), f"column {name!r} has values but no type")
     store.resize(len(keys))
     store.held.keys[:], store.held.caps[:], store.held.values[:] = keys, caps, columns.T

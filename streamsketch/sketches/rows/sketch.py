@@ -430,10 +430,11 @@ class RowSketch(Following, kind="RowSketch"):
     def _describe(self, description: dict[str, Any]) -> int:
         RowSketch.__init__(self, **description["options"])
         found, ids = dict(description["columns"]), self._settings.ids
+        names = [name for name, _ in description["columns"]]
         types = {name: type_ for name, type_ in found.items() if name not in ids}
         if not {*types.values()} <= {None, "number", *TEXT_TYPES, *TIME_TYPES}:
             raise ValueError("a column's type is unknown")
-        self._store.set_columns(column_names(list(found)) if found else (), types)
+        self._store.set_columns(column_names(names) if names else (), types)
         self._options = ReadOptions(**description["reading"])
         self._total = whole_number(description["total"], "total", 0, 2**64 - 1)
         return records.nbytes(records.layout(self._store, description["sizes"]))

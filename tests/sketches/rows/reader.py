@@ -1,0 +1,154 @@
+"""A reader of saved sketches, written from docs/format-rows.md alone."""
+
+import io
+import json
+import math
+import re
+import struct
+
+import xxhash
+
+from tests.sketches.model import parse
+
+TEXT = ("text", "categories")
+
+
+def bits(value):
+    return struct.unpack("<Q", struct.pack("<d", value))[0]
+
+
+def as_float(word):
+    return struct.unpack("<d", struct.pack("<Q", word))[0]
+
+
+def cut(text):
+    data = text.encode()
+    if len(data) <= 256:
+        return text
+    return data[:237].decode(errors="ignore") + "…" + xxhash.xxh3_64_hexdigest(data)
+
+
+def level_of(text):
+    return xxhash.xxh3_64_intdigest(cut(text).encode()) >> 2
+
+
+def key_of(name):
+    if isinstance(name, tuple):
+        parts = (key_of(part).to_bytes(8, "little") for part in name)
+        return xxhash.xxh3_64_intdigest(b"\xff" + b"".join(parts))
+    if isinstance(name, int) or re.fullmatch(r"0|-?[1-9]\d*", name):
+        return int(name) % 2**64
+    return xxhash.xxh3_64_intdigest(name.encode())
+
+
+def bin_of(value):
+    return (bits(value) ^ 2**64 - 1 if value < 0 else bits(abs(value)) + 2**63) >> 32
+
+
+def tail_chance(value, tier, limit):
+    if limit == math.inf or bin_of(value) < int(limit) >> 21:
+        return 4.0**-tier
+    tied = as_float((int(limit) % 2**21 + 959 * 2**15) << 37)
+    return min(4.0**-tier, tied) if bin_of(value) == int(limit) >> 21 else 0
+
+
+def limit_of(ranks, capacity, is_tail=False):
+    if len(ranks) <= capacity:
+        return math.inf
+    rank = sorted(ranks)[capacity]
+    return rank if is_tail else as_float(bits(rank) >> 36 << 36)
+
+
+class Saved:
+    """`rows` are dicts of text, None, and numbers as they are stored."""
+
+    def __init__(self, data):
+        description, state = parse(data)
+        self.options, sizes = description["options"], description["sizes"]
+        types = {name: kind for name, kind in description["columns"] if kind != "id"}
+        self.texts = [name for name in types if types[name] in TEXT]
+        apart = (*self.texts, self.options["weights"])
+        self.numbers = [name for name in types if types[name] and name not in apart]
+        stream, count = io.BytesIO(state), sizes["rows"]
+
+        def take(items, kind):
+            return struct.unpack(f"<{items}{kind}", stream.read(8 * items))
+
+        def dictionary(entries, length):
+            hashes, ends, text = take(entries, "Q"), take(entries + 1, "q"), stream.read(length)
+            return {hashes[k]: text[ends[k] : ends[k + 1]].decode() for k in range(entries)}
+
+        signed, self.caps = take(count, "q"), take(count, "d")
+        assert list(signed) == sorted(signed)
+        self.keys = [key % 2**64 for key in signed]
+        cells = {name: take(count, "Q") for name in types}
+        names, *texts = (dictionary(*size) for size in sizes["texts"])
+        read = dict.fromkeys(types, as_float) | {
+            name: found.__getitem__ for name, found in zip(self.texts, texts, strict=True)
+        }
+        assert all(level_of(text) == hashed for found in texts for hashed, text in found.items())
+        self.rows = [
+            {n: None if cells[n][k] == 0x7FF8 << 48 else read[n](cells[n][k]) for n in types}
+            for k in range(count)
+        ]
+        ids = self.options["ids"]
+        for row, key in zip(self.rows, signed, strict=True):
+            name = names.get(key % 2**64, key)
+            row.update(zip(ids, json.loads(name) if ids[1:] else [name], strict=False))
+        self.limits, self.levels = None, {}
+        if sizes["lanes"] is not None:
+            self.limits = list(take(1 + 7 * len(self.numbers), "d"))
+            for name, (most, listed) in zip(self.texts, sizes["lanes"], strict=True):
+                self.levels[name] = (
+                    most,
+                    dict(zip(take(listed, "Q"), take(listed, "d"), strict=True)),
+                )
+        assert not stream.read()
+
+    def draw(self, key):
+        hashed = xxhash.xxh64_intdigest(key.to_bytes(8, "little"), self.options["seed"])
+        return ((hashed >> 12) + 0.5) / 2**52
+
+    def weight(self, row):
+        return 1 if self.options["weights"] is None else row[self.options["weights"]] or 0
+
+    def chance(self, row, cap=1):
+        if self.limits is None:
+            return 1
+        if not (w := self.weight(row)):
+            return 0
+        found = [self.limits[0] * w]
+        for k, name in enumerate(self.numbers):
+            magnitude, *tails = self.limits[1 + 7 * k : 8 + 7 * k]
+            if (x := row[name]) is not None:
+                found += [magnitude * w * abs(x)] if x else []
+                found += [tail_chance(x if n < 3 else -x, n % 3, tails[n]) for n in range(6)]
+        for name, (most, limits) in self.levels.items():
+            if row[name] is not None:
+                found.append(limits.get(level_of(row[name]), math.inf if most else 0) * w)
+        return min(max(found), 1, cap)
+
+    def limits_for(self, table):
+        """The `limits` and `levels` after inserts alone. `table` maps keys to rows."""
+        rows = [(self.draw(key), self.weight(row), row) for key, row in table.items()]
+        rows, size = [each for each in rows if each[1]], self.options["size"]
+        share = size * 28 // 100 // (len(self.numbers) + 4 * len(self.texts))
+        limits, levels = [limit_of([u / w for u, w, _ in rows], size * 70 // 100)], {}
+        for name in self.numbers:
+            some = [(u, w, row[name]) for u, w, row in rows if row[name] is not None]
+            limits.append(limit_of([u / w / abs(x) for u, w, x in some if x], share // 2))
+            for sign, tier in [(sign, tier) for sign in (1, -1) for tier in range(3)]:
+                seen = [(u, sign * x) for u, _, x in some if u < 4.0**-tier]
+                ranks = [bin_of(v) * 2**21 + (bits(u) >> 37) - 959 * 2**15 for u, v in seen]
+                limits.append(limit_of(ranks, share // 12, is_tail=True))
+        for name in self.texts:
+            groups = {}
+            for u, w, row in rows:
+                if row[name] is not None:
+                    groups.setdefault(level_of(row[name]), []).append(u / w)
+            counts = [*map(len, groups.values())]
+            fits = (m for m in range(4 * share + 1) if sum(min(m, n) for n in counts) <= 4 * share)
+            most = max(fits)
+            full = {k: limit_of(ranks, most) for k, ranks in groups.items() if len(ranks) > most}
+            levels[name] = most, full if most else {}
+        return limits, levels

@@ -1,6 +1,6 @@
 """Fitting a model that is known in advance, from a single pass into a `RowSketch`."""
 
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from typing import Any
 
 from streamsketch.api import jobs
@@ -43,7 +43,7 @@ def fits_from_one_pass(
 
 def _thinned(sketch: RowSketch, size: int) -> RowSketch:
     """The sketch that a smaller `size` would have given."""
-    smaller, store = RowSketch(**asdict(sketch._settings) | {"size": size}), sketch._store
+    smaller, store = RowSketch(**asdict(replace(sketch._settings, size=size))), sketch._store
     store.tidy()
     smaller._store.set_columns(store.header, store.types)
     smaller._store.absorb(store)

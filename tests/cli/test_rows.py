@@ -95,6 +95,25 @@ def test_an_empty_file_gives_an_empty_sketch(cli):
     assert ss.load("s") == ss.RowSketch(1000, "id")
 
 
+def test_a_long_pipe_may_lack_a_column(cli, monkeypatch):
+    write("a.csv", "id,x 0,2")
+    cli(f"build a.csv -o s {KEEP}")
+    data = b"".join(b'{"id": %d, "note": "%s"}\n' % (k % 9 + 1, b"a" * 99) for k in range(9000))
+    monkeypatch.setattr(sys, "stdin", io.TextIOWrapper(io.BytesIO(data)))
+    cli("update s --insert -")
+    assert column(ss.load("s"), "x") == [2] + [None] * 9
+
+
+def test_times_are_features_only_when_named(cli):
+    write("a.csv", "day,y 2024-01-01,1 2024-01-03,5")
+    cli("build a.csv -o s --keep-rows 9")
+    assert "left out 'day' (times)" in cli("solve s").err
+    assert cli("solve s --numeric day --json").json["coef"] == {"day": pytest.approx(2)}
+    cli("build a.csv -o s --keep-rows 9 --numeric day")
+    assert cli("solve s --json").json["coef"] == {"day": pytest.approx(2)}
+    assert cli("solve s --categorical day --json").json["coef"] == {"day=2024-01-03": 4}
+
+
 def test_changes_apply_in_the_order_given(cli):
     write("a.csv", "id,day,x 1,2025-12-31,1 2,2026-01-01,2 3,2026-01-02,3")
     write("new.csv", "id,day,x 3,2026-01-03,30 4,2025-01-01,4")
@@ -124,6 +143,7 @@ def test_a_failed_update_changes_nothing(cli):
         "s --delete a.csv --insert bad.csv": "bad.csv, line 3",
         "s --insert noid.csv": "noid.csv, line 3",
         "s --drop day<2026-01-01": "no order",
+        "s --insert a.csv --categorical x": "held numbers before",
         "s --drop nope=1": "nope",
         "plain --delete a.csv": "no ids",
     }.items():

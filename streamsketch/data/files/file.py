@@ -108,6 +108,9 @@ class File(ABC):
     def find_all_columns(self) -> None:  # noqa: B027
         """Add to the header any columns that the first rows do not show."""
 
+    def may_lack(self, name: str) -> None:  # noqa: B027
+        """Do not insist on a column that was taken on trust."""
+
     def check_width(self, columns: int) -> None:
         if columns > MAX_COLUMNS:
             raise self.error(f"has more than {MAX_COLUMNS:,} columns")

@@ -101,6 +101,9 @@ class JsonLines(TextFile):
             self._add_keys(late)
         self.by_name_only.difference_update(self._keys)
 
+    def may_lack(self, name: str) -> None:
+        self._awaited.difference_update(super().positions(name))
+
     def _search(self, name: str | None) -> None:
         """Gather the late keys, until `name` is among them."""
         if self._searched or self._has_late(name):

@@ -277,6 +277,8 @@ class Files(Source):
             }
             for file in (part.file for part in self._parts)
         ]
+        for part, name in itertools.product(self._parts, optional):
+            part.file.may_lack(name)
         for name, numeric in wanted.items():
             if numeric:
                 check_numbers(name, self._places(name), self._is_new("numbers", name))

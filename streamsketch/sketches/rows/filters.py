@@ -72,6 +72,7 @@ def _term(store: Store, name: str, sign: Any, value: Any) -> Flags:
     given = [each for each in values if each is not None and each == each]
     column: Any
     if name in ids and len(ids) == 1 and sign in ("=", "==", "!=", "in", "not in"):
+        given = [int(each) if _is_whole(each) else each for each in given]
         column, given = store.keys.view(np.int64), [KEY_OF(each) for each in given]
         missing = np.zeros(store.count, bool)
     elif name in ids or store.types[name] in TEXT_TYPES:
@@ -86,6 +87,10 @@ def _term(store: Store, name: str, sign: Any, value: Any) -> Flags:
         return found
     found = np.where(missing, len(given) < len(values), _is_in(column, given))
     return found if sign == "in" else ~found
+
+
+def _is_whole(value: Any) -> bool:
+    return isinstance(value, float) and value.is_integer() and abs(value) < 2**53
 
 
 def _is_in(column: Any, given: list[Any]) -> Flags:

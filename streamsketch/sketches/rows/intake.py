@@ -119,6 +119,7 @@ class Intake:
             if name not in self.types and name not in settings.ids:
                 self.types[name] = None
             if name not in self.header:
+                column_names([name])  # which refuses one that could not be saved
                 self.header.append(name)
         if len(self.header) > MAX_COLUMNS:
             raise SketchValueError(f"a sketch can have {MAX_COLUMNS:,} columns")
@@ -133,6 +134,10 @@ class Intake:
             if source.resolve(name) in map(source.resolve, source.options.numeric):
                 return "time" if source.holds_times(name) else "number"
             return "category" if own == "time" and not source.time_type(name) else own
+        declared = map(source.resolve, source.options.categorical)
+        if known not in TEXT_TYPES and source.resolve(name) in declared:
+            cause = f"is asked for as categories, but it held {described(known)} before"
+            raise SketchTypeError(cause, column=name, advice="build the sketch anew")
         converts = (known, form) in (("categories", "numbers"), ("number", "categories"))
         is_spelled = form == "text" and known in TIME_TYPES
         return kind_of(known) if source.in_files or converts or is_spelled else own

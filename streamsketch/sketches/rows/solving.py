@@ -62,16 +62,27 @@ def chosen(frame: Frame, request: Request, by: Any, settings: Settings) -> tuple
     groups = [] if by is None else [names[column_index(names, c)] for c in as_list(by, "by")]
     if by is not None and not groups:
         raise SketchValueError("by must name a column, or be None")
+    if frame.options.numeric:  # as the files were read, which `categorical` overrules
+        levels = [
+            names[column_index(names, c)] for c in _listed(request.categorical, "categorical")
+        ]
+        numeric = tuple(name for name in frame.options.numeric if name not in levels)
+        frame.options = replace(frame.options, numeric=numeric)
+        request = replace(request, categorical=levels)
     apart = [*settings.ids, *groups]
     if request.features is None:
         apart += [name for name in names if frame.form(name) == "nothing" and name != target]
-        given: Any = () if request.exclude is None else request.exclude
-        given = [*given] if isinstance(given, set | frozenset) else as_list(given, "exclude")
-        request = replace(request, exclude=[*given, *apart])
+        request = replace(request, exclude=[*_listed(request.exclude, "exclude"), *apart])
     elif isinstance(target, int) and target == -1:
         others = [name for name in names if name not in (*apart, settings.weights)]
         request = replace(request, target=others[-1] if others else target)
     return replace(request, weights=settings.weights).choose(frame), groups
+
+
+def _listed(columns: Any, what: str) -> list[Any]:
+    if columns is None or isinstance(columns, set | frozenset):
+        return [*(columns or ())]
+    return as_list(columns, what)
 
 
 class Problem:

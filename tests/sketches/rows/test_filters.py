@@ -59,6 +59,10 @@ def test_both_forms_agree_with_pyarrow(filters):
     assert dropped(filters) == dropped(expression) == TABLE.filter(expression)["id"].to_pylist()
 
 
+def test_ids_may_come_as_floats_or_text():
+    assert dropped([("id", "in", np.array([2.0, 3.0])), ("id", "!=", "3")]) == [2]
+
+
 def test_any_expression():
     condition = (pc.field("x") * 2 > pc.field("n")) | pc.field("g").is_null()
     assert dropped(condition) == TABLE.filter(condition)["id"].to_pylist()

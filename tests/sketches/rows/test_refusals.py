@@ -38,6 +38,7 @@ CALLS = [
     ("'day'", lambda s: s.insert(NEW.assign(day="soon"))),
     ("'more'.*nested", lambda s: s.insert({"id": 1, "w": 1, "more": {"a": 1}})),
     ("Unicode|UTF", lambda s: s.insert({"id": 1, "w": 1, "city": "\ud800"})),
+    ("not valid Unicode", lambda s: s.insert({"id": 1, "w": 1, "\ud800": 1})),
     ("2 columns named", lambda s: s.insert(pd.concat([NEW, NEW.x], axis=1))),
     ("over 256 bytes", lambda s: s.insert({"id": 1, "w": 1, "city": "a" * 257, "new": 1})),
     ("beyond 2", lambda s: s.insert({"id": 1, "w": 1, "x": 2**60})),

@@ -5,7 +5,8 @@ import sys
 
 from simulators import report
 
-SPEED = ["engine_speed", "solvers", "embedding_speed", "exact_speed", "cli_speed", "scaling"]
+SPEED = ["engine_speed", "rows_speed", "changes_speed", "solvers", "embedding_speed"]
+SPEED += ["exact_speed", "cli_speed", "scaling"]
 ACCURACY = ["sizing", "window"]
 
 

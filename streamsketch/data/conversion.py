@@ -172,6 +172,7 @@ class Cells:
 @np.errstate(invalid="ignore")
 def _as_integers(column: Any) -> Any:
     """Floats as integers, if they all are such and none can have lost digits."""
+    column = np.ascontiguousarray(column)  # it is read twice, and may be a matrix's
     whole = column.astype(np.int64)
     are_exact = len(whole) and whole.min() > -(2**53) and whole.max() < 2**53
     return whole if are_exact and column.dtype.kind == "f" and (whole == column).all() else None

@@ -34,6 +34,10 @@ class InMemory(Source):
     @abstractmethod
     def _block(self, schema: Schema, start: int, stop: int) -> Block: ...
 
+    @abstractmethod
+    def every(self, step: int) -> "InMemory":
+        """Each `step`-th row."""
+
     def _values_per_row(self, schema: Schema) -> float:
         return len(schema.kinds)
 
@@ -108,6 +112,9 @@ class Matrix(InMemory):
     def holds_floats(self, name: str) -> bool:
         return bool(self._table.dtype.kind in "bf")
 
+    def every(self, step: int) -> InMemory:
+        return Matrix(self._table[::step]).renamed(self.columns)
+
     def _values_per_row(self, schema: Schema) -> float:
         if is_sparse(self._table):
             return self._table.nnz / max(self.count, 1) + 5
@@ -169,7 +176,7 @@ class Frame(InMemory):
         else:
             self.labels = list(getattr(table, "column_names" if _is_arrow(table) else "columns"))
             self.count = len(table)
-        self._table, self._keys = table, self.labels
+        self._table, self._keys, self._taken = table, self.labels, dict[int, Any]()
         self._by_label = all(type(label) is str for label in self.labels)  # pandas is faster so
         self.named = not self.labels or any(isinstance(label, str) for label in self.labels)
         self.columns = (
@@ -186,6 +193,11 @@ class Frame(InMemory):
         if getattr(self._whole(self.position(name)), "dtype", None) == "category":
             return "categories"
         return "numbers" if isinstance(column, np.ndarray) else columns.form(column)
+
+    def every(self, step: int) -> InMemory:
+        columns = map(self._whole, range(len(self.columns)))
+        some = (getattr(column, "iloc", column)[::step] for column in columns)
+        return Frame(dict(enumerate(some))).renamed(self.columns)
 
     def _is_untyped(self, name: str) -> bool:
         column = self._whole(self.position(name))
@@ -238,9 +250,14 @@ class Frame(InMemory):
 
     def _whole(self, j: int) -> Any:
         table = self._table
-        if _is_pandas(table) and not (self._by_label and table.columns.is_unique):
-            return table.iloc[:, j]
-        return table.column(j) if _is_arrow(table) else table[self._keys[j]]
+        if not _is_pandas(table):
+            return table.column(j) if _is_arrow(table) else table[self._keys[j]]
+        if j not in self._taken:  # pandas is slow to give a column, and slower to slice it
+            is_plain = self._by_label and table.columns.is_unique
+            column = table[self._keys[j]] if is_plain else table.iloc[:, j]
+            is_numbers = isinstance(column.dtype, np.dtype) and column.dtype.kind in "biuf"
+            self._taken[j] = column.to_numpy() if is_numbers else column
+        return self._taken[j]
 
     def _column(self, j: int, start: int, stop: int) -> Any:
         column = self._whole(j)

@@ -19,6 +19,11 @@ def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     return _cached(function, numba.njit(nogil=True, error_model="numpy"))
 
 
+def bare_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
+    """A `kernel` that makes no arrays. So it need not count references, which is slow."""
+    return _cached(function, numba.njit(nogil=True, error_model="numpy", _nrt=False))
+
+
 def callback(function: Callable[..., Any], signature: Any) -> Any:
     """Compile now, to a C function, and cache on disk if possible."""
     # `numba.cfunc` does just this, but compiles before the cache can be replaced.

@@ -6,7 +6,7 @@ import numpy as np
 
 from streamsketch.kernels.hashing import U, below, hash_key
 from streamsketch.kernels.intrinsics import fetch, pointer_to
-from streamsketch.kernels.jit import inline, kernel
+from streamsketch.kernels.jit import bare_kernel, inline, kernel
 from streamsketch.kernels.types import Flags, Floats, Ints, Words
 
 MISSING = U(0x7FF8000000000000)  # the bits of the one NaN that is stored
@@ -85,7 +85,7 @@ def _remove(held: Held, count: int, slot: int, seed: U) -> None:
         values[last, j] = 0
 
 
-@kernel
+@bare_kernel
 def put(
     held: Held,
     count: int,
@@ -134,7 +134,7 @@ def put(
     return count, len(keys)
 
 
-@kernel
+@bare_kernel
 def find(held: Held, keys: Words, seed: U, out: Ints) -> None:
     """The row that has each key, or -1."""
     for i in range(len(keys)):
@@ -143,7 +143,7 @@ def find(held: Held, keys: Words, seed: U, out: Ints) -> None:
             out[i] = held.index[_slot(held.index, held.keys, keys[i], hashed)] - 1
 
 
-@kernel
+@bare_kernel
 def remove(held: Held, count: int, keys: Words, seed: U) -> int:
     """Remove the rows with these keys, and return how many are left."""
     for key in keys:
@@ -179,13 +179,13 @@ def keep(held: Held, wanted: Flags, seed: U) -> int:
     return count
 
 
-@kernel
+@bare_kernel
 def mark(marks: Words, hashes: Words) -> None:
     for hashed in hashes:
         _mark(marks, hashed)
 
 
-@kernel
+@bare_kernel
 def flag_marked(marks: Words, hashes: Words, out: Flags) -> None:
     for i in range(len(hashes)):
         out[i] |= _is_marked(marks, hashes[i])

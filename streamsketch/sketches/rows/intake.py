@@ -74,10 +74,10 @@ class Intake:
         if not (source := source.united()).columns:
             warn(f"{source} has no rows")
             return Scan(source, Schema.of_kinds({}), grows=False)
-        source = self._named(source)
+        source = self.named(source)
         return Scan(source, self._schema(source), gaps="keep", grows=False)
 
-    def _named(self, source: Source) -> Source:
+    def named(self, source: Any) -> Any:
         """An array's columns are the sketch's, by position."""
         header = tuple(self.header)
         if source.named or not header or {*header} <= {*source.columns}:

@@ -1,6 +1,7 @@
 """Which rows of a table too large to hold are kept, and with what chance."""
 
 import copy
+import functools
 from collections.abc import Sequence
 from typing import Any
 
@@ -126,7 +127,7 @@ class TableLanes(Lanes):
         """
         uniform = min(self.limits[0] * weight, 1)
         octave = int(np.clip(-np.frexp(uniform)[1], 0, kernels.OCTAVES - 2))
-        lows, highs = (each[octave] for each in kernels.bounds(self.limits))
+        lows, highs = (each[octave] for each in _bounds(self.limits.tobytes()))
         least_draw = 0.5 ** (octave + 1)
         with np.errstate(all="ignore"):
             reach = least_draw / weight / self.limits[1::COLUMN_LANES] / 2  # with room for rounding
@@ -183,6 +184,11 @@ class TableLanes(Lanes):
             chances = np.nan_to_num(limits * weights[rows], posinf=1) if len(weights) else limits
         kernels.raise_chances(table, rows, self._columns(places), weights, self.limits, chances)
         return np.minimum(chances, 1)
+
+
+@functools.lru_cache(1)
+def _bounds(limits: bytes) -> tuple[Floats, Floats]:
+    return kernels.bounds(np.frombuffer(limits).copy())
 
 
 def uniform_keys(hashes: Words, weights: Floats) -> Floats:

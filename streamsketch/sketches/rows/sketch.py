@@ -14,7 +14,7 @@ from streamsketch.data.names import Column, Columns, as_list, column_names
 from streamsketch.data.opening import open_rows
 from streamsketch.data.options import ReadOptions
 from streamsketch.data.source import Source
-from streamsketch.data.tables import Frame, records_as_columns
+from streamsketch.data.tables import Frame, InMemory, records_as_columns
 from streamsketch.errors import SketchTypeError, SketchValueError, warn
 from streamsketch.kernels.types import Words
 from streamsketch.models import L1, Loss, checked_loss
@@ -24,12 +24,12 @@ from streamsketch.sketches.rows import (
     buffering,
     corrections,
     merging,
+    pilot,
     records,
     removal,
     solving,
     viewing,
 )
-from streamsketch.sketches.rows.arrivals import Arrivals
 from streamsketch.sketches.rows.filters import matching
 from streamsketch.sketches.rows.intake import WEIGHT, Intake
 from streamsketch.sketches.rows.settings import DEFAULT_SIZE, Settings
@@ -196,20 +196,30 @@ class RowSketch(Following, kind="RowSketch"):
             self._is_consuming = False
 
     def _insert(self, source: Source) -> None:
-        store, intake, count = self._store, self._intake(), source.count
         with self._consuming(), source:
-            found: Iterable[Arrivals] = intake.read(source)
-            is_small = source.in_memory and count is not None and count <= self.size // 2
-            if is_small:
-                found = list(found)  # after which nothing can fail
+            if source.in_memory and source.count is not None and source.count <= self.size // 2:
+                store, intake = self._store, self._intake()
+                for arrivals in list(intake.read(source)):  # after which nothing can fail
+                    store.set_columns(intake.header, intake.types)
+                    store.put(arrivals)
             else:
-                store = store.copy(roomy=True)
-            for arrivals in found:
-                store.set_columns(intake.header, intake.types)
-                store.put(arrivals, roomy=not is_small)
+                store, intake = self._copy_with(source, guesses=isinstance(source, InMemory))
         self._store = store
         self._adopt(intake, source)
         store.trim()
+
+    def _copy_with(self, source: Any, guesses: bool) -> tuple[Store, Intake]:
+        store, intake, guessed = self._store.copy(roomy=True), self._intake(), None
+        for arrivals in intake.read(source):
+            store.set_columns(intake.header, intake.types)
+            if guesses and (guessed := pilot.guess(store, intake.named(source))):
+                store.lower_limits(guessed)
+            store.put(arrivals, roomy=True)
+            guesses = False
+        if guessed and not pilot.has_held(store, guessed):
+            del store
+            return self._copy_with(source, guesses=False)
+        return store, intake
 
     def _intake(self) -> Intake:
         return Intake(self._store, self._options, self._total)

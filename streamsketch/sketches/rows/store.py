@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -45,6 +46,7 @@ class Store:
         self.id_texts = Texts()
         self.count = 0
         self.unsettled = 0  # rows added since the limits were last lowered
+        self._greatest: Any = None  # no held key is greater; it is found when first needed
         self._is_tidy = True  # whether only what held rows use is stored
         self.held = self._allocated(0, 0)
         self.set_columns(settings.header, {n: None for n in settings.header if n not in self.ids})
@@ -107,10 +109,13 @@ class Store:
         if earlier := self.lanes:
             self.start_sampling().include(earlier)
 
-    def start_sampling(self) -> TableLanes:
+    def new_lanes(self) -> TableLanes:
         types = {name: kind for name, kind in self.types.items() if kind and name != self.weights}
         texts = [name for name in types if types[name] in TEXT_TYPES]
-        self.lanes = TableLanes(self.size, [name for name in types if name not in texts], texts)
+        return TableLanes(self.size, [name for name in types if name not in texts], texts)
+
+    def start_sampling(self) -> TableLanes:
+        self.lanes = self.new_lanes()
         self.unsettled, self._is_tidy = self.size, False
         return self.lanes
 
@@ -119,7 +124,7 @@ class Store:
         lane_kernels.hash_keys(keys, self.seed, hashes)
         return hashes
 
-    def _weights(self, table: Floats, places: dict[str, int]) -> Floats:
+    def weights_in(self, table: Floats, places: dict[str, int]) -> Floats:
         """A row without a weight can be in no fit, so the lanes take it as one of weight zero."""
         if self.weights is None:
             return _NONE
@@ -135,7 +140,7 @@ class Store:
         If it is `roomy`, it may hold more than `size` until it is trimmed, and settles less often.
         """
         hashes, self._is_tidy = self.hashes(arrivals.keys), False
-        rows = self._candidates(arrivals, hashes)
+        rows = self._candidates(arrivals, hashes, bool(self.ids) and self._are_new(arrivals.keys))
         places = np.array([arrivals.places.get(name, -1) for name in self.types], np.int64)
         step = max(min(_TILE_VALUES // max(len(places), 1), self.size // 4), _LEAST_TILE)
         for start in range(0, len(rows), step):
@@ -152,7 +157,16 @@ class Store:
                 if done < len(some):
                     self._make_room(len(rows) - start - done, roomy)
 
-    def _candidates(self, arrivals: Arrivals, hashes: Words) -> Ints:
+    def _are_new(self, keys: Words) -> bool:
+        """Whether keys rise from beyond all earlier ones, as a table's serial numbers do."""
+        ids = keys.view(np.int64)
+        if self._greatest is None:
+            self._greatest = self.keys.view(np.int64).max(initial=np.iinfo(np.int64).min)
+        are_new = len(ids) > 0 and ids[0] > self._greatest and bool((ids[1:] > ids[:-1]).all())
+        self._greatest = ids[-1] if are_new else ids.max(initial=self._greatest)
+        return are_new
+
+    def _candidates(self, arrivals: Arrivals, hashes: Words, are_new: bool) -> Ints:
         """The rows that may be in a lane or replace a held row, with a few times as many others."""
         if self.lanes is None:
             return np.arange(len(hashes))
@@ -169,17 +183,15 @@ class Store:
             else:
                 flags |= keys < lane.limits_of(arrivals.column(name))
         arrivals.flag_outside(self.lanes.numbers, lows, highs, flags)
-        if self.ids:
-            ids = arrivals.keys.view(np.int64)
-            if not (ids[1:] > ids[:-1]).all():  # a later row may replace one of these
-                kernels.mark(self.held.marks, hashes[flags])
+        if self.ids and not are_new:
+            kernels.mark(self.held.marks, hashes[flags])  # a later row may replace one of these
             kernels.flag_marked(self.held.marks, hashes, flags)
         return np.flatnonzero(flags)
 
     def _screen(self, table: Floats, places: dict[str, int], hashes: Words) -> Flags:
         if self.lanes is None:
             return np.ones(len(hashes), bool)
-        return self.lanes.screen(table, places, hashes, self._weights(table, places))
+        return self.lanes.screen(table, places, hashes, self.weights_in(table, places))
 
     def _add_texts(self, arrivals: Arrivals, rows: Ints) -> None:
         for name, (codes, cells, texts) in arrivals.levels.items():
@@ -212,7 +224,7 @@ class Store:
         """Lower the limits until the lanes fit, and let go of the rows that are in none."""
         if self.lanes is not None and self.unsettled:
             table, places, hashes = self.values, self.places, self.hashes(self.keys)
-            kept = self.lanes.fit(table, places, hashes, self._weights(table, places))
+            kept = self.lanes.fit(table, places, hashes, self.weights_in(table, places))
             self.keep(kept & (draws(hashes) < self.held.caps[: self.count]))
         self.unsettled = 0
 
@@ -260,11 +272,14 @@ class Store:
         if self.lanes:
             self.unsettled += len(changed)
 
+    def lower_limits(self, lanes: TableLanes) -> None:
+        (self.lanes or self.start_sampling()).include(lanes)
+        self.unsettled = self.size
+
     def absorb(self, other: "Store") -> None:
         """Add the rows of a store whose columns are among these."""
         if other.lanes:
-            (self.lanes or self.start_sampling()).include(other.lanes)
-            self.unsettled = self.size
+            self.lower_limits(other.lanes)
         caps = other.held.caps[: other.count]
         self.put(Arrivals(list(other.types), [other.values], other.keys, caps=caps))
         for name, texts in other.texts.items():
@@ -279,7 +294,7 @@ class Store:
         if self.lanes is None:
             return np.ones(len(rows))
         table = self.held.values[rows]
-        weights, each = self._weights(table, self.places), np.arange(len(rows))
+        weights, each = self.weights_in(table, self.places), np.arange(len(rows))
         chances = self.lanes.chances(table, self.places, each, weights)
         return np.minimum(chances, self.held.caps[rows])
 

@@ -65,12 +65,16 @@ class Session:
     def __init__(self, psql: subprocess.Popen[str]) -> None:
         self._psql = psql
 
-    def run(self, sql: str) -> None:
-        """Run statements that end in semicolons, and wait for them."""
+    def run(self, sql: str) -> str:
+        """Run statements that end in semicolons, and return what they print."""
         assert self._psql.stdin and self._psql.stdout
         print(f"{sql}\n\\echo '{_DONE}'", file=self._psql.stdin, flush=True)
-        if not any(line.strip() == _DONE for line in self._psql.stdout):
-            raise RuntimeError(f"psql failed on: {sql[:200]}")
+        lines: list[str] = []
+        for line in self._psql.stdout:
+            if line.strip() == _DONE:
+                return "".join(lines)
+            lines.append(line)
+        raise RuntimeError(f"psql failed on: {sql[:200]}")
 
 
 @contextlib.contextmanager

@@ -13,7 +13,7 @@ from streamsketch.sketches.rows.sketch import RowSketch
 from streamsketch.sketches.rows.solving import Model, Problem
 
 _LEAST_SIZE = 100
-# The solver and the error bars hold about seven dense copies of the rows, with a column for each
+# The solver and the error bars hold about nine dense copies of the rows, with a column for each
 # level. So a wide model gets fewer rows: this many values in all, but enough rows for each term.
 _MOST_VALUES, _ROWS_PER_TERM = 4_000_000, 30
 

@@ -78,7 +78,7 @@ def test_build_chooses_columns(cli, sales, options, columns):
     assert held(ss.load("s")) == frame[columns.split()].to_dict("records")
 
 
-def test_files_with_other_columns_and_a_pipe(cli, monkeypatch):
+def test_files_with_other_columns_and_a_pipe(cli, monkeypatch, small_pieces):
     write("a.csv", "id,x,junk 1,2,a")
     write("b.csv", "ID,y 2,3")
     assert cli(f"build a.csv b.csv -o s {KEEP} --exclude junk --jobs 2").err == ""

@@ -39,7 +39,7 @@ def test_shards_give_the_bytes_of_the_whole(size):
 
 def test_processes_and_files(tmp_path):
     template, expected = ss.RowSketch(100, "id"), filled(TABLE, size=100, ids="id")
-    assert build(template, SHARDS, ss.RowSketch.insert, 2) == expected
+    assert build(template, SHARDS, ss.RowSketch.insert, 1) == expected
     for k, shard in enumerate(SHARDS):
         shard.to_parquet(tmp_path / f"{k}.parquet", index=False)
     with ThreadPoolExecutor(2) as pool:

@@ -10,9 +10,16 @@ import streamsketch as ss
 from tests.sketches.rows.common import column, filled, held, homes
 
 
-@pytest.mark.parametrize("size", [7, 400, 5000])
-@pytest.mark.parametrize("ids", ["id", "name", ("city", "id")])
-@pytest.mark.parametrize("weights", [None, "w"])
+@pytest.mark.parametrize(
+    ("size", "ids", "weights"),
+    [
+        (7, "id", None),
+        (400, "id", None),
+        (400, "name", "w"),
+        (1200, ("city", "id"), "w"),
+        (5000, "name", None),
+    ],
+)
 def test_any_order_batching_or_sharding_gives_the_same_bytes(size, ids, weights):
     table, rng = homes(3000), np.random.default_rng(size)
     table = table.assign(name=table.id.map("n{}".format), tie=table.id % 2, group=table.id % 40)

@@ -13,7 +13,7 @@ from tests.sketches.rows.common import column, filled, held, homes
 @pytest.mark.parametrize(
     ("size", "ids", "weights"),
     [
-        (7, "id", None),
+        (40, "id", None),
         (400, "id", None),
         (400, "name", "w"),
         (1200, ("city", "id"), "w"),

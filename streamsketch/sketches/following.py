@@ -96,8 +96,9 @@ class Follower:
         return self._before is None
 
     def take(self, messages: "Messages") -> None:
-        journal = self.journal
-        reader = self._reader = self._reader or self._first_reader(messages)
+        if self._reader is None:
+            messages = self._find_reader(messages)
+        journal, reader = self.journal, self._reader
         if reader is None:
             return
         if messages.items:
@@ -111,14 +112,14 @@ class Follower:
             self._commit()
             self._go_in_early()
 
-    def _first_reader(self, messages: "Messages") -> "Reader | None":
-        sketch = self._sketch
-        reader = self._changes.reader(messages, self.journal, self._target.wants, sketch._offsets)
-        if reader:
+    def _find_reader(self, messages: "Messages") -> "Messages":
+        sketch, wants = self._sketch, self._target.wants
+        self._reader, rest = self._changes.reader(messages, self.journal, wants, sketch._offsets)
+        if self._reader:
             unfinished, sketch._unfinished = sketch._unfinished, None
-            if unfinished and unfinished[0] == reader.name:
-                reader.resume(unfinished[1])
-        return reader
+            if unfinished and unfinished[0] == self._reader.name:
+                self._reader.resume(unfinished[1])
+        return rest
 
     def close(self, is_ended: bool) -> None:
         """Apply the transactions that are whole, whether the input has ended or has failed."""

@@ -38,6 +38,7 @@ class Debezium(Reader):
         self._open: tuple[str, Progress] | None = None  # the stream that has an open transaction
         self._transaction: Any = None
         self._schema: Any = None
+        self._fields: Any = None
         self._columns: connect.Columns | None = None
 
     def read(self, messages: Messages) -> None:
@@ -126,9 +127,12 @@ class Debezium(Reader):
         changes.append((old, new, locate, number))
 
     def _columns_of(self, schema: dict[str, Any]) -> connect.Columns:
+        if self._columns and schema is self._schema:
+            return self._columns
         fields = next(f for f in schema["fields"] if f["field"] in ("before", "after"))["fields"]
-        if self._columns is None or fields != self._schema:
-            self._schema, self._columns = fields, connect.Columns.of(fields)
+        self._schema = schema
+        if self._columns is None or fields != self._fields:
+            self._fields, self._columns = fields, connect.Columns.of(fields)
             self.journal.hints.update(self._columns.hints)
             self.journal.defaults = self._columns.decoded(self._columns.defaults)
         return self._columns

@@ -1,7 +1,7 @@
 """What every format is read into: changes to rows, in transactions that end at offsets."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -29,12 +29,12 @@ class Copies(dict[str, Any]):
 
 
 class Messages(NamedTuple):
-    """Consecutive parsed messages, numbered from `first`. With none, the input has paused.
+    """Consecutive parsed messages, numbered from `first`. With `()`, the input has paused.
 
     `partition` names the part of a Kafka topic that they all come from.
     """
 
-    items: Sequence[Any]
+    items: Iterable[Any]
     locate: Locate
     first: int
     partition: str = ""

@@ -16,6 +16,7 @@ from streamsketch.errors import Place, SketchTypeError, SketchValueError
 PAUSE_SECONDS = 0.5
 _READ_BYTES = 1 << 18
 _AT_ONCE = 512
+_NO_HEAD = object()
 # How wal2json starts and ends a message that it spreads over several.
 _OPENINGS, _CLOSINGS = (b'"change":[', b'"change": ['), (b"]}", b"}")
 
@@ -41,7 +42,7 @@ def of_file(stream: Bytes) -> Iterator[Messages]:
             lines[0] = b"".join([*rest, lines[0]])
             lines[0] = lines[0].removeprefix(codecs.BOM_UTF8) if line == 1 else lines[0]
             rest = [lines.pop()] if data else []
-            yield from parser.parsed(Messages(lines, locate, line))
+            yield parser.parsed(Messages(lines, locate, line))
             line += len(lines)
             if not data:
                 break
@@ -51,8 +52,7 @@ def of_file(stream: Bytes) -> Iterator[Messages]:
 def of_iterable(items: Iterable[Any]) -> Iterator[Messages]:
     """Texts, dicts, or the messages of a Kafka consumer."""
     parser = _Parser()
-    for messages in _gathered(items):
-        yield from parser.parsed(messages)
+    yield from map(parser.parsed, _gathered(items))
     parser.finish()
 
 
@@ -103,24 +103,35 @@ class _Parser:
     def __init__(self) -> None:
         self._parts: list[bytes] = []
         self._start = Place("")
+        self._head: Any = _NO_HEAD
+        self._schema: Any = None
 
-    def parsed(self, messages: Messages) -> Iterator[Messages]:
-        """The messages before a bad one are yielded before the error is raised."""
-        if not self._parts:
+    def parsed(self, messages: Messages) -> Messages:
+        """Each is parsed when its turn comes. Many at once would keep the collector busy."""
+        return messages._replace(items=self._each(messages))
+
+    def _each(self, messages: Messages) -> Iterator[Any]:
+        loads = orjson.loads
+        for number, item in enumerate(messages.items, messages.first):
             try:
-                found = list(map(orjson.loads, messages.items))
+                if self._parts or type(item) is dict:
+                    found = self._one(item, messages.locate, number)
+                elif type(item) is type(self._head) and item.startswith(self._head):
+                    payload = item[len(self._head) :].rstrip()[:-1]
+                    found = {"schema": self._schema, "payload": loads(payload)}
+                elif type(found := loads(item)) is dict and "payload" in found:
+                    self._keep_head(item, found)
             except orjson.JSONDecodeError:
-                pass
-            else:
-                yield from [messages._replace(items=found)] * bool(found)
-                return
-        found = []
-        try:
-            for number, item in enumerate(messages.items, messages.first):
-                found.append(self._one(item, messages.locate, number))
-        finally:
-            if found:
-                yield messages._replace(items=found)
+                found = self._one(item, messages.locate, number)
+            yield found
+
+    def _keep_head(self, item: Any, found: dict[str, Any]) -> None:
+        """Most of a message of Debezium's is its schema, which the next one is likely to share."""
+        mark: Any = ',"payload":' if isinstance(item, str) else b',"payload":'
+        if isinstance(item, str | bytes) and [*found] == ["schema", "payload"]:
+            head, _, rest = item.partition(mark)
+            is_plain = rest and mark not in rest
+            self._head, self._schema = (head + mark if is_plain else _NO_HEAD), found["schema"]
 
     def _one(self, item: Any, locate: Locate, number: int) -> Any:
         if item is None or type(item) is dict:

@@ -91,9 +91,10 @@ class Changes:
 
     def reader(
         self, found: Messages, journal: Journal, wants: Wants, offsets: Mapping[str, Any]
-    ) -> Reader | None:
-        """The reader for a stream that starts so, or None if these messages do not tell."""
-        for number, message in enumerate(found.items, found.first):
+    ) -> tuple[Reader | None, Messages]:
+        """The reader for a stream that starts so, if these messages tell, and those to read."""
+        items = iter(found.items)
+        for number, message in enumerate(items, found.first):
             if message is None:
                 continue
             name = self._format or (isinstance(message, dict) and _format_of(message))
@@ -102,8 +103,8 @@ class Changes:
             reader = READERS[name](journal, wants, offsets, self.table)
             if isinstance(reader, tabular.Delta):
                 reader.is_sorted = self._is_sorted
-            return reader
-        return None
+            return reader, found._replace(items=itertools.chain([message], items), first=number)
+        return None, found
 
 
 def _format_of(message: dict[str, Any]) -> str | None:

@@ -42,7 +42,7 @@ class LinearTarget:
         kinds: dict[str, str] = dict.fromkeys(filter(None, [schema.weights]), "number")
         kinds |= schema.kinds
         kinds |= {n: "letters" for n, known in schema.levels.items() if set() < {*known} <= {*"tf"}}
-        return Wants(schema.ids, kinds, schema.columns, False)
+        return Wants(schema.ids, kinds, schema.columns, False, schema.options.trim)
 
     def apply(self, changes: Sequence[Change], journal: Journal, trial: bool = False) -> None:
         changes, is_truncated = after_truncation(changes)

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 Decoder = Callable[[Any], Any]
 
 _EPOCH = datetime.datetime(1970, 1, 1)
+_INFINITIES = {9223372036825200000, -9223372036832400000, 2**63 - 1, -(2**63)}
 _UNAVAILABLE = "__debezium_unavailable_value"
 # What stands for a large value that an update has left alone, in text, bytes, arrays and maps.
 _STAND_INS = (
@@ -52,6 +53,8 @@ def variable_decimal(value: Any) -> int | float:
 
 def _moment(per_second: int, value: int) -> datetime.datetime | None:
     """Postgres's infinity is a time beyond any calendar, and is taken to be missing."""
+    if value in _INFINITIES:  # which in nanoseconds would fall within it
+        return None
     try:
         return _EPOCH + _span(per_second, value)
     except OverflowError:
@@ -67,6 +70,16 @@ def _span(per_second: int, value: int) -> datetime.timedelta:
     return datetime.timedelta(microseconds=value * 10**6 // per_second)
 
 
+def _local(text: str) -> str:
+    """In ISO form, a date or time that has no zone is written as if it were in UTC."""
+    return text.removesuffix("Z")
+
+
+def _binary(value: str) -> str:
+    """As Postgres spells it."""
+    return "\\x" + base64.b64decode(value).hex()
+
+
 # By the last part of a type's name, which is the same in Connect's own types and in Debezium's.
 _DECODERS: dict[str, Decoder] = {
     "VariableScaleDecimal": variable_decimal,
@@ -79,6 +92,7 @@ _DECODERS: dict[str, Decoder] = {
     "NanoTime": functools.partial(_span, 10**9),
     "MicroDuration": functools.partial(_span, 10**6),
     "NanoDuration": functools.partial(_span, 10**9),
+    **dict.fromkeys(["IsoDate", "IsoTimestamp", "IsoTime"], _local),
 }
 _HINTS = {
     **dict.fromkeys(["ZonedTimestamp", "IsoDate", "IsoTimestamp", "IsoTime"], "time"),
@@ -103,8 +117,14 @@ class Columns(NamedTuple):
                 found.decoders[column] = functools.partial(decimal, scale=scale)
             elif type_ in _DECODERS:
                 found.decoders[column] = _DECODERS[type_]
-            elif type_ or field["type"] == "bytes":
-                found.hints[column] = _HINTS.get(type_, "text")
+            elif field["type"] == "bytes":
+                found.decoders[column], found.hints[column] = _binary, "text"
+            elif type_:
+                found.hints[column] = "text"
+            elif field["type"] in ("float", "double"):  # whose NaN is written as text
+                found.hints[column] = "number"
+            if type_ in _HINTS:
+                found.hints[column] = _HINTS[type_]
             if "default" in field:
                 found.defaults[column] = field["default"]
         return found

@@ -13,7 +13,7 @@ from streamsketch.data.changes.journal import (
     Reader,
     bad_event,
 )
-from streamsketch.errors import SketchValueError
+from streamsketch.errors import SketchValueError, warn
 
 # The keys of its other messages: heartbeats, the ends of transactions, and changes of schema.
 _HEARTBEAT, _OTHERS = {"ts_ms", "ts_us", "ts_ns"}, {"status", "ddl", "tableChanges"}
@@ -22,7 +22,7 @@ _HEARTBEAT, _OTHERS = {"ts_ms", "ts_us", "ts_ns"}, {"status", "ddl", "tableChang
 def is_debezium(message: dict[str, Any]) -> bool:
     if {"schema", "payload"} >= message.keys() >= {"payload"}:
         return True
-    is_change = "op" in message and ("after" in message or "before" in message)
+    is_change = "op" in message and not message.keys().isdisjoint(("after", "before", "message"))
     is_mark = "status" in message and "event_count" in message
     return is_change or is_mark or "ddl" in message or _HEARTBEAT >= message.keys() > set()
 
@@ -55,6 +55,8 @@ class Debezium(Reader):
                     if self._is_new(event, source, partition):
                         schema = None if event is message else message.get("schema")
                         self._change(op, event, schema, locate, number)
+                        if op == "t" and partition:
+                            self._warn_if_partitioned()
                     else:
                         self.journal.repeats += 1
         except MISSHAPEN as error:
@@ -92,7 +94,15 @@ class Debezium(Reader):
                 "is from a later snapshot, whose rows the sketch may have already",
                 advice="start a new sketch with it, or use a RowSketch with {ids}",
             )
+        if is_later and not is_incremental:
+            cause = "a later snapshot begins, which does not tell of rows that have been deleted"
+            warn(cause, advice="if the connector has missed changes, start a new sketch with it")
         return True
+
+    def _warn_if_partitioned(self) -> None:
+        if len({*self.offsets, *(key for key, _ in self._streams.values())}) > 1:
+            cause = "a truncation has no sure order with the changes in other partitions"
+            warn(cause, advice="start a new sketch, from a topic that has one partition")
 
     def _stream(self, server: Any, partition: str) -> tuple[str, Progress]:
         key = " ".join(filter(None, [str(server or ""), self.tables.chosen, partition]))

@@ -12,18 +12,26 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from streamsketch.data import times
+from streamsketch.data import cells, times, units
 from streamsketch.data.changes import connect
 from streamsketch.data.changes.journal import Row, Wants
 from streamsketch.data.names import shown
+from streamsketch.data.options import ReadOptions
 from streamsketch.data.tables import Frame
 from streamsketch.errors import SketchValueError, warn
 
 _NUMBERS = {float, int, bool, Decimal}
 _ARROW_TIMES = {"date": pa.date32(), "time": pa.timestamp("us"), "utc": pa.timestamp("us", "UTC")}
 _BASE64 = re.compile(r"(?:[A-Za-z0-9+/]{4}){0,5}(?:[A-Za-z0-9+/]{2}==|[A-Za-z0-9+/]{3}=)?")
+_DECIMAL = re.compile(r"-?(?:0|[1-9]\d*)(?:\.\d+)?(?:[eE][+-]?\d+)?", re.ASCII)
+# How Java, Postgres and Debezium spell what JSON has no number for. wal2json writes null.
+_NOT_FINITE = {"NaN", "NAN", "Infinity", "-Infinity", "POSITIVE_INFINITY", "NEGATIVE_INFINITY"}
+# Postgres's infinity, which Debezium may write as a far year, and the years outside 1 to 9999.
+_NO_CALENDAR = re.compile(r"[+-]?infinity|(?:-\d{4,}|\+?\d{5,}|0000)-\d\d-\d\d.*|\d.* BC")
+_ISO_DAY_OR_CLOCK = re.compile(r"[\d-]{10}Z|[\d:.]+Z")  # Debezium gives these a zone
 _NEEDS_SCHEMA = "have Debezium send schemas (value.converter.schemas.enable=true)"
 _NEEDS_SCALE = f"{_NEEDS_SCHEMA}, or set decimal.handling.mode=double"
+_CURRENCY_SIGNS = ("$", "€", "£", "¥")
 _MONTH = 365.25 / 12 * 86_400  # as Debezium takes it
 _SECONDS = {"y": 12 * _MONTH, "m": _MONTH, "w": 7 * 86_400, "d": 86_400}
 _ISO_INTERVAL = re.compile(r"P((?:-?\d+[YMWD])*)(?:T(?:(-?\d+)H)?(?:(-?\d+)M)?(?:(-?[\d.]+)S)?)?")
@@ -38,16 +46,17 @@ def frame_of(
         values = [row.get(name) for row in rows]
         try:
             if name in wants.ids:
-                columns[name] = id_column(values)
+                columns[name] = id_column(values, wants.trims)
             else:
-                columns[name] = _column(values, name, wants.kinds.get(name), hints.get(name))
+                column = _column(values, name, wants.kinds.get(name), hints.get(name))
+                columns[name] = _trimmed(column) if wants.trims and type(column) is list else column
         except SketchValueError as error:
             error.column = name
             raise
     return Frame(columns, of_records=True)
 
 
-def id_column(values: list[Any]) -> Any:
+def id_column(values: list[Any], trims: bool) -> Any:
     types = set(map(type, values))
     if types == {int}:
         with suppress(OverflowError):
@@ -56,7 +65,14 @@ def id_column(values: list[Any]) -> Any:
         values = [connect.variable_decimal(v) if _is_decimal(v) else v for v in values]
     if float in types and any(type(v) is float and abs(v) >= 2**63 for v in values):
         raise SketchValueError("has a number that is too long to be an id; send it as text")
-    return values
+    return _trimmed(values) if trims else values
+
+
+def _trimmed(values: list[Any]) -> list[Any]:
+    """Text as a CSV file's is read, so that it matches the rows of a snapshot."""
+    texts, options = {value for value in values if type(value) is str}, ReadOptions()
+    labels = {text: cells.label(text, options)[0] for text in texts}
+    return [labels[value] if type(value) is str else value for value in values]
 
 
 def _column(values: list[Any], name: str, kind: str | None, hint: str | None) -> Any:
@@ -103,7 +119,10 @@ def _flat(value: Any) -> Any:
 def _guessed_hint(values: list[Any], name: str) -> str:
     """For text that no schema explains, in a column that the sketch has not met."""
     texts = {value for value in values if type(value) is str}
-    if all(map(times.type_of, texts)):
+    if all(text in _NOT_FINITE or _DECIMAL.fullmatch(text) for text in texts):
+        # Whole numbers alone may as well be codes.
+        return "text" if all(text.lstrip("-").isdigit() for text in texts) else "number"
+    if all(map(_is_time, texts)):
         return "time"
     if any(text.endswith("=") for text in texts) and all(map(_BASE64.fullmatch, texts)):
         cause = "is kept as text, but looks like decimals in base 64, whose scale is not told"
@@ -111,15 +130,28 @@ def _guessed_hint(values: list[Any], name: str) -> str:
     return "text"
 
 
+def _is_time(text: str) -> bool:
+    is_interval = "T" in text and text.endswith("S") and _ISO_INTERVAL.fullmatch(text)
+    return bool(is_interval or _NO_CALENDAR.fullmatch(text) or times.type_of(_unzoned(text)))
+
+
+def _unzoned(text: str) -> str:
+    return text[:-1] if _ISO_DAY_OR_CLOCK.fullmatch(text) else text
+
+
 def _number(value: Any, hint: str | None) -> float:
-    if value is None:
+    """Infinity has no place in a regression, and is taken to be missing."""
+    if value is None or value in _NOT_FINITE:
         return math.nan
-    try:
+    with suppress(ValueError, TypeError, OverflowError):
         return float(_amount(value) if hint == "money" else value)
-    except (ValueError, TypeError, OverflowError):
-        is_coded = hint is None and isinstance(value, str) and _BASE64.fullmatch(value)
-        advice = f"if it is a decimal in base 64, {_NEEDS_SCALE}" if is_coded and value else ""
-        raise SketchValueError(f"holds {shown(value)}, not a number", advice=advice) from None
+    text = value if isinstance(value, str) else ""
+    if hint is None and (amount := units.split(text)) and amount[1] in _CURRENCY_SIGNS:
+        return float(_amount(text))  # from wal2json without types
+    advice = "if the column is text, build the sketch anew and name it in {categorical}"
+    if hint is None and text and _BASE64.fullmatch(text):
+        advice = f"if it is a decimal in base 64, {_NEEDS_SCALE}; {advice}"
+    raise SketchValueError(f"holds {shown(value)}, not a number", advice=advice)
 
 
 def _amount(text: str) -> str:
@@ -150,11 +182,9 @@ def _times(values: list[Any], hint: str | None) -> Any:
 
 
 def _time(text: str, hint: str | None) -> Any:
-    """Infinity has no place in a regression, and is taken to be missing."""
-    if text.lstrip("+-") == "infinity":
+    if _NO_CALENDAR.fullmatch(text):
         return None
-    if re.fullmatch(r"[\d-]{10}Z|[\d:.]+Z", text):  # a date or a time of day, in Debezium's ISO
-        text = text[:-1]
+    text = _unzoned(text)
     type_ = times.type_of(text)
     if hint == "interval" or type_ in (None, "duration"):
         seconds = _interval(text)

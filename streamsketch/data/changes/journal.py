@@ -50,12 +50,14 @@ class Wants:
             "t" and "f" that Postgres writes in CSV for true and false.
         columns: those that it keeps, or None for all.
         takes_repeats: whether the latest changes can be applied again without harm.
+        trims: whether it reads text as in CSV: trimmed, and with ``NA`` missing.
     """
 
     ids: tuple[str, ...]
     kinds: Mapping[str, str]
     columns: tuple[str, ...] | None
     takes_repeats: bool
+    trims: bool = False
 
 
 @dataclass

@@ -19,10 +19,11 @@ from streamsketch.data.changes.journal import (
 from streamsketch.data.names import shown
 from streamsketch.data.schema import Kind, Schema
 from streamsketch.data.source import Source
-from streamsketch.errors import SketchValueError
+from streamsketch.errors import SketchValueError, warn
 
 TYPE, VERSION = "_change_type", "_commit_version"
 COUNTS, TIME, PROGRESS = ("mz_diff", "diff"), "mz_timestamp", "mz_progressed"
+CLOCK = "time"
 _MARKS = {TYPE, VERSION, "_commit_timestamp", *COUNTS, TIME, PROGRESS}
 _ARRIVES = {"insert": True, "update_postimage": True, "delete": False, "update_preimage": False}
 _AT_ONCE = 4096
@@ -62,6 +63,7 @@ class _Versioned(Reader):
 
 class Diff(_Versioned):
     name = "diff"
+    _has_warned = False
 
     def read(self, messages: Messages) -> None:
         locate, number, changes = messages.locate, messages.first, self.journal.changes
@@ -75,6 +77,8 @@ class Diff(_Versioned):
                     if version is not None and version > (self._version or -1):
                         self.pause()
                     continue
+                if CLOCK in row and TIME not in message:
+                    self._leave_out_clock(row)
                 name, is_new = COUNTS[COUNTS[0] not in row], self._is_new(version)
                 if (count := _whole(row.pop(name), name)) and is_new:
                     row.copies = abs(count)
@@ -84,6 +88,15 @@ class Diff(_Versioned):
                     self.pause()
         except MISSHAPEN as error:
             raise bad_event(error, "a diff", locate(number)) from None
+
+    def _leave_out_clock(self, row: Row) -> None:
+        """Pathway stamps each change so. As a column, that keeps a retraction from matching."""
+        if self.wants.columns is not None and CLOCK not in self.wants.columns:
+            del row[CLOCK]
+        elif not self._has_warned and type(row[CLOCK]) in (int, float):
+            advice = f"if it says when the change was made, rename it to {TIME}"
+            warn("is taken as data, which a retraction must repeat", column=CLOCK, advice=advice)
+            self._has_warned = True
 
 
 class Delta(_Versioned):

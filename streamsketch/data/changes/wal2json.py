@@ -28,6 +28,7 @@ _HINTS = {
     "money": "money",
     "time": r"date|timestamp(tz)?( with(out)? time zone)?|time( without time zone)?",
     "interval": r"interval[a-z ]*",
+    "text": r"text|citext|name|(var|bp)?char|character( varying)?|bit( varying)?|jsonb?|bytea",
 }
 _note = logging.getLogger("streamsketch").info
 
@@ -52,6 +53,7 @@ class Wal2json(Reader):
         self._key = ""
         self._columns = set(self.wants.kinds)  # all that a whole row has, as far as is known
         self._typed: Any = set()
+        self._binary: set[str] = set()  # the columns of type bytea
         self._is_marked = any(each["at"] for each in self.offsets.values())
         self._has_begun = False
         self._commit: int | None = None
@@ -93,6 +95,8 @@ class Wal2json(Reader):
             old = new = None
             if keys := change.get("oldkeys"):
                 old = dict(zip(keys["keynames"], keys["keyvalues"], strict=True))
+                if not self._typed:
+                    self._learn(zip(keys["keynames"], keys.get("keytypes", ()), strict=False))
             if kind == "insert" or kind == "update":
                 names = change["columnnames"]
                 new = dict(zip(names, change["columnvalues"], strict=True))
@@ -103,6 +107,8 @@ class Wal2json(Reader):
                 raise ValueError(f"its kind is {kind!r}")
             if not old and (kind == "update" or kind == "delete"):
                 old = NO_OLD_VALUES
+            if self._binary:
+                self._mark_binary(old, new)
             append((old, new, locate, number))
         self._reach(commit)
 
@@ -128,12 +134,15 @@ class Wal2json(Reader):
             columns = event["columns"]
             new = {column["name"]: column["value"] for column in columns}
             if new.keys() != self._typed:
-                types = ((c["name"], c["type"]) for c in columns if "type" in c)
-                new = self._with_other_columns(new, types, action == "I")
+                new = self._with_other_columns(new, _types(columns), action == "I")
         elif action != "D" and action != "T":
             raise ValueError(f"its action is {action!r}")
         if action == "U" or action == "D":
             old = {column["name"]: column["value"] for column in event.get("identity", ())}
+            if not self._typed:
+                self._learn(_types(event.get("identity", ())))
+        if self._binary:
+            self._mark_binary(old, new)
         self.journal.changes.append((old, new, locate, number))
         if self._is_marked:
             self._count += 1
@@ -206,18 +215,35 @@ class Wal2json(Reader):
 
     def _with_other_columns(self, row: Row, types: Iterable[Any], is_insert: bool) -> Row:
         """Learn of new columns. An update leaves out large values that have not changed."""
-        self.journal.hints.update((name, _hint(type_)) for name, type_ in types)
+        self._learn(types)
         self._columns = set(row) if is_insert else self._columns.union(row)
         if len(row) < len(self._columns):
             return Partial(row)
         self._typed = set(row)
         return row
 
+    def _learn(self, types: Iterable[tuple[str, str]]) -> None:
+        for name, type_ in types:
+            if hint := _hint(type_):
+                self.journal.hints[name] = hint
+            if type_ == "bytea":
+                self._binary.add(name)
+
+    def _mark_binary(self, *rows: Row | None) -> None:
+        """Put back the start of each bytea, which wal2json drops and a snapshot has."""
+        for row in filter(None, rows):
+            row.update({n: "\\x" + row[n] for n in self._binary if row.get(n) is not None})
+
+
+def _types(columns: Iterable[Any]) -> Iterable[tuple[str, str]]:
+    return ((column["name"], column["type"]) for column in columns if "type" in column)
+
 
 @functools.lru_cache(1024)
-def _hint(type_: str) -> str:
+def _hint(type_: str) -> str | None:
+    """None for other types. They may be domains, whose values come as text even if numbers."""
     plain = re.sub(r"\(.*?\)", "", type_)
-    return next((hint for hint, names in _HINTS.items() if re.fullmatch(names, plain)), "text")
+    return next((hint for hint, names in _HINTS.items() if re.fullmatch(names, plain)), None)
 
 
 def _commit_of(event: Any) -> int | None:

@@ -45,8 +45,11 @@ class RowTarget:
     def _wants(self, types: Types) -> Wants:
         store = self._sketch._store
         kinds = {n: "text" if t == "text" else kind_of(t) for n, t in types.items() if t}
-        kinds |= {name: "letters" for name, texts in store.texts.items() if texts.are_among(b"tf")}
-        return Wants(self._ids, kinds, store.settings.header or None, bool(self._ids))
+        for name, texts in store.texts.items():
+            if not len(texts) or texts.are_among(b"tf"):  # it may have been emptied
+                kinds[name] = "letters"
+        trims = self._sketch._options.trim
+        return Wants(self._ids, kinds, store.settings.header or None, bool(self._ids), trims)
 
     def apply(self, changes: Sequence[Change], journal: Journal, trial: bool = False) -> None:
         sketch = self._sketch
@@ -110,7 +113,8 @@ class RowTarget:
         for name, values in columns.items():
             if None in values:
                 raise _lacks_id(name)
-        frame = Frame({name: id_column(values) for name, values in columns.items()})
+        trims = self._sketch._options.trim
+        frame = Frame({name: id_column(values, trims) for name, values in columns.items()})
         return np.concatenate([*named_keys(self._sketch._store, frame, self._sketch._options)])
 
     def _retracted(self, store: Store, rows: list[Row], journal: Journal) -> Words:
@@ -139,6 +143,10 @@ class RowTarget:
             return self._arrivals(intake, ready, journal)
         store.tidy()
         places = store.find(self._keys([net.moved.get(key, key) for key in partial]))
+        if net.moved:  # a change of id that comes again finds its row under the new one
+            replaced = set(net.expected)
+            may_be_done = (places < 0) & [key not in replaced for key in partial]
+            places = np.where(may_be_done, store.find(self._keys(list(partial))), places)
         names = [name for name in store.types if not all(name in row for row in partial.values())]
         held = places[places >= 0]
         columns = {name: c.to_pylist() for name, c in columns_of(store, names, held).items()}

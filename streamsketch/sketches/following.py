@@ -2,6 +2,7 @@
 
 import bisect
 import contextlib
+import gc
 import time
 from abc import abstractmethod
 from collections.abc import Iterator, Sequence
@@ -64,6 +65,18 @@ class Target(Protocol):
         """Say what has been skipped."""
 
 
+@contextlib.contextmanager
+def _without_collecting() -> Iterator[None]:
+    """Rows make no cycles, but so many would set off collections that take a fifth of the time."""
+    was_on = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_on:
+            gc.enable()
+
+
 class Follower:
     """One run of `apply`: iterate over it, let it `take` each item, and `close` it.
 
@@ -95,6 +108,7 @@ class Follower:
         """Whether the sketch stands at the end of a transaction."""
         return self._before is None
 
+    @_without_collecting()
     def take(self, messages: "Messages") -> None:
         if self._reader is None:
             messages = self._find_reader(messages)

@@ -155,7 +155,7 @@ class Matrix(InMemory):
 
     def _column(self, j: int, start: int, stop: int) -> Any:
         rows = self._rows(start, stop)
-        return _cells(rows[:, [j]].toarray()[:, 0] if is_sparse(rows) else rows[:, j])
+        return as_cells(rows[:, [j]].toarray()[:, 0] if is_sparse(rows) else rows[:, j])
 
 
 class Frame(InMemory):
@@ -266,7 +266,7 @@ class Frame(InMemory):
             raise SketchValueError(cause, column=self.columns[j])
         if stop - start < self.count:
             column = getattr(column, "iloc", column)[start:stop]
-        return _cells(column)
+        return as_cells(column)
 
 
 def is_frame(data: Any) -> bool:
@@ -307,7 +307,7 @@ def _as_column(values: Any) -> Any:
     return values if is_sequence and getattr(values, "ndim", 1) > 0 else [values]
 
 
-def _cells(column: Any) -> Any:
+def as_cells(column: Any) -> Any:
     """Any library's column as a NumPy array of numbers, an Arrow array, or a list."""
     kind: Any = getattr(column, "dtype", None)
     is_masked = isinstance(column, np.ma.MaskedArray)
@@ -320,11 +320,11 @@ def _cells(column: Any) -> Any:
     if hasattr(type(column), "to_arrow"):  # Polars, whose widest integers Arrow does not have
         return column.to_list() if str(kind).endswith(("Object", "Int128")) else column.to_arrow()
     if str(kind).startswith("Sparse"):
-        return _cells(column.sparse.to_dense())
+        return as_cells(column.sparse.to_dense())
     if str(kind).startswith("period"):
-        return _cells(column.dt.start_time)
+        return as_cells(column.dt.start_time)
     if str(kind) == "category" and str(kind.categories.dtype).startswith(("period", "interval")):
-        return _cells(column.cat.rename_categories(str))
+        return as_cells(column.cat.rename_categories(str))
     try:
         found = pa.array(column, from_pandas=True)
     except (pa.ArrowException, OverflowError, TypeError, ValueError):  # such as mixed objects

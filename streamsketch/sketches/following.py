@@ -16,7 +16,7 @@ if TYPE_CHECKING:
     from streamsketch.data.changes import Changes
     from streamsketch.data.changes.journal import Change, End, Journal, Messages, Reader, Wants
 
-BATCH = 1 << 12  # changes that are applied at once, unless they are slow to come
+BATCH = 1 << 10  # the fewest changes to apply at once, unless they are slow to come
 MOST_OPEN = 1 << 15  # changes of one transaction that may wait for its end
 _WAIT_SECONDS = 0.5
 

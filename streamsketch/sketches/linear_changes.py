@@ -10,6 +10,7 @@ from streamsketch.data.block import Block
 from streamsketch.data.changes.frames import frame_of
 from streamsketch.data.changes.journal import (
     Change,
+    Copies,
     Journal,
     Partial,
     Row,
@@ -55,8 +56,10 @@ class LinearTarget:
         ]
         if olds and not journal.is_table:
             self._check_old_values(olds, journal)
-        if rows := [*news, *olds]:
-            copies = np.array([getattr(row, "copies", 1) for row in rows], np.float64)
+        rows: list[Any] = [*news, *olds]
+        if rows:
+            are_counts = type(rows[0]) is Copies
+            copies = np.array([row.copies for row in rows]) if are_counts else np.ones(len(rows))
             copies[len(news) :] *= -1
             skipped = self._add(sketch, self._scan(rows, news, journal), copies)
             self._skipped += Skipped() if trial else skipped
@@ -66,7 +69,8 @@ class LinearTarget:
     def _scan(self, rows: list[Row], news: list[Row], journal: Journal) -> Scan:
         """Indicators that the sketch was given by name are those of a column of the rows."""
         schema, wants = self._sketch._schema, self.wants
-        present = set().union(*news) if news else set().union(*rows, schema.kinds)
+        present = set(news[0]) if news else set().union(*rows, schema.kinds)
+        present = present if present.issuperset(schema.columns) else present.union(*news)
         found = schema.as_found_in(present.__contains__)
         if news and (absent := [name for name in found.columns if name not in present]):
             raise SketchValueError(f"lacks {listed(absent)}; its columns are {listed(news[0])}")

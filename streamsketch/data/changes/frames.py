@@ -1,8 +1,10 @@
 """The rows of changes as a frame, whose columns have the kinds that a sketch knows them by."""
 
 import datetime
+import itertools
 import json
 import math
+import operator
 import re
 from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
@@ -17,7 +19,7 @@ from streamsketch.data.changes import connect
 from streamsketch.data.changes.journal import Row, Wants
 from streamsketch.data.names import shown
 from streamsketch.data.options import ReadOptions
-from streamsketch.data.tables import Frame
+from streamsketch.data.tables import Frame, as_cells
 from streamsketch.errors import SketchValueError, warn
 
 _NUMBERS = {float, int, bool, Decimal}
@@ -39,21 +41,33 @@ _INTERVAL = re.compile(r"((?:[+-]?\d+ (?:year|mon|day)s? ?)*)(?:([+-]?)(\d+):(\d
 
 
 def frame_of(
-    rows: Sequence[Row], names: Iterable[str], wants: Wants, hints: Mapping[str, str]
+    rows: Sequence[Row], names: Sequence[str] | None, wants: Wants, hints: Mapping[str, str]
 ) -> Frame:
+    """With None for `names`, it has every column that some row has."""
     columns: dict[str, Any] = {}
-    for name in names:
-        values = [row.get(name) for row in rows]
+    for name, values in _transposed(rows, names):
         try:
             if name in wants.ids:
                 columns[name] = id_column(values, wants.trims)
             else:
                 column = _column(values, name, wants.kinds.get(name), hints.get(name))
-                columns[name] = _trimmed(column) if wants.trims and type(column) is list else column
+                column = _trimmed(column) if wants.trims and type(column) is list else column
+                columns[name] = as_cells(column)
         except SketchValueError as error:
             error.column = name
             raise
     return Frame(columns, of_records=True)
+
+
+def _transposed(rows: Sequence[Row], names: Sequence[str] | None) -> Iterable[tuple[str, Any]]:
+    """It is much faster to go through the rows only once, which works if none lacks a column."""
+    wanted = list(names or rows[0])
+    if len(wanted) > 1 and (names or max(map(len, rows)) == len(wanted)):
+        with suppress(KeyError):
+            found = list(itertools.chain.from_iterable(map(operator.itemgetter(*wanted), rows)))
+            return ((name, found[j :: len(wanted)]) for j, name in enumerate(wanted))
+    wanted = list(names or dict.fromkeys(itertools.chain.from_iterable(rows)))
+    return ((name, [row.get(name) for row in rows]) for name in wanted)
 
 
 def id_column(values: list[Any], trims: bool) -> Any:

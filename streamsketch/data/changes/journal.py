@@ -105,7 +105,7 @@ class Journal:
 
 def after_truncation(changes: Sequence[Change]) -> tuple[Sequence[Change], bool]:
     """The changes since the last truncation, and whether there is one."""
-    found = [k for k, change in enumerate(changes) if change[1] is None is change[0]]
+    found = [k for k, (old, new, _, _) in enumerate(changes) if new is None is old]
     return (changes[found[-1] + 1 :], True) if found else (changes, False)
 
 

@@ -14,8 +14,8 @@ from streamsketch.data.files.bytes import Bytes
 from streamsketch.errors import Place, SketchTypeError, SketchValueError
 
 PAUSE_SECONDS = 0.5
-_READ_BYTES = 1 << 18
-_AT_ONCE = 512
+_READ_BYTES = 1 << 20
+_AT_ONCE = 4096
 _NO_HEAD = object()
 # How wal2json starts and ends a message that it spreads over several.
 _OPENINGS, _CLOSINGS = (b'"change":[', b'"change": ['), (b"]}", b"}")

@@ -53,6 +53,7 @@ class Wal2json(Reader):
         self._key = ""
         self._columns = set(self.wants.kinds)  # all that a whole row has, as far as is known
         self._typed: Any = set()
+        self._names: Any = None  # of the latest whole row of version 1
         self._binary: set[str] = set()  # the columns of type bytea
         self._is_marked = any(each["at"] for each in self.offsets.values())
         self._has_begun = False
@@ -93,16 +94,20 @@ class Wal2json(Reader):
                 self.journal.repeats += 1
                 continue
             old = new = None
-            if keys := change.get("oldkeys"):
-                old = dict(zip(keys["keynames"], keys["keyvalues"], strict=True))
+            if kind != "insert" and (keys := change.get("oldkeys")):
+                names = keys["keynames"]
+                old = _row(self._names if names == self._names else names, keys["keyvalues"])
                 if not self._typed:
                     self._learn(zip(keys["keynames"], keys.get("keytypes", ()), strict=False))
             if kind == "insert" or kind == "update":
                 names = change["columnnames"]
-                new = dict(zip(names, change["columnvalues"], strict=True))
-                if new.keys() != self._typed:
+                if names == self._names:  # whose hashes are known, and which rows can share
+                    new = _row(self._names, change["columnvalues"])
+                else:
+                    new = _row(names, change["columnvalues"])
                     types = zip(names, change.get("columntypes", ()), strict=False)
                     new = self._with_other_columns(new, types, kind == "insert")
+                    self._names = None if type(new) is Partial else names
             elif kind not in ("delete", "truncate"):
                 raise ValueError(f"its kind is {kind!r}")
             if not old and (kind == "update" or kind == "delete"):
@@ -244,6 +249,12 @@ def _hint(type_: str) -> str | None:
     """None for other types. They may be domains, whose values come as text even if numbers."""
     plain = re.sub(r"\(.*?\)", "", type_)
     return next((hint for hint, names in _HINTS.items() if re.fullmatch(names, plain)), None)
+
+
+def _row(names: list[str], values: list[Any]) -> Row:
+    if len(names) != len(values):
+        raise ValueError(f"it has {len(values)} values for {len(names)} columns")
+    return dict(zip(names, values))  # noqa: B905  # a keyword would double the time
 
 
 def _commit_of(event: Any) -> int | None:

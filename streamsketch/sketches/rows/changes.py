@@ -60,9 +60,9 @@ class RowTarget:
         net = self._net(changes)
         whole = [row for row in net.rows.values() if row is not None and type(row) is not Partial]
         arrivals = self._arrivals(intake, whole, journal)
-        gone = self._keys([key for key, row in net.rows.items() if row is None])
-        gone = np.concatenate([gone, self._retracted(store, net.retracted, journal)])
-        if len(whole) < len(net.rows):
+        removed = [key for key, row in net.rows.items() if row is None]
+        gone = np.concatenate([self._keys(removed), self._retracted(store, net.retracted, journal)])
+        if len(whole) + len(removed) < len(net.rows):
             arrivals += self._amended(store, intake, net, journal)
         if trial:
             return
@@ -99,10 +99,7 @@ class RowTarget:
     def _arrivals(self, intake: Intake, rows: list[Row], journal: Journal) -> list[Arrivals]:
         if not rows:
             return []
-        names: Any = self._sketch._settings.header
-        if not names:
-            are_alike = len(rows[0]) == len(set().union(*rows))
-            names = rows[0] if are_alike else {name: None for row in rows for name in row}
+        names = self._sketch._settings.header or None
         return list(intake.read(frame_of(rows, names, self._wants(intake.types), journal.hints)))
 
     def _keys(self, ids: list[Any]) -> Words:

@@ -10,6 +10,7 @@ import warnings
 from collections.abc import Iterator
 
 import numpy as np
+import pyarrow as pa
 from scipy import sparse
 
 import streamsketch as ss
@@ -80,6 +81,12 @@ class Measurements:
         for responses in self.responses():
             block.data[1::2] = responses
             yield block
+
+    def labelled(self) -> Iterator[pa.RecordBatch]:
+        """The same rows, with the group as one text column in place of its indicators."""
+        groups = pa.DictionaryArray.from_arrays(self.groups, [f"{k:02}" for k in range(GROUPS)])
+        for responses in self.responses():
+            yield pa.record_batch({"group": groups, "response": responses.copy()})
 
     def optimum(self) -> Floats:
         """Each group's median, found without the library from the responses near the truth."""
@@ -184,14 +191,49 @@ def large_run(cycles: int) -> None:
     )
 
 
+def row_sketch_of(blocks: Iterator[object], seed: int = 0) -> ss.RowSketch:
+    sketch = ss.RowSketch(seed=seed)
+    sketch.insert(blocks)
+    return sketch
+
+
+def row_sketch_table(cycles: int, repeats: int) -> None:
+    problem, rows = Measurements(cycles), []
+    optimum = problem.optimum()
+    for label, blocks in {"a text column": problem.labelled, "15 indicators": problem}.items():
+        fits = (row_sketch_of(blocks(), seed).solve(intercept=False) for seed in range(repeats))
+        errors = [relative_errors(fit.coef, optimum)[0] for fit in fits]
+        rows.append([label, *(f"{e:.2g}" for e in np.quantile(errors, [0.25, 0.5, 0.75, 1]))])
+    header = ["the group as", "ℓ1 error: first quartile", "median", "third quartile", "worst"]
+    publish("cauchy-rows", header, rows)
+
+
+def row_sketch_large_run(cycles: int) -> None:
+    problem, start = Measurements(cycles), time.process_time()
+    sketch = row_sketch_of(problem.labelled())
+    coef, minutes = sketch.solve(intercept=False).coef, (time.process_time() - start) / 60
+    columns = {
+        "rows": f"{problem.rows:,}",
+        "rows held": f"{sketch.info()['held']:,}",
+        "MB": f"{sketch.nbytes / 2**20:.1f}",
+        "CPU minutes": f"{minutes:.0f}",
+        "ℓ1 error": f"{relative_errors(coef, problem.optimum())[0]:.2g}",
+    }
+    publish("cauchy-rows-full", list(columns), [list(columns.values())])
+
+
 def main() -> None:
     flags = parser(__doc__)
     flags.add_argument(
         "--full", action="store_true", help="5.24 billion rows; with --quick, 1/500 of them"
     )
+    flags.add_argument("--row-sketch", action="store_true", help="one pass of a RowSketch instead")
     options = flags.parse_args()
     if options.full:
-        large_run(FULL_CYCLES // (500 if options.quick else 1))
+        run = row_sketch_large_run if options.row_sketch else large_run
+        run(FULL_CYCLES // (500 if options.quick else 1))
+    elif options.row_sketch:
+        row_sketch_table(*((16, 1) if options.quick else (160, 15)))
     else:
         table_one(*((8, 1) if options.quick else (160, 9)))
 

@@ -38,15 +38,19 @@ def judge(seed: int, problem: Problem, fed: feeds.Fed, best: Any) -> Outcome:
         fit = fed.solve(problem, best.loss)
         claims = np.array([fit.cost, fed.sketch.cost(fit)])
     cost = best.loss(problem.residuals(fit.coef, fit.intercept), fed.weights)
-    trusted = ~np.isin(fit.features, fit.flagged) & ~_unidentified(problem, best)
-    covered = np.abs(fit.coef - best.coef) <= 1.96 * fit.sketch_error
     return Outcome(
         seed,
         cost / best.cost,
         any("in doubt" in str(each.message) for each in caught),
         float(np.abs(claims / cost - 1).max()),
-        covered[trusted].tolist(),
+        covered(problem, fit, best),
     )
+
+
+def covered(problem: Problem, fit: Any, best: Any) -> list[bool]:
+    """For each coefficient that is not flagged, whether its `sketch_error` reaches the optimum."""
+    trusted = ~np.isin(fit.features, fit.flagged) & ~_unidentified(problem, best)
+    return (np.abs(fit.coef - best.coef) <= 1.96 * fit.sketch_error)[trusted].tolist()
 
 
 def _unidentified(problem: Problem, best: Any) -> Any:

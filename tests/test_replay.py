@@ -7,18 +7,26 @@ import pytest
 from scipy.optimize import linprog
 
 import streamsketch as ss
-from simulators.replay.cluster import FAULTS, Consumer
+from simulators.replay.cluster import Cluster, Consumer
 from simulators.replay.model import Violation, lower_bound, pinball
+from simulators.replay.row_cluster import RowCluster
 from simulators.replay.run import run
-from simulators.replay.workloads import WORKLOADS
+from simulators.replay.workloads import ROW_WORKLOADS, WORKLOADS
+from streamsketch.sketches.rows.store import Store
 
 SMALL = 128
+LINEAR, ROWS = {"buckets": SMALL}, {"size": 300}
 
 
-def test_every_workload_under_every_fault():
-    results = [run(seed, SMALL) for seed in range(18)]
-    assert {result.workload for result in results} == set(WORKLOADS)
-    assert set(sum((result.faults for result in results), Counter())) == set(FAULTS)
+@pytest.mark.parametrize(
+    ("sketch", "runs", "workloads", "cluster"),
+    [(LINEAR, 18, WORKLOADS, Cluster), (ROWS, 12, ROW_WORKLOADS, RowCluster)],
+    ids=["linear", "rows"],
+)
+def test_every_workload_under_every_fault(sketch, runs, workloads, cluster):
+    results = [run(seed, **sketch) for seed in range(runs)]
+    assert {result.workload for result in results} == set(workloads)
+    assert set(sum((result.faults for result in results), Counter())) == set(cluster.FAULTS)
     assert {verdict.exact for result in results for verdict in result.verdicts} == {True, False}
 
 
@@ -29,15 +37,17 @@ def test_fits_at_the_default_size_are_near_the_optimum():
     assert sum(verdict.ratio > 1.03 for verdict in verdicts) <= 1
 
 
-def test_a_seed_repeats_its_run():
-    assert run(3, SMALL) == run(3, SMALL)
+@pytest.mark.parametrize("sketch", [LINEAR, ROWS], ids=["linear", "rows"])
+def test_a_seed_repeats_its_run(sketch):
+    assert run(3, **sketch) == run(3, **sketch)
 
 
-def sweep_fails(message):
+def sweep_fails(message, sketch=LINEAR):
     with pytest.raises(Violation, match=message) as caught:
         for seed in range(60):
-            run(seed, SMALL)
-    command = f"python -m simulators.replay --seed {seed} --buckets {SMALL}"
+            run(seed, **sketch)
+    flags = f"--buckets {SMALL}" if sketch is LINEAR else f"--row-sketch {sketch['size']}"
+    command = f"python -m simulators.replay --seed {seed} {flags}"
     assert caught.value.__notes__ == [f"To repeat: {command}"]
 
 
@@ -65,6 +75,20 @@ def test_it_notices_a_false_claim_of_exactness(monkeypatch):
 
     monkeypatch.setattr(ss.RegressionSketch, "solve", boastful)
     sweep_fails("exact")
+
+
+@pytest.mark.parametrize(
+    ("method", "fault", "message"),
+    [
+        ("remove", lambda *_: None, "a row that the table lacks"),
+        ("correct", lambda *_: None, "out of date"),
+        ("chances", lambda self, rows: np.full(len(rows), 2.0), "weight is not its copies"),
+    ],
+    ids=["lost deletions", "lost corrections", "wrong weights"],
+)
+def test_it_notices_a_wrong_row(monkeypatch, method, fault, message):
+    monkeypatch.setattr(Store, method, fault)
+    sweep_fails(message, ROWS)
 
 
 @pytest.mark.parametrize("tau", [0.5, 0.9])

@@ -10,23 +10,14 @@ import streamsketch as ss
 from simulators.replay.log import Log, Message
 from simulators.replay.model import Violation, require
 
-FAULTS = (
-    "reordering",
-    "resharding",
-    "merge tree",
-    "crash and restore",
-    "retraction",
-    "corrupted message",
-    "poisoned batch",
-)
 _MOST_CONSUMERS = 4
 
 
 class Consumer:
     """Its partition and its checkpoint outlive a crash. Its sketch and its offset do not."""
 
-    def __init__(self, log: Log, checkpoint: Path) -> None:
-        self._log, self._checkpoint = log, checkpoint
+    def __init__(self, log: Log, folder: Path, number: int) -> None:
+        self._log, self._checkpoint, self.number = log, folder / f"{number}.sketch", number
         self.partition: list[Message] = []
         self.restart()
 
@@ -40,6 +31,18 @@ class Consumer:
 
 
 class Cluster:
+    """Consumers of a linear sketch, any of which may get any message."""
+
+    FAULTS: tuple[str, ...] = (
+        "reordering",
+        "resharding",
+        "merge tree",
+        "crash and restore",
+        "retraction",
+        "corrupted message",
+        "poisoned batch",
+    )
+
     def __init__(self, log: Log, folder: Path, rng: np.random.Generator) -> None:
         self._log, self._folder, self._rng = log, folder, rng
         self.faults: Counter[str] = Counter()
@@ -48,7 +51,7 @@ class Cluster:
 
     def _new_consumer(self) -> Consumer:
         self._started += 1
-        return Consumer(self._log, self._folder / f"{self._started}.sketch")
+        return Consumer(self._log, self._folder, self._started)
 
     def _strikes(self, fault: str, chance: float) -> bool:
         struck = bool(self._rng.random() < chance)
@@ -62,13 +65,16 @@ class Cluster:
         """Cut the messages up, deal the pieces out, and let every consumer catch up."""
         if self._strikes("resharding", 0.2):
             self._reshard()
+        self._deal(epoch)
+        for consumer in self._consumers:
+            self._catch_up(consumer)
+
+    def _deal(self, epoch: list[Message]) -> None:
         pieces = [piece for message in epoch for piece in self._cut(message)]
         if self._strikes("reordering", 0.8):  # so a deletion may come before its insertion
             pieces = [pieces[k] for k in self._rng.permutation(len(pieces))]
         for piece in pieces:
             self._any(self._consumers).partition.append(piece)
-        for consumer in self._consumers:
-            self._catch_up(consumer)
 
     def _cut(self, message: Message) -> list[Message]:
         count = len(message.rows)
@@ -77,16 +83,19 @@ class Cluster:
 
     def _catch_up(self, consumer: Consumer) -> None:
         while consumer.offset < len(consumer.partition):
-            message = consumer.partition[consumer.offset]
-            if len(message.rows) and self._strikes("poisoned batch", 0.04):
-                self._poison(consumer.sketch, message)
-            self._log.deliver_somehow(consumer.sketch, message, self._rng)
+            self._deliver(consumer)
             if self._strikes("crash and restore", 0.04):
                 consumer.restart()
                 continue
             consumer.offset += 1
             if self._rng.random() < 0.03:
                 consumer.save()
+
+    def _deliver(self, consumer: Consumer) -> None:
+        message = consumer.partition[consumer.offset]
+        if len(message.rows) and self._strikes("poisoned batch", 0.04):
+            self._poison(consumer.sketch, message)
+        self._log.deliver_somehow(consumer.sketch, message, self._rng)
 
     def _poison(self, sketch: Any, message: Message) -> None:
         """Offer a batch with one bad value. Any trace that it leaves shows at the next query."""
@@ -101,24 +110,30 @@ class Cluster:
     def _reshard(self) -> None:
         if len(self._consumers) > self._rng.integers(1, _MOST_CONSUMERS):
             leaving = self._consumers.pop(self._rng.integers(len(self._consumers)))
-            heir = self._any(self._consumers)
-            heir.sketch.merge(leaving.sketch)
-            heir.save()
+            self._hand_over(leaving, self._any(self._consumers))
         else:
             self._consumers.append(self._new_consumer())
 
+    def _hand_over(self, leaving: Consumer, heir: Consumer) -> None:
+        heir.sketch.merge(leaving.sketch)
+        heir.save()
+
     def gather(self) -> Any:
-        """The sum of the consumers' sketches, by a random tree. They are left as they were."""
+        """The sum of the consumers' sketches. They are left as they were."""
         parts = [consumer.sketch for consumer in self._consumers]
-        twice = self._any(parts) if self._strikes("retraction", 0.2) else None
-        if twice is not None:
-            parts.append(twice)
+        if self._strikes("retraction", 0.2):
+            twice = self._any(parts)
+            return self._sum([*parts, twice]) - twice
+        return self._sum(parts)
+
+    def _sum(self, parts: list[Any]) -> Any:
+        """Merge by a random tree, which uses up the list."""
         self.faults["merge tree"] += len(parts) > 1
         while len(parts) > 1:
             left, right = (parts.pop(self._rng.integers(len(parts))) for _ in range(2))
             right = self._send(right) if self._rng.random() < 0.08 else right
             parts.append(left + right if self._rng.random() < 0.5 else left.copy().merge(right))
-        return parts[0] if twice is None else parts[0] - twice
+        return parts[0]
 
     def _send(self, sketch: Any) -> Any:
         data = sketch.to_bytes()

@@ -13,7 +13,7 @@ from scipy import sparse
 import streamsketch as ss
 from streamsketch.kernels.types import Floats, Ints
 
-_ONE_BY_ONE = 3000  # longer messages take only the calls that are fast
+ONE_BY_ONE = 3000  # longer messages take only the calls that are fast
 
 
 @dataclass(frozen=True)
@@ -73,7 +73,7 @@ class Log:
     def deliver_somehow(self, sketch: Any, message: Message, rng: np.random.Generator) -> None:
         """Apply a message by any of the calls that should have the same effect."""
         way, values = rng.integers(4), self.floats(message)
-        if way == 0 or len(values) > _ONE_BY_ONE:
+        if way == 0 or len(values) > ONE_BY_ONE:
             self.deliver(sketch, message)
         elif isinstance(message, Observations):
             if way == 1:

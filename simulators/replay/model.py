@@ -63,12 +63,25 @@ class Question:
     features: list[int]
     intercept: bool
 
+    @property
+    def loss(self) -> Any:
+        return ss.L1() if self.tau == 0.5 else ss.Quantile(self.tau)
+
 
 @dataclass(frozen=True)
 class Verdict:
     ratio: float  # the fit's true cost over the optimum
     exact: bool
     rows: int
+    warned: bool = False  # that the sketch has too few rows left
+
+
+def require_no_fit(sketch: Any, question: Question) -> None:
+    try:
+        sketch.solve(question.loss)
+    except ss.SketchError:
+        return
+    raise Violation("an empty sketch gave a fit")
 
 
 class Model:
@@ -94,23 +107,24 @@ class Model:
         copies = np.maximum(self._counts[rows], 1)
         return rows, self._sums[rows] // copies[:, np.newaxis], copies.astype(float)
 
+    def must_be_equal(self, first: Any, second: Any) -> bool:
+        """Whether two sketches of the messages so far are promised to have the same state."""
+        return True
+
     def judge(self, sketch: Any, question: Question) -> Verdict | None:
         """Ask the sketch, and raise if it breaks a promise. An empty matrix has no verdict."""
         rows, values, weights = self._present()
-        tau = question.tau
-        loss = ss.L1() if tau == 0.5 else ss.Quantile(tau)
         if not len(rows):
             require(sketch == self._log.empty_sketch(), "deleting everything left something")
-            try:
-                sketch.solve(loss)
-            except ss.SketchError:
-                return None
-            raise Violation("an empty sketch gave a fit")
-        fit = sketch.solve(loss, features=question.features, intercept=question.intercept)
+            require_no_fit(sketch, question)
+            return None
+        fit = sketch.solve(question.loss, features=question.features, intercept=question.intercept)
         self._check_coreset(sketch.coreset(), fit.exact, rows, values, weights)
+        return self._verdict(fit, question, values, weights)
 
-        table = values[:, [*question.features, -1]] * self._log.unit
-        best = ss.fit(table, loss, intercept=question.intercept, weights=weights)
+    def _verdict(self, fit: Any, question: Question, values: Ints, weights: Floats) -> Verdict:
+        table, tau = values[:, [*question.features, -1]] * self._log.unit, question.tau
+        best = ss.fit(table, question.loss, intercept=question.intercept, weights=weights)
         residuals = _residuals(table, best)
         optimum = pinball(residuals, weights, tau)
         cost = pinball(_residuals(table, fit), weights, tau)
@@ -127,7 +141,7 @@ class Model:
             require(cost <= optimum + slack, f"an exact fit costs {cost!r}, not {optimum!r}")
             claimed = fit.cost / 2 if tau == 0.5 else fit.cost
             require(abs(claimed - cost) <= slack, f"an exact fit claims {claimed!r}, not {cost!r}")
-        return Verdict(1.0 if cost <= optimum + slack else cost / optimum, fit.exact, len(rows))
+        return Verdict(1.0 if cost <= optimum + slack else cost / optimum, fit.exact, len(table))
 
     def _check_coreset(
         self, coreset: Any, whole: bool, rows: Ints, values: Ints, weights: Floats

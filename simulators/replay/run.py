@@ -11,7 +11,10 @@ import numpy as np
 import streamsketch as ss
 from simulators.replay.cluster import Cluster
 from simulators.replay.model import Model, Question, Verdict, require
-from simulators.replay.workloads import Scenario, record
+from simulators.replay.row_cluster import RowCluster
+from simulators.replay.row_log import RowLog
+from simulators.replay.row_model import SPARSE, RowModel
+from simulators.replay.workloads import Scenario, record, record_rows
 
 
 @dataclass(frozen=True)
@@ -22,13 +25,17 @@ class Result:
     faults: Counter[str]
 
 
-def command(seed: int, buckets: int | None) -> str:
+def command(seed: int, buckets: int | None, size: int | None = None) -> str:
     """The command that repeats a run."""
-    return f"python -m simulators.replay --seed {seed}" + (f" --buckets {buckets}" * bool(buckets))
+    flags = f" --buckets {buckets}" * bool(buckets) + f" --row-sketch {size}" * bool(size)
+    return f"python -m simulators.replay --seed {seed}{flags}"
 
 
-def run(seed: int, buckets: int | None = None) -> Result:
-    """Replay a log cleanly and under faults. Any error notes the command that repeats it."""
+def run(seed: int, buckets: int | None = None, size: int | None = None) -> Result:
+    """Replay a log cleanly and under faults: into a `RowSketch` if it has a `size`.
+
+    Any error notes the command that repeats the run.
+    """
     try:
         with tempfile.TemporaryDirectory() as folder, warnings.catch_warnings():
             warnings.simplefilter("error", ss.SketchWarning)
@@ -36,25 +43,35 @@ def run(seed: int, buckets: int | None = None) -> Result:
             warnings.filterwarnings("ignore", ".* set to 0", ss.SketchWarning)
             # Counts may truly be in doubt. The ratio of such a fit is judged like any other.
             warnings.filterwarnings("ignore", ".* in doubt", ss.SketchWarning)
-            return _replay(record(seed, buckets), Path(folder), np.random.default_rng([seed, 1]))
+            # A sample may truly be thin. The judge notes that of each fit.
+            warnings.filterwarnings("ignore", SPARSE, ss.SketchWarning)
+            scenario = record_rows(seed, size) if size else record(seed, buckets)
+            return _replay(scenario, Path(folder), np.random.default_rng([seed, 1]))
     except Exception as error:
-        error.add_note(f"To repeat: {command(seed, buckets)}")
+        error.add_note(f"To repeat: {command(seed, buckets, size)}")
         raise
 
 
 def _replay(scenario: Scenario, folder: Path, rng: np.random.Generator) -> Result:
     log, verdicts = scenario.log, []
-    clean, model, cluster = log.empty_sketch(), Model(log), Cluster(log, folder, rng)
+    clean = log.empty_sketch()
+    model, cluster = (
+        (RowModel(log), RowCluster(log, folder, rng))
+        if isinstance(log, RowLog)
+        else (Model(log), Cluster(log, folder, rng))
+    )
     for number, epoch in enumerate(log.epochs):
         for message in epoch:
             log.deliver(clean, message)
             model.apply(message)
         cluster.consume(epoch)
         total = cluster.gather()
-        require(total == clean, f"after epoch {number} the state differs from the clean replay's")
+        if model.must_be_equal(total, clean):
+            require(total == clean, f"after epoch {number} it differs from the clean replay")
+        unasked = total.copy()
         if verdict := model.judge(total, _question(scenario, rng)):
             verdicts.append(verdict)
-    require(total == clean, "a query changed the sketch")
+        require(total == unasked, "a query changed the sketch")
     return Result(str(scenario), scenario.workload, verdicts, cluster.faults)
 
 

@@ -9,11 +9,14 @@ import numpy as np
 from simulators.drawn import draw
 from simulators.problems import PROBLEMS, Problem
 from simulators.replay.log import Entries, Log, Message, Observations
+from simulators.replay.row_log import RowLog
 from streamsketch.kernels.types import Ints
 
 EPOCHS = 3
 Epochs = Iterator[list[Message]]
 Rng = np.random.Generator
+Workload = Callable[[Ints, Rng], Epochs]
+BUCKETS, SIZE = 4096, 10_000  # of the sketches for which the numbers of rows are chosen
 
 _SYNTHETIC = [name for name in PROBLEMS if not name.startswith("flights")]
 _LARGEST = 2.0**31  # in units of 2^-20, sums of a few such values are still exact as floats
@@ -82,10 +85,28 @@ def mass_deletion(table: Ints, rng: Rng) -> Epochs:
         yield [_observed(table, gone, -1)]
 
 
-WORKLOADS: dict[str, Callable[[Ints, Rng], Epochs]] = {
-    make.__name__.replace("_", " "): make
-    for make in (growing_table, sliding_window, change_log, scattered_entries, drift, mass_deletion)
-}
+def replacements(table: Ints, rng: Rng) -> Epochs:
+    """Earlier ids come again with the values of other rows, even some that have been deleted."""
+    present = np.zeros(len(table), bool)
+    for rows in np.array_split(np.arange(len(table)), EPOCHS):
+        present[rows] = True
+        gone = np.flatnonzero(present & (rng.random(len(table)) < 0.1))
+        again = np.flatnonzero(rng.random(rows[-1] + 1) < 0.4)
+        present[gone], present[again] = False, True
+        others = _observed(table, rng.integers(len(table), size=len(again)))
+        yield [_observed(table, rows), _observed(table, gone, -1), replace(others, rows=again)]
+
+
+def _named(*workloads: Workload) -> dict[str, Workload]:
+    return {make.__name__.replace("_", " "): make for make in workloads}
+
+
+WORKLOADS = _named(
+    growing_table, sliding_window, change_log, scattered_entries, drift, mass_deletion
+)
+ROW_WORKLOADS = _named(
+    growing_table, sliding_window, change_log, replacements, drift, mass_deletion
+)
 
 
 @dataclass(frozen=True)
@@ -102,26 +123,40 @@ class Scenario:
 
 def record(seed: int, buckets: int | None = None) -> Scenario:
     """The scenario of a seed. With other `buckets` than the default, rows are in proportion."""
+    scenario = _record(seed, WORKLOADS, (buckets or BUCKETS) / BUCKETS)
+    if buckets:
+        scenario.log.options["buckets"] = buckets
+    return scenario
+
+
+def record_rows(seed: int, size: int) -> Scenario:
+    """The same for a `RowSketch` of that size, whose rows always have ids."""
+    scenario = _record(seed, ROW_WORKLOADS, size / SIZE)
+    log = scenario.log
+    keys = np.arange(log.shape[0]) if log.keys is None else log.keys
+    options = {"size": size, "seed": log.options["seed"]}
+    return replace(scenario, log=RowLog(log.epochs, log.shape, log.unit, keys, options))
+
+
+def _record(seed: int, workloads: dict[str, Workload], scale: float) -> Scenario:
     rng = np.random.default_rng([seed, 0])
-    workload, name = list(WORKLOADS)[seed % len(WORKLOADS)], str(rng.choice(_SYNTHETIC))
+    workload, name = list(workloads)[seed % len(workloads)], str(rng.choice(_SYNTHETIC))
     low, high = [(200, 8000), (20_000, 50_000), (100_000, 300_000)][
         rng.choice(3, p=[0.18, 0.8, 0.02])
     ]
-    count = max(int(low * (high / low) ** rng.random() * (buckets or 4096) / 4096), 60)
-    if seed // len(WORKLOADS) % 2:
+    count = max(int(low * (high / low) ** rng.random() * scale), 60)
+    if seed // len(workloads) % 2:
         name, problem = "a drawn problem", _within_range(draw(seed, count))
     else:
         problem = PROBLEMS[name](count, seed)
     options: dict[str, Any] = {"seed": int(rng.integers(2**63))}
-    if buckets:
-        options["buckets"] = buckets
     if rng.random() < 0.9:  # fewer empty levels make a run cheaper, and change no answer
         options["max_rows"] = 4 * count
     unit = 2.0**-20
     if rng.random() < 0.15:
         unit = options["resolution"] = 0.01
     table = np.rint(np.clip(problem.table, -_LARGEST, _LARGEST) / unit).astype(np.int64)
-    epochs = list(WORKLOADS[workload](table, rng))
+    epochs = list(workloads[workload](table, rng))
     by_cell = any(isinstance(message, Entries) for message in epochs[-1])
     keys = _keys(count, by_cell, rng)
     log = Log(epochs, table.shape, unit, keys, options)

@@ -141,7 +141,8 @@ class Model:
             require(cost <= optimum + slack, f"an exact fit costs {cost!r}, not {optimum!r}")
             claimed = fit.cost / 2 if tau == 0.5 else fit.cost
             require(abs(claimed - cost) <= slack, f"an exact fit claims {claimed!r}, not {cost!r}")
-        return Verdict(1.0 if cost <= optimum + slack else cost / optimum, fit.exact, len(table))
+        ratio = 1.0 if cost <= optimum + slack else cost / max(optimum, rounding)
+        return Verdict(ratio, fit.exact, len(table))
 
     def _check_coreset(
         self, coreset: Any, whole: bool, rows: Ints, values: Ints, weights: Floats

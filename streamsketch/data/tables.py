@@ -339,7 +339,8 @@ def _has_lost_types(found: Any, column: Any) -> bool:
     is_objects = isinstance(column, list) or str(column.dtype) == "object"
     if not is_objects or found.type in ("string", "int64", "bool", "null"):
         return False
-    return len({type(cell) for cell in column if not _is_missing(cell)}) > 1
+    are_alike = len(set(map(type, column)) - {type(None)}) <= 1  # which is quick to see
+    return not are_alike and len({type(cell) for cell in column if not _is_missing(cell)}) > 1
 
 
 def _is_long_integer(cell: Any) -> bool:

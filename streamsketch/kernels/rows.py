@@ -224,3 +224,15 @@ def gather(table: Floats, rows: Ints, first: int, out: Floats) -> None:
     for n in range(len(rows)):
         for j in range(table.shape[1]):
             out[n, first + j] = table[U(rows[n]), j]
+
+
+@bare_kernel
+def search(ordered: Words, wanted: Words, out: Ints) -> None:
+    """Where `ordered` has each word, or -1. Unlike NumPy's search, it has no branch to guess."""
+    for i in range(len(wanted)):
+        first, count = U(0), U(len(ordered))
+        while count > U(1):
+            half = count >> U(1)
+            first += half * U(ordered[first + half - U(1)] < wanted[i])
+            count -= half
+        out[i] = np.int64(first) if ordered[first] == wanted[i] else -1

@@ -28,12 +28,14 @@ def is_plain(row: Any, settings: Settings, types: Types) -> bool:
         if not (_suits(weight, "number") and 0 <= weight < np.inf):
             return False
     for name, value in row.items():
+        if type(value) is float and types.get(name) == "number":
+            continue
         if name in types:
             if value is not None and not _suits(value, types[name]):
                 return False
         elif name not in settings.ids and not (settings.columns and type(name) is str):
             return False
-    return any(name in types for name in row)
+    return not types.keys().isdisjoint(row)
 
 
 def _suits(value: Any, type_: str | None) -> bool:

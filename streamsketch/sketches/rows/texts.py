@@ -6,7 +6,9 @@ from typing import Any
 import numpy as np
 from xxhash import xxh3_64_intdigest
 
+from streamsketch.kernels.rows import search
 from streamsketch.kernels.types import Floats, Ints, Words
+from streamsketch.sampling.batch import read_only
 
 _MOST_PIECES = 64
 
@@ -86,10 +88,10 @@ def _joined(parts: Sequence[Texts]) -> Texts:
 
 def places_among(ordered: Words, hashes: Words) -> Ints:
     """Where each hash is in an array that is in order, or -1."""
-    if not len(ordered):
-        return np.full(len(hashes), -1)
-    places = np.minimum(np.searchsorted(ordered, hashes), len(ordered) - 1)
-    return np.where(ordered[places] == hashes, places, -1)
+    places = np.full(len(hashes), -1)
+    if len(ordered):
+        search(read_only(ordered), read_only(hashes), places)
+    return places
 
 
 def as_arrow(values: Any, missing: Any = None) -> Any:

@@ -191,7 +191,7 @@ class Follower:
 
     def _first_bad(self, changes: Sequence["Change"], error: SketchError) -> tuple[int, Any]:
         """A change that fails where those before it do not, and its error with its place."""
-        errors = {len(changes) - 1: error}
+        errors: dict[int, SketchError] = {}
 
         def fails(last: int) -> bool:
             try:
@@ -201,6 +201,8 @@ class Follower:
             return last in errors
 
         bad = bisect.bisect_left(range(len(changes)), True, key=fails)
+        if bad == len(changes):  # the fault is not in the changes
+            raise error
         _, _, locate, number = changes[bad]
         errors[bad].place = locate(number)
         return bad, errors[bad]

@@ -43,7 +43,7 @@ def assert_optimal(table, tau=0.5, intercept=True, oracle=False, seeds=(0, 1), w
 @pytest.mark.filterwarnings("ignore:.*empty")  # the rarest groups are absent at this size
 @pytest.mark.parametrize("name", problems.PROBLEMS)
 def test_every_problem(name):
-    problem = problems.PROBLEMS[name](ROWS)
+    problem = problems.PROBLEMS[name](ROWS * (5 if name == "usual_quantity" else 1))  # or all are 1
     oracle = name in ("skewed", "needles", "duplicates")
     assert_optimal(problem.table, problem.tau, problem.intercept, oracle, seeds=[0])
 

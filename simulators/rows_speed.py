@@ -66,7 +66,10 @@ def main() -> None:
     dicts = [{"id": k} | dict(zip(NAMES, row, strict=True)) for k, row in some]
     single = functools.partial(fed, dicts, ids="id")
     with threadpool_limits(1):
-        small, large, one, *times = best_seconds(*peers, single, *ours.values(), repeats=5)
+        # Each runs several times in a row: after another, the peer waits long for fresh pages.
+        runs = *peers, single, *ours.values()
+        rounds = [[best_seconds(run)[0] for run in runs] for _ in range(2)]
+    small, large, one, *times = np.min(rounds, axis=0)
     found = []
     for (name, feed), time in zip(ours.items(), times, strict=True):
         ratios = (f"{peer / time:.2f}" for peer in (small, large))

@@ -13,7 +13,7 @@ if TYPE_CHECKING:  # what __getattr__ gives, for type checkers and editors
     from streamsketch.api.scores import leverage_scores as leverage_scores
     from streamsketch.api.scores import well_conditioned_basis as well_conditioned_basis
     from streamsketch.api.sketching import sketch as sketch
-    from streamsketch.data.changes import read_changes as read_changes
+    from streamsketch.changes import read_changes as read_changes
     from streamsketch.models import *  # noqa: F403
     from streamsketch.models.records import load_fit as load_fit
     from streamsketch.models.several import plot as plot
@@ -32,7 +32,7 @@ _HOMES = {
     "api.fitting": "fit",
     "api.scores": "leverage_scores well_conditioned_basis",
     "api.sketching": "sketch",
-    "data.changes": "read_changes",
+    "changes": "read_changes",
     "models.records": "load_fit",
     "models.several": "plot predict_quantiles",
     "sketches.loading": "from_bytes load",

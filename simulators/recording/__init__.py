@@ -1,1 +1,1 @@
-"""Records the change streams of tests/data/changes/samples again, with the real tools."""
+"""Records the change streams of tests/changes/samples again, with the real tools."""

@@ -3,11 +3,11 @@
 import time
 from argparse import Namespace
 
+from streamsketch.changes import read_changes
 from streamsketch.cli.facts import report
 from streamsketch.cli.messages import say
 from streamsketch.cli.signals import undisturbed
 from streamsketch.cli.sketch_files import Stored, check_writable, locked, read_sketch
-from streamsketch.data.changes import read_changes
 from streamsketch.sketches.following import Follower
 
 

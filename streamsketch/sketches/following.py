@@ -14,9 +14,9 @@ from streamsketch.sketches import offsets
 from streamsketch.sketches.saving import Saveable
 
 if TYPE_CHECKING:
-    from streamsketch.data.changes import Changes
-    from streamsketch.data.changes.journal import Change, End, Journal, Messages, Reader, Wants
-    from streamsketch.data.changes.spellings import Spellings
+    from streamsketch.changes import Changes
+    from streamsketch.changes.journal import Change, End, Journal, Messages, Reader, Wants
+    from streamsketch.changes.spellings import Spellings
 
 BATCH = 1 << 10  # the fewest changes to apply at once, unless they are slow to come
 MOST_OPEN = 1 << 15  # changes of one transaction that may wait for its end
@@ -88,7 +88,7 @@ def _without_collecting() -> Iterator[None]:
 
 def _spellings_for(sketch: Any, wants: "Wants") -> "Spellings":
     """A sketch that cannot list its ids is in doubt only when a stream first follows a snapshot."""
-    from streamsketch.data.changes.spellings import Spellings
+    from streamsketch.changes.spellings import Spellings
 
     if sketch._holds_rows and wants.ids:
         return Spellings(wants, lambda name: _column(sketch.sample(), name))
@@ -108,8 +108,8 @@ class Follower:
     """
 
     def __init__(self, sketch: Following, changes: Any) -> None:
-        from streamsketch.data.changes import Changes
-        from streamsketch.data.changes.journal import Journal
+        from streamsketch.changes import Changes
+        from streamsketch.changes.journal import Journal
 
         if not isinstance(changes, Changes):
             kind = type(changes).__name__

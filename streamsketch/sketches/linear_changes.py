@@ -6,9 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from streamsketch.data.block import Block
-from streamsketch.data.changes.frames import frame_of
-from streamsketch.data.changes.journal import (
+from streamsketch.changes.frames import frame_of
+from streamsketch.changes.journal import (
     Change,
     Copies,
     Journal,
@@ -17,7 +16,8 @@ from streamsketch.data.changes.journal import (
     Wants,
     after_truncation,
 )
-from streamsketch.data.changes.old_values import OldValues
+from streamsketch.changes.old_values import OldValues
+from streamsketch.data.block import Block
 from streamsketch.data.names import listed
 from streamsketch.data.scan import Scan
 from streamsketch.data.tally import Skipped

@@ -33,7 +33,7 @@ def _of_both(mine: Mapping[str, Any], theirs: Mapping[str, Any]) -> Mapping[str,
     """Shards that have each applied their own rows of one version have together applied both."""
     if mine == theirs or "come" not in mine or "come" not in theirs:
         return mine
-    from streamsketch.data.changes.applied import added
+    from streamsketch.changes.applied import added
 
     return added(mine, theirs)
 

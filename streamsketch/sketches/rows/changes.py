@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from streamsketch.data.changes.frames import frame_of, id_column
-from streamsketch.data.changes.journal import (
+from streamsketch.changes.frames import frame_of, id_column
+from streamsketch.changes.journal import (
     Change,
     Copies,
     Journal,
@@ -17,7 +17,7 @@ from streamsketch.data.changes.journal import (
     Wants,
     after_truncation,
 )
-from streamsketch.data.changes.net import Net
+from streamsketch.changes.net import Net
 from streamsketch.data.tables import Frame
 from streamsketch.errors import SketchValueError, warn
 from streamsketch.kernels.types import Words

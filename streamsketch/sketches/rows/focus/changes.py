@@ -3,8 +3,8 @@
 from collections.abc import Sequence
 from dataclasses import replace
 
-from streamsketch.data.changes.journal import Change, Journal, Partial, Wants, after_truncation
-from streamsketch.data.changes.old_values import OldValues
+from streamsketch.changes.journal import Change, Journal, Partial, Wants, after_truncation
+from streamsketch.changes.old_values import OldValues
 from streamsketch.data.tables import Frame
 from streamsketch.sketches.rows.changes import RowTarget
 from streamsketch.sketches.rows.focus import withdrawal

@@ -9,7 +9,7 @@ from typing import Any
 
 import orjson
 
-from streamsketch.data.changes.journal import Locate, Messages
+from streamsketch.changes.journal import Locate, Messages
 from streamsketch.data.files.bytes import Bytes
 from streamsketch.errors import Place, SketchTypeError, SketchValueError
 

@@ -5,10 +5,10 @@ import os
 from collections.abc import Generator, Iterable, Iterator, Mapping
 from typing import Any
 
-from streamsketch.data.changes import messages, tabular
-from streamsketch.data.changes.debezium import Debezium, is_debezium
-from streamsketch.data.changes.journal import Journal, Messages, Reader, Wants
-from streamsketch.data.changes.wal2json import Wal2json
+from streamsketch.changes import messages, tabular
+from streamsketch.changes.debezium import Debezium, is_debezium
+from streamsketch.changes.journal import Journal, Messages, Reader, Wants
+from streamsketch.changes.wal2json import Wal2json
 from streamsketch.data.files import Files
 from streamsketch.data.files.bytes import Bytes
 from streamsketch.data.files.folders import find_files

@@ -10,7 +10,7 @@ import re
 from collections.abc import Iterable
 from typing import Any, NamedTuple
 
-from streamsketch.data.changes.journal import (
+from streamsketch.changes.journal import (
     MISSHAPEN,
     NO_OLD_VALUES,
     Change,

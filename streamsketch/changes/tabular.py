@@ -5,8 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from streamsketch.data.block import Block
-from streamsketch.data.changes.journal import (
+from streamsketch.changes.journal import (
     MISSHAPEN,
     Change,
     Copies,
@@ -15,7 +14,8 @@ from streamsketch.data.changes.journal import (
     Wants,
     bad_event,
 )
-from streamsketch.data.changes.versioned import Versioned
+from streamsketch.changes.versioned import Versioned
+from streamsketch.data.block import Block
 from streamsketch.data.names import shown
 from streamsketch.data.schema import Kind, Schema
 from streamsketch.data.source import Source

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from streamsketch.data.changes.journal import Journal, Row
+from streamsketch.changes.journal import Journal, Row
 from streamsketch.errors import SketchValueError, warn
 
 

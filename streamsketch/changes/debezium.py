@@ -2,9 +2,9 @@
 
 from typing import Any
 
-from streamsketch.data.changes import connect
-from streamsketch.data.changes.debezium_order import Progress, position_of
-from streamsketch.data.changes.journal import (
+from streamsketch.changes import connect
+from streamsketch.changes.debezium_order import Progress, position_of
+from streamsketch.changes.journal import (
     MISSHAPEN,
     NO_OLD_VALUES,
     Locate,

@@ -4,7 +4,7 @@ from collections import Counter
 from collections.abc import Callable, Sequence
 from typing import Any
 
-from streamsketch.data.changes.journal import Change, Partial, Row
+from streamsketch.changes.journal import Change, Partial, Row
 from streamsketch.errors import SketchValueError
 
 

@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 
 import streamsketch as ss
-from streamsketch.data.changes import debezium_order
+from streamsketch.changes import debezium_order
 from streamsketch.sketches import following
 
 
@@ -121,7 +121,7 @@ def steps(request, monkeypatch):
     if request.param == "in small steps":
         monkeypatch.setattr(following, "BATCH", 7)
         monkeypatch.setattr(following, "MOST_OPEN", 3)
-        monkeypatch.setattr("streamsketch.data.changes.messages._AT_ONCE", 2)
+        monkeypatch.setattr("streamsketch.changes.messages._AT_ONCE", 2)
     return request.param
 
 

@@ -1,5 +1,5 @@
 """Change streams: what a database says of each row that comes, changes or goes."""
 
-from streamsketch.data.changes.stream import Changes, read_changes
+from streamsketch.changes.stream import Changes, read_changes
 
 __all__ = ["Changes", "read_changes"]

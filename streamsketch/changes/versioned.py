@@ -3,8 +3,8 @@
 from collections import Counter
 from typing import Any
 
-from streamsketch.data.changes.applied import Return, Version
-from streamsketch.data.changes.journal import Change, Copies, Reader, Row
+from streamsketch.changes.applied import Return, Version
+from streamsketch.changes.journal import Change, Copies, Reader, Row
 from streamsketch.errors import warn
 
 _DOUBTS = {

@@ -14,9 +14,9 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
+from streamsketch.changes import connect
+from streamsketch.changes.journal import Row, Wants
 from streamsketch.data import cells, times, units
-from streamsketch.data.changes import connect
-from streamsketch.data.changes.journal import Row, Wants
 from streamsketch.data.names import shown
 from streamsketch.data.options import ReadOptions
 from streamsketch.data.tables import Frame, as_cells

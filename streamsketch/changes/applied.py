@@ -15,8 +15,8 @@ from typing import Any
 import numpy as np
 from xxhash import xxh3_64_intdigest
 
+from streamsketch.changes.journal import Row, Wants
 from streamsketch.data import cells
-from streamsketch.data.changes.journal import Row, Wants
 from streamsketch.errors import SketchValueError
 
 MOST_HASHES = 4096  # of the rows that go, and again of those that come; 20 bytes each in a file

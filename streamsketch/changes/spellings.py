@@ -9,9 +9,9 @@ import re
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
+from streamsketch.changes.frames import id_column
+from streamsketch.changes.journal import Change, Wants
 from streamsketch.data import times
-from streamsketch.data.changes.frames import id_column
-from streamsketch.data.changes.journal import Change, Wants
 from streamsketch.data.names import shown
 from streamsketch.data.schema import Schema
 from streamsketch.data.tables import Frame

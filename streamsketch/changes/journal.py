@@ -1,31 +1,22 @@
 """What every format is read into: changes to rows, in transactions that end at offsets."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
+from streamsketch.changes.batch import Change as Change
+from streamsketch.changes.batch import Copies as Copies
+from streamsketch.changes.batch import Locate as Locate
+from streamsketch.changes.batch import Partial as Partial
+from streamsketch.changes.batch import Row as Row
+from streamsketch.changes.batch import Wants as Wants
 from streamsketch.data.names import listed
 from streamsketch.errors import Place, SketchValueError, in_words
 
-Row = dict[str, Any]
-Locate = Callable[[int], Place]
-# The old row or None, the new row or None, and the message's place as a function and its argument.
-# With neither row, the table is truncated. They are plain tuples, since there are millions.
-Change = tuple[Row | None, Row | None, Locate, int]
 # How many changes a transaction ends after, the name of its stream, and how far that has come.
 End = tuple[int, str, Any]
 NO_OLD_VALUES: Row = {}  # the old row of an update that does not give one
-
-
-class Partial(dict[str, Any]):
-    """A new row whose other columns are unchanged. In any other row, they are missing."""
-
-
-class Copies(dict[str, Any]):
-    """A row that comes or goes `copies` times, in no sure order with the others."""
-
-    copies: int
 
 
 class Messages(NamedTuple):
@@ -38,29 +29,6 @@ class Messages(NamedTuple):
     locate: Locate
     first: int
     partition: str = ""
-
-
-@dataclass(frozen=True)
-class Wants:
-    """What a sketch asks of a stream.
-
-    Attributes:
-        kinds: "number", "time", "text", "category" or "letters", for the columns whose kind is
-            settled. A category takes any value as a level, and text only text. Letters are the
-            "t" and "f" that Postgres writes in CSV for true and false.
-        columns: those that it keeps, or None for all.
-        takes_repeats: whether the latest changes can be applied again without harm.
-        finds_rows: whether it finds its rows by their ids, so that a row's old values must come
-            before its new ones.
-        trims: whether it reads text as in CSV: trimmed, and with ``NA`` missing.
-    """
-
-    ids: tuple[str, ...]
-    kinds: Mapping[str, str]
-    columns: tuple[str, ...] | None
-    takes_repeats: bool
-    trims: bool = False
-    finds_rows: bool = False
 
 
 @dataclass

@@ -1,11 +1,47 @@
 """What changes come to for a table with ids: of many to one row, only the last counts."""
 
+import operator
 from collections import Counter
 from collections.abc import Callable, Sequence
 from typing import Any
 
-from streamsketch.changes.journal import Change, Partial, Row
+from streamsketch.changes.batch import Batch, Change, Copies, Partial, Row
 from streamsketch.errors import SketchValueError
+
+FULL = "set the table to REPLICA IDENTITY FULL"
+
+
+def net_of(batch: Batch, ids: tuple[str, ...], spelled: Callable[[Any], Any]) -> "Net":
+    """`spelled` gives the one spelling of an id. Without ids, the rows are numbered."""
+    changes = batch.changes
+    if not ids:
+        net = Net(id)
+        if any(old is not None for old, _, _, _ in changes):
+            cause = "updates or deletes a row, but the sketch has no ids to find it by"
+            raise SketchValueError(cause, advice="make it with {ids}")
+        rows = (new for _, new, _, _ in changes for _ in range(getattr(new, "copies", 1)))
+        net.rows = dict(enumerate(rows))
+        return net
+    id_of = operator.itemgetter(*ids)
+
+    def key_of(row: Row) -> Any:
+        given = id_of(row)
+        return given if type(given) is int else spelled(given)  # which spares a call
+
+    net = Net(key_of)
+    try:
+        are_counts = changes and type(changes[0][0] or changes[0][1]) is Copies
+        (net.add_counts if are_counts else net.add_in_order)(changes)
+    except KeyError as error:
+        raise lacks_id(error.args[0]) from None
+    except TypeError:
+        raise SketchValueError("has an id that is not a single value") from None
+    return net
+
+
+def lacks_id(name: str) -> SketchValueError:
+    advice = f"if this is an old row and that is not the primary key, {FULL}"
+    return SketchValueError("the id is missing", column=name, advice=advice)
 
 
 class Net:

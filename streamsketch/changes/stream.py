@@ -2,8 +2,8 @@
 
 import itertools
 import os
-from collections.abc import Generator, Iterable, Iterator, Mapping
-from typing import Any
+from collections.abc import Callable, Generator, Iterable, Iterator, Mapping
+from typing import Any, NamedTuple
 
 from streamsketch.changes import messages, tabular
 from streamsketch.changes.debezium import Debezium, is_debezium
@@ -52,12 +52,25 @@ def read_changes(source: Any, format: str | None = None, table: str | None = Non
     return Changes(source, format, table)
 
 
+class Progress(NamedTuple):
+    """How many changes a run has applied and left out, and how often it has changed the sketch."""
+
+    applied: int = 0
+    repeats: int = 0
+    commits: int = 0
+
+
 class Changes:
     """What `read_changes` returns. It can be applied as often as its source can be read."""
 
     def __init__(self, source: Any, format: str | None, table: str | None) -> None:
         self._source, self._format, self.table = source, format, table
         self._is_table = False
+        self.watch: Callable[[Progress], None] = lambda progress: None
+
+    def watched(self, watch: Callable[[Progress], None]) -> "Changes":
+        self.watch = watch
+        return self
 
     def messages(self, wants: Wants, journal: Journal) -> Generator[Messages, None, None]:
         source = self._source

@@ -1,37 +1,27 @@
 """How a `RegressionSketch` takes changes: each old row is deleted, and each new one inserted."""
 
-from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
+from streamsketch.changes.batch import Batch, Copies, Offsets, Outcome, Row, Wants
 from streamsketch.changes.frames import frame_of
-from streamsketch.changes.journal import (
-    Change,
-    Copies,
-    Journal,
-    Partial,
-    Row,
-    Wants,
-    after_truncation,
-)
-from streamsketch.changes.old_values import OldValues
 from streamsketch.data.block import Block
 from streamsketch.data.names import listed
 from streamsketch.data.scan import Scan
 from streamsketch.data.tally import Skipped
-from streamsketch.errors import SketchValueError, warn
+from streamsketch.errors import SketchValueError
 from streamsketch.sketches import filling
+from streamsketch.sketches.following import SketchTarget
 from streamsketch.sketches.regression import RegressionSketch
 
 
-class LinearTarget:
-    """The `following.Target` of a `RegressionSketch`."""
+class LinearTarget(SketchTarget):
+    """The `Target` of a `RegressionSketch`."""
 
     def __init__(self, sketch: RegressionSketch) -> None:
-        self._sketch, self._skipped = sketch, Skipped()
-        self._old_values = OldValues("use a RowSketch with {ids}, which needs none")
+        super().__init__(sketch)
         is_keyless = not (sketch._offsets or sketch._schema.ids or sketch._is_empty())
         if is_keyless and sketch._keyed_by() == "id":
             cause = "the sketch's rows have ids, but it does not know their column"
@@ -43,29 +33,34 @@ class LinearTarget:
         kinds: dict[str, str] = dict.fromkeys(filter(None, [schema.weights]), "number")
         kinds |= schema.kinds
         kinds |= {n: "letters" for n, known in schema.levels.items() if set() < {*known} <= {*"tf"}}
-        return Wants(schema.ids, kinds, schema.columns, False, schema.options.trim)
+        instead = "use a RowSketch with {ids}, which needs none"
+        trims, subtracts = schema.options.trim, tuple(schema.kinds)
+        return Wants(schema.ids, kinds, schema.columns, trims, False, subtracts, instead)
 
-    def apply(self, changes: Sequence[Change], journal: Journal, trial: bool = False) -> None:
-        changes, is_truncated = after_truncation(changes)
-        sketch = self._sketch._empty() if trial or is_truncated else self._sketch
-        olds = [old for old, _, _, _ in changes if old is not None]
-        news = [
-            old | new if type(new) is Partial and old else new
-            for old, new, _, _ in changes
-            if new is not None
-        ]
-        self._old_values.check(olds, list(sketch._schema.kinds), sketch._schema.ids, journal)
+    def stage(self, batch: Batch) -> Batch:
+        self._write(self._sketch._empty(), batch)
+        return batch
+
+    def commit(self, staged: Batch, offsets: Offsets) -> Outcome:
+        draft = LinearTarget(self._sketch._empty()) if staged.truncates else self
+        skipped = self._write(draft._sketch, staged)
+        draft._sketch._offsets = offsets
+        if staged.truncates:
+            self.restore(draft)
+        return Outcome(skipped)
+
+    def _write(self, sketch: RegressionSketch, batch: Batch) -> Skipped:
+        olds = [old for old, _, _, _ in batch.changes if old is not None]
+        news = [new for _, new, _, _ in batch.changes if new is not None]
         rows: list[Any] = [*news, *olds]
-        if rows:
-            are_counts = type(rows[0]) is Copies
-            copies = np.array([row.copies for row in rows]) if are_counts else np.ones(len(rows))
-            copies[len(news) :] *= -1
-            skipped = self._add(sketch, self._scan(rows, news, journal), copies)
-            self._skipped += Skipped() if trial else skipped
-        if is_truncated and not trial:
-            self.restore(sketch)
+        if not rows:
+            return Skipped()
+        are_counts = type(rows[0]) is Copies
+        copies = np.array([row.copies for row in rows]) if are_counts else np.ones(len(rows))
+        copies[len(news) :] *= -1
+        return self._add(sketch, self._scan(rows, news, batch), copies)
 
-    def _scan(self, rows: list[Row], news: list[Row], journal: Journal) -> Scan:
+    def _scan(self, rows: list[Row], news: list[Row], batch: Batch) -> Scan:
         """Indicators that the sketch was given by name are those of a column of the rows."""
         schema, wants = self._sketch._schema, self.wants
         present = set(news[0]) if news else set().union(*rows, schema.kinds)
@@ -74,7 +69,7 @@ class LinearTarget:
         if news and (absent := [name for name in found.columns if name not in present]):
             raise SketchValueError(f"lacks {listed(absent)}; its columns are {listed(news[0])}")
         wants = replace(wants, kinds={**found.kinds, **wants.kinds})
-        return Scan(frame_of(rows, found.columns, wants, journal.hints), found, gaps="keep")
+        return Scan(frame_of(rows, found.columns, wants, batch.hints), found, gaps="keep")
 
     def _add(self, sketch: RegressionSketch, scan: Scan, copies: Any) -> Skipped:
         """Add the complete rows so many times each, and return the new ones that are not."""
@@ -101,15 +96,16 @@ class LinearTarget:
         filling.feed(sketch, scan, sketch._schema, add)
         return skipped
 
-    def restore(self, copy: RegressionSketch) -> None:
-        sketch = self._sketch
-        copy.position, copy._offsets = sketch.position, sketch._offsets
+    def restore(self, snapshot: "LinearTarget") -> None:
+        sketch, copy = self._sketch, snapshot._sketch
+        copy.position = sketch.position
         sketch._flush()
+        copy._flush()
         sketch._become(copy, copy._schema)
+        sketch._offsets = copy._offsets
 
-    def review(self) -> None:
-        if self._skipped:
-            warn(str(self._skipped))
+    def ids_held(self, column: str) -> list[Any] | None:
+        return [] if self._sketch._is_empty() else None
 
 
 def _observe(sketch: RegressionSketch, block: Block, sign: int) -> None:

@@ -9,8 +9,7 @@ import pandas as pd
 import pytest
 
 import streamsketch as ss
-from streamsketch.changes import debezium_order
-from streamsketch.sketches import following
+from streamsketch.changes import debezium_order, follower
 
 
 def history(seed, transactions=40, longest=6):
@@ -119,8 +118,8 @@ formats = pytest.mark.parametrize("write", [debezium, wal2json_1, wal2json_2, di
 @pytest.fixture(params=["whole", "in small steps"])
 def steps(request, monkeypatch):
     if request.param == "in small steps":
-        monkeypatch.setattr(following, "BATCH", 7)
-        monkeypatch.setattr(following, "MOST_OPEN", 3)
+        monkeypatch.setattr(follower, "BATCH", 7)
+        monkeypatch.setattr(follower, "MOST_OPEN", 3)
         monkeypatch.setattr("streamsketch.changes.messages._AT_ONCE", 2)
     return request.param
 

@@ -1,26 +1,17 @@
 """How a `RowSketch` takes changes."""
 
 import math
-import operator
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
+from streamsketch.changes.batch import Batch, Offsets, Outcome, Partial, Row, Wants
 from streamsketch.changes.frames import frame_of, id_column
-from streamsketch.changes.journal import (
-    Change,
-    Copies,
-    Journal,
-    Partial,
-    Row,
-    Wants,
-    after_truncation,
-)
-from streamsketch.changes.net import Net
+from streamsketch.changes.net import FULL, Net, lacks_id, net_of
 from streamsketch.data.tables import Frame
-from streamsketch.errors import SketchValueError, warn
+from streamsketch.errors import warn
 from streamsketch.kernels.types import Words
+from streamsketch.sketches.following import SketchTarget
 from streamsketch.sketches.rows.arrivals import Arrivals
 from streamsketch.sketches.rows.ids import in_one_spelling
 from streamsketch.sketches.rows.intake import Intake, kind_of
@@ -31,15 +22,14 @@ from streamsketch.sketches.rows.viewing import columns_of
 
 _NO_KEYS = np.empty(0, np.uint64)
 _FIFTEEN_DIGITS = 5e-15  # the most that printing so many changes a number
-_FULL = "set the table to REPLICA IDENTITY FULL"
 
 
-class RowTarget:
-    """The `following.Target` of a `RowSketch`."""
+class RowTarget(SketchTarget):
+    """The `Target` of a `RowSketch`."""
 
     def __init__(self, sketch: RowSketch) -> None:
-        self._sketch, self._ids = sketch, sketch._settings.ids
-        self._has_warned = False
+        super().__init__(sketch)
+        self._ids = sketch._settings.ids
 
     @property
     def wants(self) -> Wants:
@@ -52,26 +42,25 @@ class RowTarget:
             if not len(texts) or texts.are_among(b"tf"):  # it may have been emptied
                 kinds[name] = "letters"
         columns, trims = store.settings.header or None, self._sketch._options.trim
-        has_ids = bool(self._ids)
-        return Wants(self._ids, kinds, columns, has_ids, trims, finds_rows=has_ids)
+        return Wants(self._ids, kinds, columns, trims, finds_rows=bool(self._ids))
 
-    def apply(self, changes: Sequence[Change], journal: Journal, trial: bool = False) -> None:
+    def stage(self, batch: Batch) -> Any:
         sketch = self._sketch
         sketch._flush()
-        changes, is_truncated = after_truncation(changes)
-        store = sketch._empty()._store if is_truncated else sketch._store
+        store = sketch._empty()._store if batch.truncates else sketch._store
         intake = Intake(store, sketch._options, sketch._total)
-        net = self._net(changes)
+        net = net_of(batch, self._ids, in_one_spelling)
         whole = [row for row in net.rows.values() if row is not None and type(row) is not Partial]
-        arrivals = self._arrivals(intake, whole, journal)
+        arrivals = self._arrivals(intake, whole, batch)
         removed = [key for key, row in net.rows.items() if row is None]
-        gone = np.concatenate([self._keys(removed), self._retracted(store, net.retracted, journal)])
+        gone = np.concatenate([self._keys(removed), self._retracted(store, net.retracted, batch)])
         if len(whole) + len(removed) < len(net.rows):
-            arrivals += self._amended(store, intake, net, journal)
-        if trial:
-            return
-        if not (journal.may_repeat or self._has_warned):
-            self._warn_of_strangers(store, self._keys(net.expected))
+            arrivals += self._amended(store, intake, net, batch)
+        return store, intake, arrivals, gone, self._keys(net.expected)
+
+    def commit(self, staged: Any, offsets: Offsets) -> Outcome:
+        sketch, (store, intake, arrivals, gone, expected) = self._sketch, staged
+        strangers = sketch._strangers.count(store, expected, store.find(expected))
         sketch._store = store
         sketch._adopt(intake, Frame({}))
         if len(gone):
@@ -81,37 +70,14 @@ class RowTarget:
             store.remove(gone)
         for each in arrivals:
             store.put(each)
+        sketch._offsets = offsets
+        return Outcome(strangers=strangers)
 
-    def _net(self, changes: Sequence[Change]) -> Net:
-        if not self._ids:
-            net = Net(id)
-            if any(old is not None for old, _, _, _ in changes):
-                cause = "updates or deletes a row, but the sketch has no ids to find it by"
-                raise SketchValueError(cause, advice="make it with {ids}")
-            rows = (new for _, new, _, _ in changes for _ in range(getattr(new, "copies", 1)))
-            net.rows = dict(enumerate(rows))
-            return net
-        id_of = operator.itemgetter(*self._ids)
-
-        def key_of(row: Row) -> Any:
-            given = id_of(row)
-            return given if type(given) is int else in_one_spelling(given)  # which spares a call
-
-        net = Net(key_of)
-        try:
-            are_counts = changes and type(changes[0][0] or changes[0][1]) is Copies
-            (net.add_counts if are_counts else net.add_in_order)(changes)
-        except KeyError as error:
-            raise _lacks_id(error.args[0]) from None
-        except TypeError:
-            raise SketchValueError("has an id that is not a single value") from None
-        return net
-
-    def _arrivals(self, intake: Intake, rows: list[Row], journal: Journal) -> list[Arrivals]:
+    def _arrivals(self, intake: Intake, rows: list[Row], batch: Batch) -> list[Arrivals]:
         if not rows:
             return []
         names = self._sketch._settings.header or None
-        return list(intake.read(frame_of(rows, names, self._wants(intake.types), journal.hints)))
+        return list(intake.read(frame_of(rows, names, self._wants(intake.types), batch.hints)))
 
     def _keys(self, ids: list[Any]) -> Words:
         if not ids:
@@ -120,19 +86,19 @@ class RowTarget:
         columns = {name: list(part) for name, part in zip(self._ids, parts, strict=True)}
         for name, values in columns.items():
             if None in values:
-                raise _lacks_id(name)
+                raise lacks_id(name)
         trims = self._sketch._options.trim
         frame = Frame({name: id_column(values, trims) for name, values in columns.items()})
         return np.concatenate([*named_keys(self._sketch._store, frame, self._sketch._options)])
 
-    def _retracted(self, store: Store, rows: list[Row], journal: Journal) -> Words:
+    def _retracted(self, store: Store, rows: list[Row], batch: Batch) -> Words:
         """The keys of those of these rows that are held as they are given.
 
         One that is held with other values has been replaced already, by a row that came first.
         A retraction with nothing but its id removes the row whatever it holds.
         """
         found, done = [_NO_KEYS], 0
-        for each in self._arrivals(Intake(store, self._sketch._options, 0), rows, journal):
+        for each in self._arrivals(Intake(store, self._sketch._options, 0), rows, batch):
             places = store.find(each.keys)
             some, done = rows[done : done + len(places)], done + len(places)
             is_same, is_blank = places >= 0, places >= 0
@@ -146,7 +112,7 @@ class RowTarget:
             found.append(each.keys[is_same | is_blank])
         return np.concatenate(found)
 
-    def _amended(self, store: Store, intake: Intake, net: Net, journal: Journal) -> list[Arrivals]:
+    def _amended(self, store: Store, intake: Intake, net: Net, batch: Batch) -> list[Arrivals]:
         """Partial rows, filled from those that are held.
 
         As after a correction, one that is not held stays out, and no other's chance may rise.
@@ -156,7 +122,7 @@ class RowTarget:
         ready: list[Row] = [row for row in partial.values() if kept <= row.keys()]
         partial = {key: row for key, row in partial.items() if not kept <= row.keys()}
         if not partial:
-            return self._arrivals(intake, ready, journal)
+            return self._arrivals(intake, ready, batch)
         store.tidy()
         places = store.find(self._keys([net.moved.get(key, key) for key in partial]))
         if net.moved:  # a change of id that comes again finds its row under the new one
@@ -173,29 +139,23 @@ class RowTarget:
                 ready.append(filled)
                 if place < 0:
                     cause = "a row has changed its id, and lost a large value that was not sent"
-                    warn(cause, advice=_FULL)
+                    warn(cause, advice=FULL)
             elif place >= 0:
                 capped.append(filled)
                 caps.append(chances[k])
             k += place >= 0
-        found, done = self._arrivals(intake, capped, journal), 0
+        found, done = self._arrivals(intake, capped, batch), 0
         for each in found:
             each.caps, done = np.array(caps[done : done + len(each.keys)]), done + len(each.keys)
-        return found + self._arrivals(intake, ready, journal)
+        return found + self._arrivals(intake, ready, batch)
 
-    def _warn_of_strangers(self, store: Store, keys: Words) -> None:
-        if count := self._sketch._strangers.count(store, keys, store.find(keys)):
-            warn(
-                f"the stream changes {count:,} row{'s' * (count > 1)} that the sketch lacks; "
-                "unless it overlaps the snapshot, the table's earlier rows were never inserted"
-            )
-            self._has_warned = True
+    def restore(self, snapshot: "RowTarget") -> None:
+        sketch, copy = self._sketch, snapshot._sketch
+        sketch._store, sketch._total, sketch._offsets = copy._store, copy._total, copy._offsets
 
-    def restore(self, copy: RowSketch) -> None:
-        self._sketch._store, self._sketch._total = copy._store, copy._total
-
-    def review(self) -> None:
-        """It skips nothing."""
+    def ids_held(self, column: str) -> list[Any]:
+        table = self._sketch.sample()
+        return table[column].unique().to_pylist() if column in table.column_names else []
 
 
 def _are_alike(one: float, other: float) -> bool:
@@ -206,8 +166,3 @@ def _are_alike(one: float, other: float) -> bool:
         single = np.float32(one)
     readings = {float(single), float(str(single))}  # as a float of 32 bits, and as that is printed
     return {one, other} <= readings or math.isclose(one, other, rel_tol=_FIFTEEN_DIGITS)
-
-
-def _lacks_id(name: str) -> SketchValueError:
-    advice = f"if this is an old row and that is not the primary key, {_FULL}"
-    return SketchValueError("the id is missing", column=name, advice=advice)

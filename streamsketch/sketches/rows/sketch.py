@@ -57,8 +57,6 @@ class RowSketch(Editing, Solvable, Following, kind="RowSketch"):
         SketchError: if an argument cannot be used.
     """
 
-    _holds_rows = True
-
     def __init__(
         self,
         size: int = DEFAULT_SIZE,

@@ -6,6 +6,7 @@ Names are imported on first use, so that ``import streamsketch`` costs nothing.
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from streamsketch import moved
 from streamsketch.errors import SketchError, SketchWarning
 
 if TYPE_CHECKING:  # what __getattr__ gives, for type checkers and editors
@@ -28,38 +29,16 @@ if TYPE_CHECKING:  # what __getattr__ gives, for type checkers and editors
 
 __version__ = "0.2.0"
 
-_HOMES = {
-    "api.fitting": "fit",
-    "api.scores": "leverage_scores well_conditioned_basis",
-    "api.sketching": "sketch",
-    "changes": "read_changes",
-    "models.records": "load_fit",
-    "models.several": "plot predict_quantiles",
-    "sketches.loading": "from_bytes load",
-    "sketches.leveled.coreset": "Coreset",
-    "sketches.embeddings": (
-        "CauchySketch CountSketch ExponentialSketch FastCauchySketch GaussianSketch "
-        "SparseCauchySketch StableSketch SymSketch"
-    ),
-    "sketches.regression": "RegressionSketch",
-    "sketches.rows.sketch": "RowSketch",
-    "sketches.sampler": "L1Sampler",
-    "models": (
-        "BoxNorm Fair Fit Huber KSupport L1 L1L2 Lasso Lp MaxMix Orlicz Quantile Ridge SumMix "
-        "SymmetricNorm TopK"
-    ),
-}
-_HOME_OF = {name: home for home, names in _HOMES.items() for name in names.split()}
 __all__ = ["SketchError", "SketchWarning"]
-__all__ += sorted(_HOME_OF)
+__all__ += sorted(name for names in moved.PUBLIC.values() for name in names.split())
 
 
 def __getattr__(name: str) -> Any:
     if name in ("parallel", "readers", "sklearn"):
         return import_module(f"{__name__}.{name}")
-    if name not in _HOME_OF:
+    if name not in __all__:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    globals()[name] = getattr(import_module(f"{__name__}.{_HOME_OF[name]}"), name)
+    globals()[name] = moved.find(name)
     return globals()[name]
 
 

@@ -5,7 +5,9 @@ import string
 import sys
 import warnings
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
+
+from streamsketch.pickles import Record, Recorded
 
 # Spells an option and its value, which may be empty. It gives None for one that is not on offer.
 Spelling = Callable[[str, str], str | None]
@@ -49,7 +51,7 @@ class Place(NamedTuple):
         return cls(f"{argument}[{', '.join(map(str, (row, *more)))}]", None, int(row))
 
 
-class Report(Exception):
+class Report(Recorded, Exception):
     """What errors and warnings share: a cause, where it lies, and what to do about it.
 
     `advice` names options in braces, as in ``"use {missing}"`` or ``"pass {dropna:True}"``, so
@@ -95,6 +97,16 @@ class Report(Exception):
     def option(self) -> str | None:
         """The first option that the advice names, such as ``"dropna"``, or None."""
         return next((name for _, name, _, _ in string.Formatter().parse(self.advice) if name), None)
+
+    def _record(self) -> Record:
+        return vars(self) | {"args": self.args, "place": self.place and tuple(self.place)}
+
+    def _take_record(self, record: Record) -> None:
+        self.args, place = record.pop("args"), record.pop("place")
+        vars(self).update(record, place=place and Place(*place))
+
+    def _take_old_state(self, state: Any) -> None:
+        vars(self).update(state)
 
     def __str__(self) -> str:
         return self.worded(_in_python)

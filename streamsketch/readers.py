@@ -10,14 +10,18 @@ import numpy as np
 from streamsketch.data.block import Block
 from streamsketch.data.choosing import Request
 from streamsketch.data.files import Files
+from streamsketch.data.files.folders import Entry
 from streamsketch.data.options import ReadOptions
 from streamsketch.data.scan import Scan
 from streamsketch.data.schema import Schema
 from streamsketch.data.tally import Skipped
-from streamsketch.errors import SketchValueError
+from streamsketch.errors import SketchTypeError, SketchValueError
 from streamsketch.kernels.types import Floats
+from streamsketch.pickles import Record, Recorded
 
 __all__ = ["ReadOptions", "Table"]
+__path__: list[str] = []  # the pickles of 0.1.0 name modules below this one
+
 DENSE_BYTES = 1 << 23
 
 
@@ -43,7 +47,7 @@ class Numbers:
     position: dict[str, Any] = field(repr=False)
 
 
-class Table(Files):
+class Table(Files, Recorded):
     """Files or folders, or "-" for standard input, as one table that is read with `options`.
 
     It is a source wherever a path is. Every fault of a file is a `SketchError` that names it.
@@ -140,6 +144,35 @@ class Table(Files):
         scan = Scan(self, schema, gaps="keep")
         found = scan.blocks(start)
         return self._dense(found, scan, keep_missing, Skipped(rows, Counter(blame)))
+
+    def _record(self) -> Record:
+        if not self.rereadable:
+            raise SketchTypeError("a table that reads a pipe cannot be pickled")
+        files = [(stream.path, *entry[1:]) for entry, stream in self._inputs]
+        return {"files": files, "options": self.options, "usual": self._usual}
+
+    def _take_record(self, record: Record) -> None:
+        self.options, self._unopened = record["options"], record
+
+    def _take_old_state(self, state: Any) -> None:
+        files: list[tuple[str, dict[str, Any], frozenset[str]]]
+        if "_first" in state:  # 0.1.0
+            paths = dict.fromkeys(part.source.stream.path for part in state["_parts"])
+            files = [(path, {}, frozenset[str]()) for path in paths]
+        else:
+            files = [(stream.path, entry[1], entry[2]) for entry, stream in state["_inputs"]]
+        usual = state.get("_usual", ReadOptions(trim=True))
+        self._take_record({"files": files, "options": state["options"], "usual": usual})
+
+    def __getattr__(self, name: str) -> Any:
+        """A table from a pickle opens its files at its first use, so it loads without them."""
+        if name.startswith("__") or "_unopened" not in vars(self):
+            raise AttributeError(f"{type(self).__name__!r} object has no attribute {name!r}")
+        record = self._unopened
+        entries = [Entry(*each) for each in record["files"]]
+        vars(self).update(vars(Files(entries, self.options, record["usual"])))
+        del self._unopened
+        return getattr(self, name)
 
     def _dense(
         self, found: Iterable[Block], scan: Scan, keep_missing: bool, skipped: Skipped

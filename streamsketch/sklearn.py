@@ -18,6 +18,7 @@ from streamsketch.errors import SketchError, SketchTypeError, SketchValueError
 from streamsketch.kernels.types import Floats
 from streamsketch.models import L1, Fit, Lasso, Loss, Lp, Penalty, Quantile, Ridge, checked_loss
 from streamsketch.models.penalties import checked_penalty
+from streamsketch.pickles import Record, Recorded
 from streamsketch.sketches.regression import RegressionSketch
 
 try:
@@ -30,8 +31,19 @@ except ImportError as error:
 
 __all__ = ["SketchRegressor"]
 
+# What an estimator has learned: the name in its pickle of each private field.
+_LEARNED = {
+    "fit": "_result",
+    "coef": "_coef",
+    "sketch": "_sketch",
+    "waiting_rows": "_waiting",
+    "why_no_sketch": "_refusal",
+    "weight": "_weight",
+    "model": "_model",
+}
 
-class SketchRegressor(RegressorMixin, BaseEstimator):
+
+class SketchRegressor(Recorded, RegressorMixin, BaseEstimator):
     """Robust linear regression under any of the library's losses; by default `L1`.
 
     `fit` finds the optimum, as `streamsketch.fit` does. `partial_fit` and `forget` add and remove
@@ -199,6 +211,40 @@ class SketchRegressor(RegressorMixin, BaseEstimator):
         tags = super().__sklearn_tags__()
         tags.input_tags.sparse = True
         return tags
+
+    def _record(self) -> Record:
+        """`attributes` are the parameters, and whatever scikit-learn or the user has set."""
+        rest = dict(vars(self))
+        learned = {name: rest.pop(field) for name, field in _LEARNED.items() if field in rest}
+        schema = rest.pop("_schema", None)
+        columns = schema and (schema.to_record(), schema.names)
+        return {"attributes": rest, "learned": learned, "schema": columns}
+
+    def _take_record(self, record: Record) -> None:
+        learned = {_LEARNED[name]: value for name, value in record["learned"].items()}
+        self.__dict__.update(record["attributes"], **learned)
+        if record["schema"]:
+            self._schema = Schema.from_record(*record["schema"])
+
+    def _take_old_state(self, state: Any) -> None:
+        self.__dict__.update({"alpha": 0.0} | state)
+        if self.__sklearn_is_fitted__() and "_schema" not in state:
+            self._learn_from_first_release(state)
+
+    def _learn_from_first_release(self, state: dict[str, Any]) -> None:
+        """0.1.0 took every column for numbers, and had no penalty."""
+        names = column_names(self.n_features_in_ + 1)
+        self._schema = replace(Schema.of_names(names), options=ReadOptions(numeric=names[:-1]))
+        if model := state.get("_model"):
+            self._model = model["loss"], model["intercept"], 0.0
+        if state.get("_waiting"):
+            table, weights = state["_waiting"]
+            self._waiting = names, table, weights
+        if self._result is None:
+            self._weight = float(self._sketch.info()["rows"] or 0)
+        else:
+            self._weight, self._result.features = self._result.rows, list(names[:-1])
+            self._keep(self._result)
 
     def _all_or_nothing(self, method: Any, *arguments: Any) -> Self:
         before = vars(self).copy()

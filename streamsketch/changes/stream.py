@@ -18,6 +18,7 @@ from streamsketch.data.source import Source
 from streamsketch.data.streams import is_cursor
 from streamsketch.data.tables import is_frame
 from streamsketch.errors import SketchTypeError, SketchValueError
+from streamsketch.pickles import Record, Recorded
 
 READERS: dict[str, type[Reader]] = {
     each.name: each for each in (Debezium, Wal2json, tabular.Delta, tabular.Diff)
@@ -60,13 +61,22 @@ class Progress(NamedTuple):
     commits: int = 0
 
 
-class Changes:
+class Changes(Recorded):
     """What `read_changes` returns. It can be applied as often as its source can be read."""
 
     def __init__(self, source: Any, format: str | None, table: str | None) -> None:
         self._source, self._format, self.table = source, format, table
         self._is_table = False
         self.watch: Callable[[Progress], None] = lambda progress: None
+
+    def _record(self) -> Record:
+        return {"source": self._source, "format": self._format, "table": self.table}
+
+    def _take_record(self, record: Record) -> None:
+        Changes.__init__(self, **record)
+
+    def _take_old_state(self, state: Any) -> None:
+        Changes.__init__(self, state["_source"], state["_format"], state["table"])
 
     def watched(self, watch: Callable[[Progress], None]) -> "Changes":
         self.watch = watch

@@ -6,6 +6,7 @@ from typing import Any
 
 from streamsketch.data.arrays import whole_number
 from streamsketch.errors import SketchValueError
+from streamsketch.pickles import Recorded
 
 FORMATS = ("csv", "tsv", "jsonl", "parquet")
 QUOTINGS = ("double", "backslash", "none")
@@ -14,7 +15,7 @@ _MARKS = {"decimal", "thousands"}
 
 
 @dataclass(frozen=True)
-class ReadOptions:
+class ReadOptions(Recorded):
     """What settles an ambiguous file. Whatever is left out is found from the file itself.
 
     The command has a flag for each field: ``header_line`` is ``--header-line``.

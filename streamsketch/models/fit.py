@@ -3,7 +3,7 @@
 import os
 import re
 from collections.abc import Sequence
-from dataclasses import fields, replace
+from dataclasses import replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -15,6 +15,7 @@ from streamsketch.data.opening import plain_block
 from streamsketch.data.schema import Schema
 from streamsketch.errors import SketchError, warn
 from streamsketch.kernels.types import Floats
+from streamsketch.models import pickling
 from streamsketch.models.custom import Orlicz
 from streamsketch.models.error_bars import ErrorBars
 from streamsketch.models.goodness import pseudo_r2
@@ -26,6 +27,7 @@ from streamsketch.models.solution import Solution, minimize_sample
 from streamsketch.models.span import null_vector
 from streamsketch.models.summary import Summary, coefficient_table
 from streamsketch.models.uncertainty import unsound
+from streamsketch.pickles import Record, Recorded
 
 if TYPE_CHECKING:
     from streamsketch.data.formula import Transform
@@ -36,7 +38,7 @@ EXACT_LOSSES = (
 _LIGHT_WEIGHT = 0.9  # under this mean weight, errors are noticeably those of fewer rows
 
 
-class Fit(ErrorBars):
+class Fit(ErrorBars, Recorded):
     """A linear model, with its cost and its uncertainty.
 
     It comes from `streamsketch.fit`, a sketch's `solve` or `load_fit`, and is not made directly.
@@ -243,15 +245,14 @@ class Fit(ErrorBars):
 
         write_atomically(checked_path(path), f"{as_json(as_record(self))}\n".encode())
 
-    def __getstate__(self) -> dict[str, Any]:
-        sample = self._sample
-        from_rows = {n: getattr(self, n) for n in ("_uncertainty", "_pseudo_r2", "_null_vector")}
-        parts = {each.name: getattr(sample, each.name) for each in fields(sample)}
-        no_rows: Any = {
-            name: v[:0].copy() for name, v in parts.items() if isinstance(v, np.ndarray)
-        }
-        no_rows["features"] = np.empty((0, sample.features.shape[1]))  # also if they were sparse
-        return vars(self) | from_rows | {"_sample": replace(sample, **no_rows)}
+    def _record(self) -> Record:
+        return pickling.record_of(self)
+
+    def _take_record(self, record: Record) -> None:
+        pickling.fill(self, record)
+
+    def _take_old_state(self, state: Any) -> None:
+        pickling.fill_from_old(self, state)
 
     def __repr__(self) -> str:
         terms = [f"{self.intercept:.4g}"] if self._sample.constant is not None else []

@@ -11,9 +11,10 @@ from streamsketch.errors import SketchTypeError, SketchValueError
 from streamsketch.kernels.types import Floats
 from streamsketch.models.design_matrix import DesignMatrix
 from streamsketch.models.quantile import fit_quantile
+from streamsketch.pickles import Recorded
 
 
-class Loss(ABC):
+class Loss(Recorded, ABC):
     """A convex function of the residuals (target minus prediction).
 
     A row of weight k counts as k copies of it. A subclass is a frozen dataclass with `_total`

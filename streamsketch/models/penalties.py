@@ -22,12 +22,13 @@ from streamsketch.models.newton import Derivatives, newton
 from streamsketch.models.quantile import fit_quantile
 from streamsketch.models.scale import robust_scale, weighted_quantile
 from streamsketch.models.smooth import Lp, SmoothLoss
+from streamsketch.pickles import Recorded
 
 _STRONGEST = 1e100  # the solvers square it, and multiply it by the data
 
 
 @dataclass(frozen=True)
-class Penalty(ABC):
+class Penalty(Recorded, ABC):
     """A charge of strength `a` on the coefficients, which is added to the loss."""
 
     a: float

@@ -9,11 +9,12 @@ from typing import Any, Self
 import numpy as np
 
 from streamsketch.kernels.types import Floats
+from streamsketch.pickles import Record, Recorded
 
 Row = Sequence[str]
 
 
-class Summary(str):
+class Summary(Recorded, str):
     """Text that shows as itself at a prompt, and as a table in a notebook."""
 
     _html: str
@@ -29,6 +30,15 @@ class Summary(str):
 
     def _repr_html_(self) -> str:
         return self._html
+
+    def _record(self) -> Record:
+        return {"html": self._html}
+
+    def _take_record(self, record: Record) -> None:
+        self._html = record["html"]
+
+    def _take_old_state(self, state: Any) -> None:
+        self._html = state["_html"]
 
 
 def coefficient_table(

@@ -11,13 +11,14 @@ from numpy.typing import NDArray
 
 from streamsketch.data.atomic import checked_path, write_atomically
 from streamsketch.errors import SketchError
+from streamsketch.pickles import Record, Recorded
 from streamsketch.sketches import fileformat, migration, offsets
 from streamsketch.sketches.position import checked_position
 
 _UNCHANGED: Any = object()
 
 
-class Saveable(ABC):
+class Saveable(Recorded, ABC):
     """A class that can be saved gives its name in files: ``class Mine(Saveable, kind="Mine")``."""
 
     kinds: ClassVar[dict[str, Any]] = {}
@@ -155,11 +156,14 @@ class Saveable(ABC):
             raise fileformat.damaged(f"its state has {contents.size:,} bytes, not {size:,}")
         self._unpack(contents)
 
-    def __getstate__(self) -> bytes:
-        return self.to_bytes()
+    def _record(self) -> Record:
+        return {"file": self.to_bytes()}
 
-    def __setstate__(self, data: bytes) -> None:
-        self._restore(fileformat.decode(data))
+    def _take_record(self, record: Record) -> None:
+        self._restore(fileformat.decode(record["file"]))
+
+    def _take_old_state(self, state: Any) -> None:
+        self._take_record({"file": state})
 
     def __copy__(self) -> Self:
         return self.copy()

@@ -1,12 +1,11 @@
 """One or more files as a source."""
 
-import copy
 import itertools
 import os
 from collections.abc import Collection, Iterable, Iterator, Sequence
 from contextlib import closing
 from dataclasses import dataclass, replace
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -60,24 +59,25 @@ class Files(Source):
 
     def __init__(
         self,
-        paths: Path | Iterable[Path],
+        paths: Path | Iterable[Path] | list[Entry],
         options: ReadOptions | None = None,
         usual: ReadOptions | None = None,
         *,
         opened: Bytes | None = None,
     ) -> None:
         self.options = options or ReadOptions()
-        given = [paths] if isinstance(paths, str | os.PathLike) else list(paths)
+        given: list[Any] = [paths] if isinstance(paths, str | os.PathLike) else list(paths)
         if not given:
             raise SketchValueError("there are no files to read")
         if given.count("-") > 1:
             raise SketchValueError("standard input is named twice, but can be read only once")
-        names = [os.fspath(path) for path in given]
+        are_found = isinstance(given[0], Entry)
+        names = [each.path if are_found else os.fspath(each) for each in given]
         self._label = _some(names)
         encoding = self.options.encoding
         self._inputs = [
             (entry, opened if opened and k == 0 else Bytes(entry.path, encoding))
-            for k, entry in enumerate(find_files(names))
+            for k, entry in enumerate(given if are_found else find_files(names))
         ]
         self._open(usual or ReadOptions())
 
@@ -95,19 +95,26 @@ class Files(Source):
         self._checked: set[tuple[str, str]] = set()
         self._declared = set(map(self.resolve, self.options.categorical))
 
-    def with_usual(self, usual: ReadOptions) -> Self:
+    def _variant(self) -> "Files":
+        """A shallow copy. It is of this very class, which pickles with all that it has found."""
+        source = Files.__new__(Files)
+        _ = self.columns  # a subclass may open its files only now
+        vars(source).update(vars(self))
+        return source
+
+    def with_usual(self, usual: ReadOptions) -> "Files":
         # Missing values and trimming are applied to the cells, and do not change the layout.
         layout = replace(usual, missing=(), trim=False, categorical=(), numeric=())
         if usual == self._usual or layout == ReadOptions() or not self._inputs:
             return self
-        source = copy.copy(self)
+        source = self._variant()
         source._open(usual)
         return source
 
-    def united(self) -> Self:
+    def united(self) -> "Files":
         if self._is_united:
             return self
-        source, known, late = copy.copy(self), {*map(folded, self.columns)}, []
+        source, known, late = self._variant(), {*map(folded, self.columns)}, []
         for file in self._files:
             file.find_all_columns()
             late += [name for name in _features(file) if folded(name) not in known]
@@ -306,7 +313,7 @@ class Files(Source):
             passed = max(self.bytes_done, passed + part.last_byte - part.first_byte)
             self.bytes_done, offset, drop = passed, 0, 0
 
-    def split(self, parts: int) -> list[Self]:
+    def split(self, parts: int) -> list["Files"]:
         """The pieces keep this table's layouts, and ``str`` names each. A pipe is not split."""
         total = self.bytes_total
         if whole_number(parts, "parts", 1) == 1 or not total:
@@ -325,7 +332,7 @@ class Files(Source):
                     group[-1] = replace(group[-1], stop=stop, last_byte=last)
                 else:
                     group.append(_Part(part.file, start, stop, first, last))
-        pieces = [copy.copy(self) for _ in groups]
+        pieces = [self._variant() for _ in groups]
         for piece, group in zip(pieces, groups.values(), strict=True):
             piece._parts, piece.bytes_done, piece._inputs = group, 0, []
         return pieces

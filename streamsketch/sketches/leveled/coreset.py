@@ -3,10 +3,11 @@
 from dataclasses import dataclass
 
 from streamsketch.kernels.types import Flags, Floats, Ints
+from streamsketch.pickles import Recorded
 
 
 @dataclass(frozen=True, eq=False)
-class Coreset:
+class Coreset(Recorded):
     """Rows whose weighted loss estimates the loss of all the data.
 
     A row that is not exact stood out of a crowded bucket. It carries the bucket's noise, and it

@@ -8,6 +8,7 @@ from streamsketch.data.schema import Schema
 from streamsketch.errors import warn
 from streamsketch.kernels.types import Floats
 from streamsketch.models import L1, minimize
+from streamsketch.pickles import Recorded
 from streamsketch.sketches.leveled.extraction import Extraction
 from streamsketch.sketches.leveled.peeling import Peeled
 from streamsketch.sketches.leveled.query import Query
@@ -16,7 +17,7 @@ _CONTENDER = 2.0  # an axis whose rough cost is more times the least than this i
 
 
 @dataclass(frozen=True, eq=False)
-class Hyperplane:
+class Hyperplane(Recorded):
     """The points x, in `columns`, with ``x @ normal == offset``.
 
     The largest entry of `normal` is 1, so ``abs(x @ normal - offset)`` is a point's l1 distance

@@ -16,16 +16,16 @@ if TYPE_CHECKING:  # what __getattr__ gives, for type checkers and editors
     from streamsketch.api.sketching import sketch as sketch
     from streamsketch.changes import read_changes as read_changes
     from streamsketch.models import *  # noqa: F403
-    from streamsketch.models.records import load_fit as load_fit
+    from streamsketch.models.fit_files import load_fit as load_fit
     from streamsketch.models.several import plot as plot
     from streamsketch.models.several import predict_quantiles as predict_quantiles
     from streamsketch.sketches.embeddings import *  # noqa: F403
-    from streamsketch.sketches.leveled.coreset import Coreset as Coreset
+    from streamsketch.sketches.linear.coreset import Coreset as Coreset
+    from streamsketch.sketches.linear.regression import RegressionSketch as RegressionSketch
+    from streamsketch.sketches.linear.sampler import L1Sampler as L1Sampler
     from streamsketch.sketches.loading import from_bytes as from_bytes
     from streamsketch.sketches.loading import load as load
-    from streamsketch.sketches.regression import RegressionSketch as RegressionSketch
     from streamsketch.sketches.rows.sketch import RowSketch as RowSketch
-    from streamsketch.sketches.sampler import L1Sampler as L1Sampler
 
 __version__ = "0.2.0"
 

@@ -16,17 +16,17 @@ PUBLIC = {
     "api.scores": "leverage_scores well_conditioned_basis",
     "api.sketching": "sketch",
     "changes": "read_changes",
-    "models.records": "load_fit",
+    "models.fit_files": "load_fit",
     "models.several": "plot predict_quantiles",
     "sketches.loading": "from_bytes load",
-    "sketches.leveled.coreset": "Coreset",
+    "sketches.linear.coreset": "Coreset",
     "sketches.embeddings": (
         "CauchySketch CountSketch ExponentialSketch FastCauchySketch GaussianSketch "
         "SparseCauchySketch StableSketch SymSketch"
     ),
-    "sketches.regression": "RegressionSketch",
+    "sketches.linear.regression": "RegressionSketch",
     "sketches.rows.sketch": "RowSketch",
-    "sketches.sampler": "L1Sampler",
+    "sketches.linear.sampler": "L1Sampler",
     "models": (
         "BoxNorm Fair Fit Huber KSupport L1 L1L2 Lasso Lp MaxMix Orlicz Quantile Ridge SumMix "
         "SymmetricNorm TopK"
@@ -37,11 +37,11 @@ _RETURNED = {
     "changes": "Changes",
     "data.options": "ReadOptions",
     "errors": "SketchError SketchTypeError SketchValueError SketchWarning",
-    "models.records": "NamedLoss",
+    "models.fit_files": "NamedLoss",
     "models.summary": "Summary",
     "readers": "Table",
-    "sketches.embeddings.solving": "SketchedFit",
-    "sketches.leveled.hyperplane": "Hyperplane",
+    "sketches.embeddings.sketched_fit": "SketchedFit",
+    "sketches.linear.hyperplane": "Hyperplane",
     "sklearn": "SketchRegressor",
 }
 HOMES = {n: home for each in (PUBLIC, _RETURNED) for home in each for n in each[home].split()}

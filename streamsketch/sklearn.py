@@ -17,9 +17,9 @@ from streamsketch.data.tables import Frame, Matrix, is_frame
 from streamsketch.errors import SketchError, SketchTypeError, SketchValueError
 from streamsketch.kernels.types import Floats
 from streamsketch.models import L1, Fit, Lasso, Loss, Lp, Penalty, Quantile, Ridge, checked_loss
-from streamsketch.models.penalties import checked_penalty
+from streamsketch.models.losses.penalties import checked_penalty
 from streamsketch.pickles import Record, Recorded
-from streamsketch.sketches.regression import RegressionSketch
+from streamsketch.sketches.linear.regression import RegressionSketch
 
 try:
     from sklearn.base import BaseEstimator, RegressorMixin

@@ -13,8 +13,8 @@ from streamsketch.data.block import Block
 from streamsketch.data.scan import Scan
 from streamsketch.data.schema import Schema
 from streamsketch.errors import SketchValueError, warn
-from streamsketch.sketches.filling import fill
-from streamsketch.sketches.regression import RegressionSketch
+from streamsketch.sketches.linear.filling import fill
+from streamsketch.sketches.linear.regression import RegressionSketch
 
 if TYPE_CHECKING:
     from streamsketch.sketches.rows.sketch import RowSketch

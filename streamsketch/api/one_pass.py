@@ -12,7 +12,7 @@ from streamsketch.data.choosing import Choice
 from streamsketch.data.scan import Scan
 from streamsketch.errors import SketchValueError
 from streamsketch.models import Fit
-from streamsketch.models.clusters import cluster_keys
+from streamsketch.models.inference.clusters import cluster_keys
 from streamsketch.models.model import Model
 from streamsketch.sketches.rows.settings import DEFAULT_SIZE, MAX_SIZE
 from streamsketch.sketches.rows.sketch import RowSketch

@@ -12,9 +12,9 @@ from streamsketch.data.names import Columns
 from streamsketch.data.opening import open_for, open_rows, open_source
 from streamsketch.data.schema import Schema
 from streamsketch.errors import SketchTypeError, SketchValueError
-from streamsketch.sketches.filling import planned
-from streamsketch.sketches.leveled.state import RESOLUTION
-from streamsketch.sketches.regression import RegressionSketch, with_settings
+from streamsketch.sketches.linear.filling import planned
+from streamsketch.sketches.linear.regression import RegressionSketch, with_settings
+from streamsketch.sketches.linear.state import RESOLUTION
 
 if TYPE_CHECKING:
     from streamsketch.sketches.rows.sketch import RowSketch

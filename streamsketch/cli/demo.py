@@ -12,9 +12,9 @@ from streamsketch.cli.messages import print_json, say, size_text
 from streamsketch.kernels.notice import announced_by
 from streamsketch.kernels.types import Floats
 from streamsketch.models import L1, minimize
-from streamsketch.models.records import as_record
+from streamsketch.models.fit_files import as_record
 from streamsketch.parallel.processes import Processes, usable_cores
-from streamsketch.sketches.regression import RegressionSketch
+from streamsketch.sketches.linear.regression import RegressionSketch
 
 TRUTH = {"intercept": 8.0, "distance": 2.5, "stops": 4.0, "traffic": 6.0}
 _BATCHES, _ROWS = 30, 100_000

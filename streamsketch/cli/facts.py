@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 from streamsketch.cli.messages import print_json, printable, size_text
 from streamsketch.cli.sketch_files import Stored, read_sketch
-from streamsketch.sketches.regression import RegressionSketch
+from streamsketch.sketches.linear.regression import RegressionSketch
 
 if TYPE_CHECKING:
     from streamsketch.sketches.rows.sketch import RowSketch

@@ -25,7 +25,7 @@ from streamsketch.errors import SketchError, SketchValueError
 from streamsketch.models import Fit, Lasso, Loss, Penalty, Ridge
 from streamsketch.models.fit import EXACT_LOSSES, has_exact_route
 from streamsketch.models.model import Model
-from streamsketch.sketches.regression import RegressionSketch
+from streamsketch.sketches.linear.regression import RegressionSketch
 
 # A table within both limits is solved from memory.
 SMALL_ROWS = 50_000

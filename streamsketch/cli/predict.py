@@ -17,8 +17,8 @@ from streamsketch.data.block import Block
 from streamsketch.errors import SketchValueError
 from streamsketch.kernels.types import Floats
 from streamsketch.loss_names import loss_text
+from streamsketch.models.fit_files import LARGEST_BYTES, from_json, load_fit
 from streamsketch.models.prediction import predictions, rows_for
-from streamsketch.models.records import LARGEST_BYTES, from_json, load_fit
 
 
 def predict(args: Namespace) -> None:

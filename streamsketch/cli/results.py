@@ -6,7 +6,7 @@ from typing import Any
 
 from streamsketch.cli.messages import print_json, printable
 from streamsketch.models import Fit
-from streamsketch.models.records import as_record
+from streamsketch.models.fit_files import as_record
 from streamsketch.models.several import plot
 
 

@@ -12,8 +12,8 @@ from streamsketch.data.atomic import starts_with, write_atomically
 from streamsketch.errors import SketchValueError
 from streamsketch.sketches import locking
 from streamsketch.sketches.fileformat import MAGIC
+from streamsketch.sketches.linear.regression import RegressionSketch
 from streamsketch.sketches.loading import load
-from streamsketch.sketches.regression import RegressionSketch
 
 if TYPE_CHECKING:
     from streamsketch.sketches.rows.sketch import RowSketch

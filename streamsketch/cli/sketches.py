@@ -32,9 +32,9 @@ from streamsketch.data.files import Files
 from streamsketch.data.names import folded, listed
 from streamsketch.data.scan import Scan
 from streamsketch.errors import SketchValueError, warn
-from streamsketch.sketches import audit
-from streamsketch.sketches.filling import planned
-from streamsketch.sketches.regression import RegressionSketch
+from streamsketch.sketches.linear import audit
+from streamsketch.sketches.linear.filling import planned
+from streamsketch.sketches.linear.regression import RegressionSketch
 
 
 def build(args: Namespace) -> None:

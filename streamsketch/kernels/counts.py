@@ -1,4 +1,4 @@
-"""The likeliest whole number of rows behind some sums. See `sketches/leveled/counting.py`."""
+"""The likeliest whole number of rows behind some sums. See `sketches/linear/extraction/`."""
 
 from typing import NamedTuple
 

@@ -1,14 +1,14 @@
 """Losses, the small weighted problem for each, and the fit that comes of it."""
 
-from streamsketch.models.custom import Orlicz, SymmetricNorm
 from streamsketch.models.fit import Fit, fit_sample, fit_solution
-from streamsketch.models.loss import L1, Loss, PinballLoss, Quantile, checked_loss
-from streamsketch.models.norms import BoxNorm, KSupport, MaxMix, SumMix, TopK
-from streamsketch.models.penalties import Lasso, Penalty, Ridge
+from streamsketch.models.losses.custom import Orlicz, SymmetricNorm
+from streamsketch.models.losses.loss import L1, Loss, PinballLoss, Quantile, checked_loss
+from streamsketch.models.losses.norms import BoxNorm, KSupport, MaxMix, SumMix, TopK
+from streamsketch.models.losses.penalties import Lasso, Penalty, Ridge
+from streamsketch.models.losses.smooth import L1L2, Fair, Huber, Lp, SmoothLoss
 from streamsketch.models.sample import Sample
-from streamsketch.models.scale import weighted_quantile
-from streamsketch.models.smooth import L1L2, Fair, Huber, Lp, SmoothLoss
 from streamsketch.models.solution import Solution, minimize
+from streamsketch.models.solvers.scale import weighted_quantile
 
 __all__ = [
     "L1",

@@ -10,12 +10,12 @@ import numpy as np
 from streamsketch.data.arrays import real_number
 from streamsketch.errors import SketchError, SketchValueError, warn
 from streamsketch.kernels.types import Floats, Ints
-from streamsketch.models.loss import Loss
+from streamsketch.models.inference.uncertainty import Sandwich, Uncertainty, unsound
+from streamsketch.models.losses.loss import Loss
+from streamsketch.models.losses.smooth import Lp
 from streamsketch.models.sample import Sample
-from streamsketch.models.smooth import Lp
 from streamsketch.models.solution import Solution
 from streamsketch.models.summary import critical_value, p_values, ratios
-from streamsketch.models.uncertainty import Sandwich, Uncertainty, unsound
 
 if TYPE_CHECKING:
     import pandas as pd

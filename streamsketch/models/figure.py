@@ -15,7 +15,7 @@ from streamsketch.errors import SketchError, SketchValueError, warn
 from streamsketch.kernels.types import Floats, Ints
 from streamsketch.loss_names import loss_text
 from streamsketch.models.fit import Fit
-from streamsketch.models.scale import weighted_quantile
+from streamsketch.models.solvers.scale import weighted_quantile
 from streamsketch.models.summary import printable
 
 _MOST_ROWS, _MOST_PANELS, _MOST_POINTS = 40, 24, 6000

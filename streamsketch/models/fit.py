@@ -16,17 +16,17 @@ from streamsketch.data.schema import Schema
 from streamsketch.errors import SketchError, warn
 from streamsketch.kernels.types import Floats
 from streamsketch.models import pickling
-from streamsketch.models.custom import Orlicz
 from streamsketch.models.error_bars import ErrorBars
-from streamsketch.models.goodness import pseudo_r2
-from streamsketch.models.loss import Loss
-from streamsketch.models.penalties import Penalty
+from streamsketch.models.inference.goodness import pseudo_r2
+from streamsketch.models.inference.uncertainty import unsound
+from streamsketch.models.losses.custom import Orlicz
+from streamsketch.models.losses.loss import Loss
+from streamsketch.models.losses.penalties import Penalty
 from streamsketch.models.prediction import predicted, predicted_with_errors
 from streamsketch.models.sample import Sample
 from streamsketch.models.solution import Solution, minimize_sample
-from streamsketch.models.span import null_vector
+from streamsketch.models.solvers.span import null_vector
 from streamsketch.models.summary import Summary, coefficient_table
-from streamsketch.models.uncertainty import unsound
 from streamsketch.pickles import Record, Recorded
 
 if TYPE_CHECKING:
@@ -241,7 +241,7 @@ class Fit(ErrorBars, Recorded):
         Raises:
             OSError: if the file cannot be written. An old one is then left as it was.
         """
-        from streamsketch.models.records import as_json, as_record
+        from streamsketch.models.fit_files import as_json, as_record
 
         write_atomically(checked_path(path), f"{as_json(as_record(self))}\n".encode())
 

@@ -7,12 +7,12 @@ from typing import TYPE_CHECKING, Any, Literal, get_args
 from streamsketch.data.choosing import Choice, Request, true_or_false
 from streamsketch.data.source import Source
 from streamsketch.errors import SketchValueError
-from streamsketch.models.clusters import ClusterSums, check_count
 from streamsketch.models.error_bars import UNDER_A_PENALTY
 from streamsketch.models.fit import Fit
-from streamsketch.models.loss import Loss, checked_loss
-from streamsketch.models.penalties import Penalty, checked_penalty
-from streamsketch.models.uncertainty import unsound
+from streamsketch.models.inference.clusters import ClusterSums, check_count
+from streamsketch.models.inference.uncertainty import unsound
+from streamsketch.models.losses.loss import Loss, checked_loss
+from streamsketch.models.losses.penalties import Penalty, checked_penalty
 
 if TYPE_CHECKING:
     from streamsketch.data.formula import Transform

@@ -8,9 +8,9 @@ import numpy as np
 
 from streamsketch.data.options import ReadOptions
 from streamsketch.data.schema import Schema
+from streamsketch.models.inference.uncertainty import Uncertainty
 from streamsketch.models.sample import Sample
 from streamsketch.models.solution import Solution
-from streamsketch.models.uncertainty import Uncertainty
 from streamsketch.pickles import Record
 
 # The record's name for each private field that is plain data.

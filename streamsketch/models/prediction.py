@@ -14,7 +14,7 @@ from streamsketch.data.schema import Kind, Term
 from streamsketch.data.source import Source, block_rows
 from streamsketch.errors import SketchValueError, warn
 from streamsketch.kernels.types import Flags, Floats
-from streamsketch.models.span import are_outside
+from streamsketch.models.solvers.span import are_outside
 
 if TYPE_CHECKING:
     from streamsketch.models.fit import Fit

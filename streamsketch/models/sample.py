@@ -7,7 +7,7 @@ import numpy as np
 
 from streamsketch.data.arrays import is_sparse
 from streamsketch.kernels.types import Flags, Floats
-from streamsketch.models.design_matrix import DesignMatrix
+from streamsketch.models.solvers.design_matrix import DesignMatrix
 
 
 @dataclass(frozen=True, eq=False)

@@ -11,7 +11,7 @@ from streamsketch.data.choosing import true_or_false
 from streamsketch.errors import SketchTypeError, SketchValueError
 from streamsketch.kernels.types import Floats
 from streamsketch.models.fit import Fit
-from streamsketch.models.loss import PinballLoss
+from streamsketch.models.losses.loss import PinballLoss
 from streamsketch.models.prediction import predicted
 
 if TYPE_CHECKING:

@@ -10,12 +10,12 @@ import numpy as np
 from streamsketch.data.arrays import as_weights, finite_floats, is_sparse
 from streamsketch.errors import SketchValueError
 from streamsketch.kernels.types import Floats
-from streamsketch.models.basis import rounding
-from streamsketch.models.design_matrix import DesignMatrix
-from streamsketch.models.levels import reduced_matrix
-from streamsketch.models.loss import L1, Loss, checked_loss
-from streamsketch.models.penalties import Penalty, checked_penalty
+from streamsketch.models.losses.loss import L1, Loss, checked_loss
+from streamsketch.models.losses.penalties import Penalty, checked_penalty
 from streamsketch.models.sample import Sample
+from streamsketch.models.solvers.basis import rounding
+from streamsketch.models.solvers.design_matrix import DesignMatrix
+from streamsketch.models.solvers.levels import reduced_matrix
 
 _Solver = Callable[[DesignMatrix, Floats, Floats], tuple[Floats, bool]]
 _EVERY = slice(None)

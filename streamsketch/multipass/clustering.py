@@ -10,7 +10,7 @@ import numpy as np
 from streamsketch.data.arrays import is_sparse
 from streamsketch.data.block import Block
 from streamsketch.data.scan import Scan
-from streamsketch.models.clusters import ClusterSums, cluster_keys
+from streamsketch.models.inference.clusters import ClusterSums, cluster_keys
 from streamsketch.multipass.passes import Passes, _changed, _merged
 from streamsketch.multipass.reading import Reading
 from streamsketch.sampling.batch import Batch

@@ -11,7 +11,7 @@ import numpy as np
 
 from streamsketch.data.arrays import is_sparse
 from streamsketch.models import Fit, PinballLoss, weighted_quantile
-from streamsketch.models.goodness import share_removed
+from streamsketch.models.inference.goodness import share_removed
 from streamsketch.multipass.passes import Passes
 from streamsketch.multipass.pilot import Pilot
 from streamsketch.multipass.reading import Collector

@@ -17,7 +17,12 @@ from streamsketch.data.schema import Schema
 from streamsketch.data.streams import AGAIN
 from streamsketch.data.tables import Frame, Matrix
 from streamsketch.errors import SketchError, SketchValueError
-from streamsketch.models.design_matrix import LEAST_LEVELS, NO_LEVELS, longest_run, neighbours
+from streamsketch.models.solvers.design_matrix import (
+    LEAST_LEVELS,
+    NO_LEVELS,
+    longest_run,
+    neighbours,
+)
 from streamsketch.multipass.reading import Collector, Reading
 from streamsketch.sampling.batch import Batch
 

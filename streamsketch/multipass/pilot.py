@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from streamsketch.models.design_matrix import NO_LEVELS, DesignMatrix, shifted
+from streamsketch.models.solvers.design_matrix import NO_LEVELS, DesignMatrix, shifted
 from streamsketch.multipass.passes import Passes
 from streamsketch.multipass.reading import Collector
 from streamsketch.multipass.survey import Survey

@@ -15,7 +15,7 @@ import numpy as np
 
 from streamsketch.errors import SketchValueError, warn
 from streamsketch.models import Fit, Loss, Sample, Solution, fit_solution
-from streamsketch.models.penalties import Penalty
+from streamsketch.models.losses.penalties import Penalty
 from streamsketch.models.solution import minimize_sample
 from streamsketch.multipass.conditioning import conditioning
 from streamsketch.multipass.passes import Passes

@@ -22,8 +22,8 @@ import numpy as np
 
 from streamsketch.kernels.types import Flags, Floats
 from streamsketch.models import Loss, Lp, Orlicz, PinballLoss, Quantile, Solution
-from streamsketch.models.design_matrix import DesignMatrix
-from streamsketch.models.penalties import Penalty
+from streamsketch.models.losses.penalties import Penalty
+from streamsketch.models.solvers.design_matrix import DesignMatrix
 from streamsketch.multipass.pilot import Pilot
 from streamsketch.multipass.search import Descent
 from streamsketch.sampling.band import (

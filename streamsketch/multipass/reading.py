@@ -11,7 +11,7 @@ from streamsketch.data.arrays import is_sparse
 from streamsketch.data.scan import Scan
 from streamsketch.kernels import screening
 from streamsketch.kernels.types import Ints
-from streamsketch.models.design_matrix import neighbours
+from streamsketch.models.solvers.design_matrix import neighbours
 from streamsketch.sampling.batch import Batch, read_only
 
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from streamsketch.kernels.types import Floats
 from streamsketch.models import L1, Loss, Lp, Orlicz, Solution
-from streamsketch.models.penalties import Penalty
+from streamsketch.models.losses.penalties import Penalty
 from streamsketch.models.solution import minimize_sample
 from streamsketch.multipass.conditioning import Conditioning
 from streamsketch.multipass.pilot import Pilot

@@ -8,9 +8,9 @@ import numpy as np
 
 from streamsketch.kernels.types import Floats
 from streamsketch.models import Loss, Solution
-from streamsketch.models.design_matrix import DesignMatrix
-from streamsketch.models.penalties import Penalty
+from streamsketch.models.losses.penalties import Penalty
 from streamsketch.models.solution import minimize_matrix, with_held_rows
+from streamsketch.models.solvers.design_matrix import DesignMatrix
 from streamsketch.multipass.passes import Passes
 from streamsketch.multipass.pilot import Pilot
 from streamsketch.multipass.reading import Collector

@@ -12,10 +12,10 @@ import numpy as np
 
 from streamsketch.kernels.types import Floats
 from streamsketch.models import Loss, Lp, Orlicz, SmoothLoss
-from streamsketch.models.design_matrix import DesignMatrix
-from streamsketch.models.levels import rows_with_gram
-from streamsketch.models.newton import Derivatives, newton
-from streamsketch.models.penalties import Penalty
+from streamsketch.models.losses.penalties import Penalty
+from streamsketch.models.solvers.design_matrix import DesignMatrix
+from streamsketch.models.solvers.levels import rows_with_gram
+from streamsketch.models.solvers.newton import Derivatives, newton
 from streamsketch.multipass.pilot import Pilot
 from streamsketch.multipass.search import Descent
 from streamsketch.sampling.batch import Batch

@@ -18,9 +18,9 @@ from streamsketch.errors import SketchTypeError, SketchValueError, warn
 from streamsketch.parallel.pieces import over_pieces, piece_lengths
 from streamsketch.parallel.task import Blank
 from streamsketch.parallel.tree import reduce_on_dask
-from streamsketch.sketches.base import Sketch
-from streamsketch.sketches.filling import fill, planned
-from streamsketch.sketches.regression import RegressionSketch, with_settings
+from streamsketch.sketches.linear.base import Sketch
+from streamsketch.sketches.linear.filling import fill, planned
+from streamsketch.sketches.linear.regression import RegressionSketch, with_settings
 from streamsketch.sketches.rows.sketch import RowSketch
 
 

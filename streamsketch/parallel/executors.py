@@ -9,7 +9,7 @@ from streamsketch.data.arrays import whole_number
 from streamsketch.errors import SketchTypeError
 from streamsketch.parallel.processes import Processes, usable_cores
 from streamsketch.parallel.task import Blank, Outcome, Task, attempt
-from streamsketch.sketches.base import Arrays, Sketch
+from streamsketch.sketches.linear.base import Arrays, Sketch
 
 
 class Local:

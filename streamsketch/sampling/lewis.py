@@ -8,9 +8,9 @@ import numpy as np
 
 from streamsketch.data.arrays import is_sparse
 from streamsketch.kernels.types import Floats, Ints
-from streamsketch.models.design_matrix import NO_LEVELS, DesignMatrix
-from streamsketch.models.levels import orthonormal_matrix, reduced_matrix
-from streamsketch.models.span import probe_for, typical_entries
+from streamsketch.models.solvers.design_matrix import NO_LEVELS, DesignMatrix
+from streamsketch.models.solvers.levels import orthonormal_matrix, reduced_matrix
+from streamsketch.models.solvers.span import probe_for, typical_entries
 from streamsketch.sampling.batch import Batch
 
 # Below this share of its size, what a row has outside the sample's span is rounding.

@@ -11,7 +11,7 @@ from streamsketch.data.arrays import is_sparse
 from streamsketch.kernels import screening
 from streamsketch.kernels.types import Flags, Floats, Ints
 from streamsketch.models import Sample
-from streamsketch.models.design_matrix import DesignMatrix
+from streamsketch.models.solvers.design_matrix import DesignMatrix
 from streamsketch.sampling.batch import take_rows
 from streamsketch.sampling.lanes import Lanes
 

@@ -6,9 +6,9 @@ from functools import cached_property
 import numpy as np
 
 from streamsketch.kernels.types import Floats
-from streamsketch.models.design_matrix import DesignMatrix
-from streamsketch.models.levels import reduced_matrix
-from streamsketch.models.quantile import Unbounded, fit_quantile
+from streamsketch.models.solvers.design_matrix import DesignMatrix
+from streamsketch.models.solvers.levels import reduced_matrix
+from streamsketch.models.solvers.quantile import Unbounded, fit_quantile
 from streamsketch.sampling.lewis import Geometry
 from streamsketch.sampling.reservoir import least_rows
 

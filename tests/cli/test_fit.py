@@ -87,8 +87,9 @@ def test_every_loss_is_the_librarys(cli, sales):
 
 def test_the_table_of_losses_is_complete():
     from streamsketch.models import Loss
+    from streamsketch.moved import PUBLIC
 
-    public = {n for n in ss._HOMES["models"].split() if issubclass(getattr(ss, n), Loss)}
+    public = {n for n in PUBLIC["models"].split() if issubclass(getattr(ss, n), Loss)}
     assert public - {entry.maker for entry in LOSSES.values()} == {"Orlicz", "SymmetricNorm"}
 
 

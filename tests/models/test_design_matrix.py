@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 from scipy import sparse
 
-from streamsketch.models.basis import reduced
-from streamsketch.models.design_matrix import DesignMatrix
-from streamsketch.models.levels import (
+from streamsketch.models.solvers.basis import reduced
+from streamsketch.models.solvers.design_matrix import DesignMatrix
+from streamsketch.models.solvers.levels import (
     orthonormal_matrix,
     reduced_matrix,
     rows_with_gram,

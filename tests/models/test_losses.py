@@ -24,8 +24,8 @@ from streamsketch.models import (
     SymmetricNorm,
     TopK,
     minimize,
-    newton,
 )
+from streamsketch.models.solvers import newton
 
 pytestmark = pytest.mark.filterwarnings("ignore:pnorm with p")  # cvxpy, on an exact rewriting
 

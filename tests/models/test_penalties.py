@@ -11,7 +11,7 @@ from streamsketch.api.fitting import passes_over
 from streamsketch.data.choosing import Request
 from streamsketch.data.opening import open_source
 from streamsketch.models import Sample, minimize
-from streamsketch.models.penalties import Lasso, Ridge, checked_penalty
+from streamsketch.models.losses.penalties import Lasso, Ridge, checked_penalty
 from streamsketch.models.solution import minimize_sample
 from streamsketch.multipass.plan import Plan
 

@@ -5,7 +5,8 @@ from statsmodels.datasets import engel, stackloss
 
 from simulators.problems import PROBLEMS
 from streamsketch.errors import SketchTypeError, SketchValueError
-from streamsketch.models import L1, Huber, Lp, Quantile, minimize, quantile
+from streamsketch.models import L1, Huber, Lp, Quantile, minimize
+from streamsketch.models.solvers import quantile
 
 
 def with_ones(features):

@@ -7,8 +7,8 @@ import streamsketch as ss
 from simulators import problems
 from simulators.accuracy import sketch_of
 from streamsketch.models import minimize
-from streamsketch.sketches.leveled.extraction import Extraction
-from streamsketch.sketches.leveled.pilot import PilotFit
+from streamsketch.sketches.linear.extraction.first_fit import PilotFit
+from streamsketch.sketches.linear.extraction.steps import Extraction
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*empty in the sampled rows")
 

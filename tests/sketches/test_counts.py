@@ -9,8 +9,8 @@ import streamsketch as ss
 from simulators import feeds, problems, unseen
 from simulators.accuracy import sketch_of
 from simulators.drawn import draw
-from streamsketch.sketches.leveled.counting import Counts
-from streamsketch.sketches.leveled.pilot import PilotFit
+from streamsketch.sketches.linear.extraction.counting import Counts
+from streamsketch.sketches.linear.extraction.first_fit import PilotFit
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*set to 0")
 

@@ -16,8 +16,8 @@ from scipy import sparse
 
 import streamsketch as ss
 from streamsketch import sketches
-from streamsketch.sketches.base import Sketch
 from streamsketch.sketches.embeddings import Embedding
+from streamsketch.sketches.linear.base import Sketch
 
 for module in pkgutil.walk_packages(sketches.__path__, "streamsketch.sketches."):
     importlib.import_module(module.name)

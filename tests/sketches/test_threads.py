@@ -8,8 +8,8 @@ import pytest
 from scipy import sparse
 
 import streamsketch as ss
-from streamsketch.sketches.leveled import state
-from streamsketch.sketches.leveled import threads as thread_work
+from streamsketch.sketches.linear import state
+from streamsketch.sketches.linear import threads as thread_work
 
 SETTINGS = [{}, {"max_rows": 4}, {"expected_rows": 100}, {"expected_rows": 100_000}]
 

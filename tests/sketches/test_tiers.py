@@ -4,7 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import streamsketch as ss
-from streamsketch.sketches.leveled.tiers import Tiers
+from streamsketch.sketches.linear.tiers import Tiers
 
 sizes = st.integers(0, 56).flatmap(lambda bits: st.integers(2**bits // 2 + 1, 2**bits))
 

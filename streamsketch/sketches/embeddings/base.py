@@ -14,7 +14,7 @@ from streamsketch.kernels.types import Floats
 from streamsketch.models import Fit, Loss
 from streamsketch.sketches.embeddings.linear import FloatSketch
 from streamsketch.sketches.embeddings.rounding import ellipsoidal_rounding
-from streamsketch.sketches.embeddings.solving import fit_sketched, lp_loss
+from streamsketch.sketches.embeddings.sketched_fit import fit_sketched, lp_loss
 
 
 class Embedding(FloatSketch):

@@ -13,7 +13,7 @@ from streamsketch.errors import Place, SketchValueError
 from streamsketch.kernels.projection import all_within
 from streamsketch.kernels.types import Floats, Ints, Words
 from streamsketch.sketches import fileformat
-from streamsketch.sketches.base import Arrays, Sketch
+from streamsketch.sketches.linear.base import Arrays, Sketch
 
 # No entry of S reaches 1e60, so 2^64 values below the first limit sum to less than one unit in the
 # last place of the second. Feeding therefore cannot overflow, and only a merge needs a check.

@@ -4,7 +4,7 @@ import numpy as np
 
 from streamsketch.errors import warn
 from streamsketch.kernels.types import Floats, Ints
-from streamsketch.models.basis import independent_columns, orthonormal
+from streamsketch.models.solvers.basis import independent_columns, orthonormal
 
 _SLACK = 1.1
 _ROUNDS = 500

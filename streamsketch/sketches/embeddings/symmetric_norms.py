@@ -8,7 +8,7 @@ import numpy as np
 from streamsketch import models
 from streamsketch.errors import SketchTypeError, SketchValueError
 from streamsketch.models import L1, Loss, Lp, Orlicz, SymmetricNorm
-from streamsketch.models.custom import MAX_COPIES
+from streamsketch.models.losses.custom import MAX_COPIES
 
 _NORMS = (
     *(L1, Lp, Orlicz, SymmetricNorm),

@@ -11,10 +11,8 @@ from streamsketch.data.options import ReadOptions
 from streamsketch.data.source import Source
 from streamsketch.data.tables import Frame, InMemory, records_as_columns
 from streamsketch.errors import SketchValueError
-from streamsketch.sketches.rows import (
-    buffering,
-    pilot,
-)
+from streamsketch.sketches.rows import buffering
+from streamsketch.sketches.rows import limits as pilot
 from streamsketch.sketches.rows.focus import withdrawal
 from streamsketch.sketches.rows.intake import Intake
 from streamsketch.sketches.rows.settings import Settings

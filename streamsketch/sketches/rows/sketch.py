@@ -14,13 +14,8 @@ from streamsketch.errors import SketchTypeError, SketchValueError
 from streamsketch.models import Fit
 from streamsketch.sketches import fileformat, offsets
 from streamsketch.sketches.following import Following
-from streamsketch.sketches.rows import (
-    merging,
-    records,
-    removal,
-    solving,
-    viewing,
-)
+from streamsketch.sketches.rows import fileformat as records
+from streamsketch.sketches.rows import merging, removal, solving, viewing
 from streamsketch.sketches.rows.editing import Editing
 from streamsketch.sketches.rows.focus.ledger import Ledger
 from streamsketch.sketches.rows.settings import DEFAULT_SIZE, Settings

@@ -19,10 +19,10 @@ from streamsketch.data.tally import Skipped
 from streamsketch.errors import SketchError, SketchTypeError, SketchValueError, warn
 from streamsketch.kernels.types import Floats, Ints
 from streamsketch.models import Fit, Sample, fit_sample
-from streamsketch.models.clusters import ClusterSums
+from streamsketch.models.inference.clusters import ClusterSums
 from streamsketch.models.model import Model
 from streamsketch.sketches.rows.filters import matching
-from streamsketch.sketches.rows.focus.solving import HeldFocus
+from streamsketch.sketches.rows.focus.exact_fit import HeldFocus
 from streamsketch.sketches.rows.settings import Settings
 from streamsketch.sketches.rows.store import Store
 from streamsketch.sketches.rows.viewing import columns_of, in_order

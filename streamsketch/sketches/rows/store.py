@@ -12,9 +12,9 @@ from streamsketch.kernels.types import Flags, Floats, Ints, Words
 from streamsketch.sketches.rows.arrivals import Arrivals
 from streamsketch.sketches.rows.focus.ledger import Ledger
 from streamsketch.sketches.rows.focus.plane import StoredRows
-from streamsketch.sketches.rows.lanes import TableLanes, draws, uniform_keys
 from streamsketch.sketches.rows.settings import Settings
 from streamsketch.sketches.rows.texts import Texts
+from streamsketch.sketches.rows.thinning import TableLanes, draws, uniform_keys
 
 TEXT_TYPES = ("text", "categories")
 TIME_TYPES = ("date", "time", "utc", "duration")

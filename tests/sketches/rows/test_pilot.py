@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import streamsketch as ss
-from streamsketch.sketches.rows import pilot
+from streamsketch.sketches.rows import limits as pilot
 
 
 @pytest.mark.parametrize("is_misleading", [False, True])

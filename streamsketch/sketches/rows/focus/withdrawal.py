@@ -12,8 +12,8 @@ from streamsketch.kernels.types import Flags, Ints, Words
 from streamsketch.sketches.rows.arrivals import Arrivals
 from streamsketch.sketches.rows.focus.ledger import Ledger
 from streamsketch.sketches.rows.intake import Intake
-from streamsketch.sketches.rows.lanes import draws
 from streamsketch.sketches.rows.store import Store
+from streamsketch.sketches.rows.thinning import draws
 from streamsketch.sketches.rows.viewing import columns_of
 
 GIVE_UP = "give the focus up with {unfocus}"

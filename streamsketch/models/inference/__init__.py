@@ -1,0 +1,1 @@
+"""A fit's standard errors and its goodness."""

@@ -1,0 +1,1 @@
+"""The losses and penalties, each a small immutable object."""

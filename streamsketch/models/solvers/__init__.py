@@ -1,0 +1,1 @@
+"""The solvers of a small weighted problem, and the bases that they work in."""

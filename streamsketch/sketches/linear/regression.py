@@ -1,0 +1,427 @@
+"""The sketch that answers regressions."""
+
+import functools
+import inspect
+import os
+from collections.abc import Iterable, Mapping
+from types import SimpleNamespace
+from typing import Any, Never, TypedDict, Unpack, overload
+
+import numpy as np
+
+from streamsketch.data.arrays import finite_floats, real_number
+from streamsketch.data.block import Block
+from streamsketch.data.choosing import choose_terms, term_positions, true_or_false
+from streamsketch.data.names import Column, Columns, in_order, listed
+from streamsketch.data.opening import open_for, open_source, plain_block
+from streamsketch.data.schema import Schema
+from streamsketch.data.source import Source
+from streamsketch.errors import SketchTypeError, SketchValueError, warn
+from streamsketch.kernels.types import Floats
+from streamsketch.models import L1, Fit, Loss, Penalty, checked_loss
+from streamsketch.models.model import Model
+from streamsketch.sketches.following import Following
+from streamsketch.sketches.linear import audit, filling
+from streamsketch.sketches.linear.coreset import Coreset
+from streamsketch.sketches.linear.extraction.peeling import Peeled
+from streamsketch.sketches.linear.feeding import Key, checked_threads
+from streamsketch.sketches.linear.hyperplane import Hyperplane, best_hyperplane
+from streamsketch.sketches.linear.query import Query, coreset
+from streamsketch.sketches.linear.state import RESOLUTION, LeveledSketch
+
+_L1 = L1()
+_NO_KEYS, _NO_WEIGHTS = np.empty(0, np.uint64), np.empty(0)
+_PLAIN_MODEL = SimpleNamespace(loss=_L1, target=-1, features=None, intercept=0.0)
+_WHY_NOT = {
+    "formula": "it holds sums of rows, of which no function can be taken",
+    "cluster": "it does not know which cluster a row is in",
+    "weight_type": "it adds up the weights of equal rows, as it would their copies",
+}
+
+
+class _Options(TypedDict, total=False):
+    penalty: Penalty | None
+    exclude: Columns
+    baselines: Mapping[str, Any] | None
+    strict: bool
+
+
+class RegressionSketch(LeveledSketch, Following, kind="RegressionSketch"):
+    """A summary of fixed size from which any robust regression can be had at any time.
+
+    The state depends only on the multiset of updates: order, batching and sharding leave no trace,
+    and a deletion cancels its insertion exactly. Small data is recovered whole and solved exactly.
+    Large data gives a weighted sample, which favours the rows that matter to the question asked.
+    Sketches merge if all their settings agree. The structure is SAMPLER and EXTRACT of Sohler and
+    Woodruff (2011), Section 5.
+
+    Args:
+        columns: the columns' names, or their number.
+        buckets: an even number, with which memory and accuracy grow.
+        seed: decides all the randomness.
+        max_rows: the most rows that may be present at a solve.
+        expected_rows: tunes the sketch for about so many rows.
+        resolution: values are rounded to multiples of it. It is one number, or one for each column.
+        key_hash: ``"xxh3"`` or ``"murmur3"``, which turns text keys into integers.
+
+    Raises:
+        SketchError: if an argument cannot be used.
+
+    >>> sketch = RegressionSketch(["x", "y"], seed=7)
+    >>> sketch.insert([[0, 1], [1, 3], [2, 5], [3, 7], [4, 900], [5, 800], [6, 700]])
+    >>> sketch.delete([[5, 800], [6, 700]])
+    >>> fit = sketch.solve()
+    >>> round(fit.intercept, 9), fit.coef.round(9).tolist(), fit.exact
+    (1.0, [2.0], True)
+    """
+
+    def insert(
+        self,
+        block: Any,
+        ids: Any = None,
+        weights: Any = None,
+        *,
+        threads: int = 1,
+        dropna: bool = False,
+    ) -> None:
+        """Add whole observations from any source: all of them, or on an error none.
+
+        Args:
+            block: an array, a frame, a path, or any other source. Named columns are matched by
+                name, and those that the sketch does not have are ignored.
+            ids: a column, or an array with an id for each row. A column is remembered, and used
+                from then on. Without ids, a row's key is a hash of its content.
+            weights: likewise, or one number. A weight of k is k copies.
+            threads: how many threads may share the work.
+            dropna: skip and count the rows with a missing value, as files always do.
+        """
+        self._feed(block, ids, weights, 1, threads, dropna)
+
+    def delete(
+        self,
+        block: Any,
+        ids: Any = None,
+        weights: Any = None,
+        *,
+        threads: int = 1,
+        dropna: bool = False,
+    ) -> None:
+        """Take back observations: all of them, or on an error none.
+
+        Args:
+            block: any source, with the rows as they now stand.
+            ids: those that the rows were inserted with, as an array or a column.
+            weights: likewise.
+            threads: how many threads may share the work.
+            dropna: skip and count the rows with a missing value, as files always do.
+
+        Raises:
+            SketchError: if a column is absent, or a value is missing, not finite or out of range.
+        """
+        self._feed(block, ids, weights, -1, threads, dropna)
+
+    def _feed(
+        self, data: Any, ids: Any, weights: Any, sign: int, threads: int, dropna: bool
+    ) -> None:
+        schema, threads = self._schema, checked_threads(threads)
+        is_plain = dropna is False and not (schema.dropna or schema.weights or schema.ids)
+        if is_plain and (block := plain_block(schema, data, ids, weights)):
+            self._observe(block, sign, threads)
+            return
+        add = functools.partial(RegressionSketch._observe, sign=sign, threads=threads)
+        with open_for(schema, data, ids=ids) as source:
+            filling.feed(self, *filling.planned(self, source, ids, weights, dropna, sign), add)
+
+    def _observe(self, block: Block, sign: int = 1, threads: int = 1) -> None:
+        keys = _NO_KEYS if block.ids is None else self._keys_of(block)
+        weights = _NO_WEIGHTS if block.weights is None else _countable(block.weights)
+        with self._lock:
+            self._add_rows(keys, block.matrix(self._schema), weights, True, float(sign), threads)
+
+    def extend(self, updates: Iterable[tuple[Key, Column, float]] | Any) -> None:
+        """Apply every ``(i, j, delta)`` of an iterable, or of a log in files.
+
+        At a bad update, or if the iterable raises, the updates before it are kept and no later
+        one is consumed. The error says how many were kept, also in its attribute `applied`.
+        Meanwhile the sketch can be solved or saved, with every update yielded so far.
+
+        A log is a path or a `readers.Table`, with the columns row, column and delta. It is applied
+        wholly or not at all, and may bring new levels.
+
+        Args:
+            updates: an iterable of ``(i, j, delta)``, or a log.
+
+        Raises:
+            SketchError: if an update is bad, or the iterable raises.
+        """
+        if isinstance(updates, str | os.PathLike | Source):
+            self._add(
+                self._sketch_of_log(open_source(updates, self._schema.options)), 1, grows=True
+            )
+        else:
+            super().extend(updates)
+
+    def _target(self) -> Any:
+        from streamsketch.sketches.linear.applying import LinearTarget
+
+        return LinearTarget(self)
+
+    def _sketch_of_log(self, log: Any) -> "RegressionSketch":
+        from streamsketch.data.files.updates import read_updates
+
+        advice = "delete the old rows and insert the new"
+        if self._keyed_by() == "content":
+            cause = "a log finds rows by their ids, but the sketch has none"
+            raise SketchValueError(cause, advice=f"build it with {{ids}}, or {advice}")
+        if self._schema.weights:
+            cause = "a log cannot correct rows whose values are stored times their weights"
+            raise SketchValueError(cause, advice=advice)
+        change = self._empty()
+        parts = filling.with_widening(change, read_updates(log, self._schema))
+        for change, block, _ in parts:
+            names, codes = block.categories["column"]
+            columns = np.array([change._indices[name] for name in names])
+            with block.located():
+                change.update_many(block.ids, columns[codes], block.column(0))
+        return change
+
+    @overload
+    def solve(
+        self,
+        loss: Loss = ...,
+        target: Column = ...,
+        features: Columns = ...,
+        intercept: bool = ...,
+        **options: Unpack[_Options],
+    ) -> Fit: ...
+
+    @overload
+    def solve(
+        self,
+        loss: Iterable[Loss],
+        target: Column | Iterable[Column] = ...,
+        features: Columns = ...,
+        intercept: bool = ...,
+        **options: Unpack[_Options],
+    ) -> list[Fit]: ...
+
+    @overload
+    def solve(
+        self,
+        loss: Loss = ...,
+        target: Iterable[Column] = ...,
+        features: Columns = ...,
+        intercept: bool = ...,
+        **options: Unpack[_Options],
+    ) -> list[Fit]: ...
+
+    def solve(
+        self,
+        loss: Loss | Iterable[Loss] = _L1,
+        target: Column | Iterable[Column] = -1,
+        features: Columns = None,
+        intercept: bool = True,
+        *,
+        penalty: Penalty | None = None,
+        exclude: Columns = (),
+        baselines: Mapping[str, Any] | None = None,
+        strict: bool = True,
+        **others: Never,
+    ) -> Fit | list[Fit]:
+        """Return the `Fit` of `target` on `features`, by default on all other columns.
+
+        Args:
+            loss: what to minimise, or a list of losses.
+            target: a column, or a list of them.
+            features: a category stands for its levels.
+            intercept: whether to fit a constant term.
+            penalty: a `Lasso` or a `Ridge` on the coefficients. The fit then has no errors.
+            exclude: columns that are no features.
+            baselines: maps a category to the level that gets no coefficient.
+            strict: whether rows that were deleted more often than inserted are an error. If not,
+                they are left out, and a warning estimates their number.
+            **others: refused, with the reason. A formula or clusters need a `RowSketch`.
+
+        Returns:
+            A `Fit`; or a list of them for a list of losses or of targets, in which the losses
+            vary fastest.
+
+        Raises:
+            SketchError: if an argument cannot be used, or the sketch gives back no row.
+        """
+        _refuse(others)
+        model, targets = Model(_listed(loss), intercept, baselines, penalty), _listed(target)
+        intercept, strict = model.intercept, true_or_false(strict, "strict")
+        schema, peeled = self._snapshot()
+        if features is None and len(targets) > 1:
+            taken = term_positions(schema, targets)
+            features = [j for j in range(len(schema.terms)) if j not in taken]
+        elif features is not None:
+            features = term_positions(schema, features)
+        models = [choose_terms(schema, each, features, exclude) for each in targets]
+        if not intercept and any(not chosen for _, chosen in models):
+            raise SketchValueError("there is nothing to fit: no features and no intercept")
+        queries = (Query(peeled, schema, *terms, intercept, strict=strict) for terms in models)
+        fits = [q.fit(each, baselines, model.penalty) for q in queries for each in model.losses]
+        if schema.ids:
+            audit.damage(peeled, schema, by_id=True)._replace(negative=0).warn(schema)
+        return fits if _is_list(loss) or _is_list(target) else fits[0]
+
+    def cost(
+        self,
+        coef: Any,
+        loss: Loss | None = None,
+        target: Column | None = None,
+        features: Columns = None,
+        intercept: float | None = None,
+    ) -> float:
+        """Estimate the loss of a model on the data as it now stands.
+
+        Args:
+            coef: one number for each feature; or a `Fit`, which then gives the other defaults.
+            loss: by default `L1`.
+            target: by default the last column.
+            features: by default all the other columns.
+            intercept: the model's constant term, by default 0.
+
+        Returns:
+            The estimated loss, which is exact if the sketch gives back every row.
+
+        Raises:
+            SketchError: if an argument cannot be used, or the sketch gives back no row.
+        """
+        usual: Any = coef if isinstance(coef, Fit) else _PLAIN_MODEL
+        coef = coef.coef if isinstance(coef, Fit) else coef
+        loss = checked_loss(usual.loss if loss is None else loss)
+        intercept = usual.intercept if intercept is None else intercept
+        if isinstance(intercept, bool) and intercept:
+            raise SketchValueError("here intercept is the model's constant term, not True or False")
+        constant = float(finite_floats(real_number(intercept, "intercept"), "intercept"))
+        schema, peeled = self._snapshot()
+        response, chosen = choose_terms(
+            schema,
+            usual.target if target is None else target,
+            usual.features if features is None else features,
+        )
+        coef = finite_floats(in_order(coef, [schema.names[j] for j in chosen]), "coef", 1)
+        if len(coef) != len(chosen):
+            raise SketchValueError(f"there are {len(coef)} coefficients for {len(chosen)} features")
+        if peeled.whole and not len(peeled.rows):
+            return 0.0
+        query = Query(peeled, schema, response, chosen, constant != 0)
+        if not peeled.whole and (caveat := loss.caveat(len(peeled.rows) / peeled.reach[-1])):
+            warn(f"{caveat}; a second pass over the data gives the true cost")
+        cost, risk = query.cost(chosen, coef, constant, loss)
+        risk.warn(of_fit=False)
+        return cost
+
+    def best_fit_hyperplane(self, columns: Columns = None, intercept: bool = False) -> Hyperplane:
+        """Find the hyperplane that is nearest the rows in l1.
+
+        Args:
+            columns: those that span the space, by default all.
+            intercept: whether it may miss the origin.
+
+        Returns:
+            An object with its `normal`, `offset`, `cost` and `columns`, and whether it is `exact`.
+
+        Raises:
+            SketchError: if an argument cannot be used, or the sketch gives back no row.
+        """
+        schema, peeled = self._snapshot()
+        chosen = term_positions(schema, range(len(schema.terms)) if columns is None else columns)
+        if len(chosen) < 2:
+            raise SketchValueError("a hyperplane needs at least two columns")
+        return best_hyperplane(peeled, schema, chosen, true_or_false(intercept, "intercept"))
+
+    def coreset(self) -> Coreset:
+        """Return weighted rows that stand for the data in any L1 or quantile regression.
+
+        Small data comes back whole. A row that was deleted more often than inserted, as in the
+        difference of two sketches, has a negative weight.
+        """
+        schema, peeled = self._snapshot()
+        return coreset(peeled, schema)
+
+    def info(self) -> dict[str, Any]:
+        """Return the sketch's columns, rows and settings as JSON data, and warn of any damage."""
+        return audit.facts(self)
+
+    def _keyed_by(self) -> str | None:
+        return audit.keyed_by(self)
+
+    def _snapshot(self) -> tuple[Schema, Peeled]:
+        """The columns and the rows at one moment, since another thread may bring new levels."""
+        with self._lock:
+            return self._schema, self._peel()
+
+    def refine(
+        self,
+        source: Any,
+        loss: Loss | Iterable[Loss] = _L1,
+        target: Column = -1,
+        features: Columns = None,
+        intercept: bool = True,
+        **options: Any,
+    ) -> Any:
+        """Find the optimum of some data as `streamsketch.fit` does, starting from this sketch.
+
+        The sketch takes the place of the first pass. If it is stale, that costs passes, and the
+        answer is the same.
+
+        Args:
+            source: data that can be read again, with the sketch's columns.
+            loss, target, features, intercept: as for `solve`, but with one target.
+            **options: `weights`, `penalty`, `weight_type`, `method`, `size`, `passes`, `seed`,
+                `dropna`, `exclude` and `baselines`, as for `streamsketch.fit`.
+
+        Returns:
+            A `Fit`, or a list of them for a list of losses.
+
+        Raises:
+            SketchError: if an argument or a row cannot be used, or the source changes between
+                passes.
+        """
+        from streamsketch.api.refining import refine
+
+        _refuse({name: options[name] for name in ("formula", "cluster") if name in options})
+        return refine(
+            self, source, loss, target=target, features=features, intercept=intercept, **options
+        )
+
+
+def with_settings(columns: Any, **settings: Any) -> RegressionSketch:
+    """A new sketch, for a function that passes its spare keywords on."""
+    known = list(inspect.signature(RegressionSketch).parameters)[1:]
+    if unknown := [name for name in settings if name not in known]:
+        raise SketchTypeError(
+            f"unexpected keyword argument {unknown[0]!r}; a sketch's settings are {listed(known)}"
+        )
+    return RegressionSketch(columns, **settings)
+
+
+def _refuse(keywords: Mapping[str, Any]) -> None:
+    """Say why a keyword that other fits take, or an unknown one, is not taken here."""
+    for name in keywords:
+        if name not in _WHY_NOT:
+            raise SketchTypeError(f"unexpected keyword argument {name!r}")
+        cause = f"a RegressionSketch takes no {name}, since {_WHY_NOT[name]}"
+        raise SketchTypeError(cause, advice="use a RowSketch, or {fit}")
+
+
+def _countable(given: Floats) -> Floats:
+    """Weights rounded as the count will be, so that a row's sums and its count agree."""
+    rounded = np.where(given < 1, np.rint(np.minimum(given, 1) / RESOLUTION) * RESOLUTION, given)
+    if np.count_nonzero(rounded) < np.count_nonzero(given):
+        warn(
+            f"weights below {RESOLUTION / 2:.1g} are too small to count, so their rows are ignored"
+        )
+    return rounded
+
+
+def _is_list(value: Any) -> bool:
+    return isinstance(value, Iterable) and not isinstance(value, str | bytes)
+
+
+def _listed(value: Any) -> list[Any]:
+    return list(value) if _is_list(value) else [value]

@@ -16,7 +16,8 @@ from streamsketch.data.schema import Kind, Schema, Term
 from streamsketch.data.tables import Frame, Matrix, is_frame
 from streamsketch.errors import SketchError, SketchTypeError, SketchValueError
 from streamsketch.kernels.types import Floats
-from streamsketch.models import L1, Fit, Lasso, Loss, Lp, Penalty, Quantile, Ridge, checked_loss
+from streamsketch.models import L1, Fit, Lasso, Loss, Penalty, Ridge, checked_loss
+from streamsketch.models.losses.loss import pinball_multiple
 from streamsketch.models.losses.penalties import checked_penalty
 from streamsketch.pickles import Record, Recorded
 from streamsketch.sketches.linear.regression import RegressionSketch
@@ -382,8 +383,8 @@ def _penalty(loss: Loss, alpha: float, weight: float) -> Penalty:
     """The penalty that is to the whole loss as `alpha` is to a row's."""
     weight = max(weight, 0.0)
     if loss.smooth:  # a norm grows as a root of the rows
-        return Ridge(alpha * weight ** (1 / loss.p if isinstance(loss, Lp) else 1))
-    return Lasso(alpha * weight * (1 if isinstance(loss, Quantile) else 2))  # L1 is twice a pinball
+        return Ridge(alpha * weight ** (1 / loss.power))
+    return Lasso(alpha * weight * (pinball_multiple(loss) if loss.quantile else 1))
 
 
 def _is_table(X: Any) -> bool:

@@ -77,7 +77,7 @@ def refine(
         else:
             pilot = None
             # A threshold that is set from the pilot would carry a stale sketch into the answer.
-            if plan.routed and not any(each._needs_scale for each in plan.losses):
+            if plan.routed and not any(each.needs_scale for each in plan.losses):
                 with suppress(SketchError):  # the sketch is empty, or has negative counts
                     pilot = _sketched_pilot(sketch, plan, response, chosen, baselines)
             fits = fits_of(plan, model, pilot=pilot)

@@ -65,7 +65,7 @@ class Request:
         roles = _Roles(source)
         roles.give(ids, "the id")
         roles.give([weights] if weights else [], "the weights")
-        excluded, apart = self._headers(source, "exclude"), {*roles}
+        excluded, apart = self.headers(source, "exclude"), {*roles}
         if self.cluster is not None:
             if (column := cluster_column(source, self.cluster)) is None:
                 source = with_labels(source, self.cluster, true_or_false(self.dropna, "dropna"))
@@ -75,7 +75,7 @@ class Request:
         others = [name for name in others if not _PANDAS_INDEX.fullmatch(name)]
         target = None
         if self.target is not None:
-            is_last = isinstance(self.target, int) and self.target == -1 and others
+            is_last = _is_index(self.target) and self.target == -1 and others
             target = others[-1] if is_last else _named(source, self.target)
             roles.give([target], "the target")
         if self.features is None:
@@ -96,7 +96,7 @@ class Request:
         return Choice(scan, features, target)
 
     def _scan(self, source: Source, read: list[str], target: str | None) -> Scan:
-        categorical, numeric = (self._headers(source, what) for what in ("categorical", "numeric"))
+        categorical, numeric = (self.headers(source, what) for what in ("categorical", "numeric"))
         if both := categorical & numeric:
             advice = "name it in {categorical} or in {numeric}"
             raise SketchValueError("is asked for in two kinds", column=min(both), advice=advice)
@@ -120,17 +120,17 @@ class Request:
             categorical=tuple(name for name in kinds if source.resolve(name) in categorical),
             numeric=tuple(name for name in kinds if source.resolve(name) in numeric),
         )
-        dropna = true_or_false(self.dropna, "dropna") and not source.in_files
+        dropna = true_or_false(self.dropna, "dropna")
         schema = Schema.of_kinds(
             kinds, options=options, dropna=dropna, from_table=True, positional=not source.named
         )
         return Scan(source, schema, guessed)
 
-    def _headers(self, source: Source, what: str) -> set[str]:
+    def headers(self, source: Source, what: str) -> set[str]:
         """The columns in one of the lists, or in the source's own, as its header spells them."""
-        given = getattr(self, what)
-        given = [*given] if isinstance(given, set | frozenset) else given
-        given = [] if given is None else as_list(given, what)
+        given = column_set(getattr(self, what), what)
+        if what == "exclude":  # a category stands for its ready-made indicators, as a feature does
+            given = tuple(term.name for column in given for term in _feature(source, column))
         named = [_named(source, column) for column in given] + [*getattr(source.options, what, ())]
         return {name if name in source.columns else source.resolve(name) for name in named}
 
@@ -145,6 +145,13 @@ class Request:
                         "that label; to choose by label, pass frame.rename(columns=str) and names"
                     )
                     return
+
+
+def column_set(given: Any, what: str) -> tuple[Any, ...]:
+    """None, one column or several, whose order is of no account."""
+    if given is None or isinstance(given, set | frozenset):
+        return tuple(given or ())
+    return tuple(as_list(given, what))
 
 
 class _Roles(dict[str, str]):
@@ -294,7 +301,7 @@ def choose_terms(
         raise SketchValueError(
             f"column {schema.names[response]!r} is both the target and a feature"
         )
-    excluded = set(term_positions(schema, exclude or ()))
+    excluded = set(term_positions(schema, column_set(exclude, "exclude")))
     return response, [j for j in chosen if j not in excluded]
 
 

@@ -160,7 +160,7 @@ class NamedLoss(Loss):
     def _total(self, residuals: Floats, weights: Floats) -> float:
         raise SketchValueError(f"a saved fit has only the name of its loss, {self.name}")
 
-    def _solve(self, columns: DesignMatrix, target: Floats, weights: Floats) -> Any:
+    def solve(self, columns: DesignMatrix, target: Floats, weights: Floats) -> Any:
         return self._total(target, weights)
 
 

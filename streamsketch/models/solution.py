@@ -112,12 +112,12 @@ def with_held_rows(
 
 def _plain(loss: Loss, design: DesignMatrix, target: Floats, weights: Floats) -> Solution:
     columns, transform, kept = reduced_matrix(design)
-    if loss._needs_scale:
-        pilot, _ = _attempt(L1()._solve, columns, target, weights)
+    if loss.needs_scale:
+        pilot, _ = _attempt(L1().solve, columns, target, weights)
         loss = loss.resolved(target - pilot @ columns, weights)
-    found, converged = _attempt(loss._solve, columns, target, weights)
+    found, converged = _attempt(loss.solve, columns, target, weights)
     coef = found @ transform + 0.0  # no negative zeros
-    cost = loss._evaluate(target - found @ columns, weights)
+    cost = loss.evaluate(target - found @ columns, weights)
     return Solution(coef, loss, cost, converged, _others(kept, len(coef)))
 
 
@@ -129,15 +129,15 @@ def _penalized(
     penalty: Penalty,
     which: slice,
 ) -> Solution:
-    if loss._needs_scale:
+    if loss.needs_scale:
         loss = _resolved_for_penalty(loss, design, target, weights)
     axes = np.eye(len(design))[:, which]
-    held = DesignMatrix.of_rows(penalty._rows(loss, axes, target, weights).T, design.levels)
+    held = DesignMatrix.of_rows(penalty.rows(loss, axes, target, weights).T, design.levels)
     stacked, *rest = with_held_rows(held, design, target, weights)
     columns, transform, kept = reduced_matrix(stacked)
-    found, converged = _attempt(partial(penalty._solve, loss, count=len(target)), columns, *rest)
-    coef = penalty._tidied(found @ transform, axes, design, target) + 0.0
-    cost = loss._evaluate(target - coef @ design, weights)
+    found, converged = _attempt(partial(penalty.solve, loss, count=len(target)), columns, *rest)
+    coef = penalty.tidied(found @ transform, axes, design, target) + 0.0
+    cost = loss.evaluate(target - coef @ design, weights)
     return Solution(coef, loss, cost, converged, _others(kept, len(coef)), penalty)
 
 

@@ -20,10 +20,10 @@ from streamsketch.models.solution import minimize_sample
 from streamsketch.multipass.conditioning import conditioning
 from streamsketch.multipass.passes import Passes
 from streamsketch.multipass.pilot import SURVEY_ROWS, Pilot, glanced, surveyed
-from streamsketch.multipass.quantiles import QuantileSearch, quantile_of
+from streamsketch.multipass.quantiles import QuantileSearch
 from streamsketch.multipass.sampling import HIGHEST_POWER, SampleSearch
 from streamsketch.multipass.search import Search, advance_all
-from streamsketch.multipass.smooth import NewtonSearch, row_loss
+from streamsketch.multipass.smooth import NewtonSearch
 from streamsketch.sampling.reservoir import least_rows
 
 SAMPLE_ROWS = 10_000
@@ -100,7 +100,7 @@ class Plan:
     @property
     def routed(self) -> bool:
         """Whether every loss has an exact route."""
-        return all(quantile_of(loss) or row_loss(loss) for loss in self.losses)
+        return all(loss.has_exact_route for loss in self.losses)
 
     def _pilot(self) -> Pilot:
         """All the rows if they are few; else a sample, which takes no pass if that can be done."""
@@ -108,7 +108,7 @@ class Plan:
         size, least = self.size or SURVEY_ROWS, 2 * least_rows(width)
         if not self.routed:  # the pilot only serves to draw a sample of this size
             return self._surveyed(max(self.size or _LARGE_SAMPLE, least))
-        if not all(map(quantile_of, self.losses)):
+        if not all(loss.summed.quantile for loss in self.losses):
             # An unset threshold comes from the pilot, and must not depend on the size.
             return self._surveyed(max(SURVEY_ROWS, least))
         if self.size is None and count is not None and count <= _WHOLE * least:
@@ -123,9 +123,9 @@ class Plan:
         return surveyed(self.source, self.intercept, size, self.seed)[0]
 
     def _search(self, loss: Loss, pilot: Pilot) -> Search:
-        if quantile_of(loss):
+        if loss.summed.quantile:
             return QuantileSearch(loss, self.penalty, pilot, self.seed, self.source.cheap)
-        if row_loss(loss):
+        if loss.has_exact_route:
             return NewtonSearch(loss, self.penalty, pilot, self.seed)
         return SampleSearch(loss, self.penalty, pilot, self.seed, self.size or _LARGE_SAMPLE, 1)
 

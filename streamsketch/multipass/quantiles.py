@@ -21,7 +21,8 @@ from typing import NamedTuple
 import numpy as np
 
 from streamsketch.kernels.types import Flags, Floats
-from streamsketch.models import Loss, Lp, Orlicz, PinballLoss, Quantile, Solution
+from streamsketch.models import Loss, Solution
+from streamsketch.models.losses.loss import pinball_multiple
 from streamsketch.models.losses.penalties import Penalty
 from streamsketch.models.solvers.design_matrix import DesignMatrix
 from streamsketch.multipass.pilot import Pilot
@@ -56,12 +57,6 @@ _RISE = 1e-9  # the share of the cost that a step to a minimum may seem to add
 _CANCELLED = 1e-13  # the share of a step that rounding can leave of a coefficient that it cancels
 
 
-def quantile_of(loss: Loss) -> float | None:
-    """The quantile whose pinball loss `loss` is a multiple of, if there is one."""
-    inner = loss.G if isinstance(loss, Orlicz) else loss
-    return inner.tau if isinstance(inner, PinballLoss) else 0.5 if inner == Lp(1) else None
-
-
 class _Centre(NamedTuple):
     objective: float  # the cost, and any penalty
     cost: float
@@ -75,8 +70,8 @@ class QuantileSearch(Descent):
         self, loss: Loss, penalty: Penalty | None, pilot: Pilot, seed: int, cheap: bool
     ) -> None:
         self._thrift = _THRIFT if cheap else 1
-        self._tau, self._trusted = quantile_of(loss) or 0.5, pilot.trusted
-        self._multiple = 1 if isinstance(loss, Quantile) else 2  # of the pinball loss
+        self._tau, self._trusted = loss.summed.quantile or 0.5, pilot.trusted
+        self._multiple = pinball_multiple(loss)
         self._centres: list[_Centre] = []
         super().__init__(loss, penalty, pilot, seed)
 
@@ -178,7 +173,7 @@ class QuantileSearch(Descent):
             return False
         coef = _sum(self._coef, step)
         if self._penalty is not None:
-            coef = self._penalty._tidied(coef, self._axes, self._columns, self.rows.target)
+            coef = self._penalty.tidied(coef, self._axes, self._columns, self.rows.target)
             step = coef - self._coef
         if not has_all_ties and (np.abs(step @ model.columns) <= self._rounding()).all():
             self._cost = self._multiple * band.cost

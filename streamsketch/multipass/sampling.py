@@ -40,7 +40,7 @@ class RowImportance:
         if self.orlicz is None:
             return norms**self.power
         top = 1 / self.orlicz([1.0])  # where G is 1, so that by convexity a score is below a norm
-        return self.orlicz._values(top * norms.clip(max=1))
+        return self.orlicz.values(top * norms.clip(max=1))
 
     def reach(self, width: int) -> Floats:
         """By the triangle inequality, a row's norm is at most its absolute values times these."""
@@ -107,7 +107,7 @@ class SampleSearch(Search):
                 )
             return RowImportance(Geometry.of(np.eye(width), self._intercept), self._p, self._p)
         transform, loss = conditioned[0].transform(conditioned[1]), self.loss
-        if isinstance(loss, Orlicz) and not (isinstance(loss.G, L1 | Lp) or loss._needs_scale):
+        if isinstance(loss, Orlicz) and not (isinstance(loss.G, L1 | Lp) or loss.needs_scale):
             # Song et al. ask for columns whose Orlicz norms are at most about 1.
             columns = transform.T @ self.rows.columns(self._intercept, True)
             largest = max((loss(column, self.rows.weights) for column in columns), default=0)

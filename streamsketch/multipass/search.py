@@ -53,7 +53,7 @@ class Descent(Search):
             self._held, self.geometry = self._columns.take(np.arange(0)), pilot.geometry(p)
         else:
             self._axes = np.eye(len(self._columns))[:, self._features]
-            held = penalty._rows(loss, self._axes, self.rows.target, self.rows.weights)
+            held = penalty.rows(loss, self._axes, self.rows.target, self.rows.weights)
             self._held = DesignMatrix.of_rows(held.T, self._levels)
             self._measure()
         self._restart()
@@ -67,7 +67,7 @@ class Descent(Search):
         return with_held_rows(self._held, self._columns, self.rows.target, self.rows.weights)
 
     def _charge(self, coef: Floats) -> float:
-        return 0.0 if self._penalty is None else self._penalty._total(coef[self._features])
+        return 0.0 if self._penalty is None else self._penalty.total(coef[self._features])
 
     def _restart(self) -> None:
         """Fit the rows in hand as a plain sample."""

@@ -11,7 +11,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from streamsketch.kernels.types import Floats
-from streamsketch.models import Loss, Lp, Orlicz, SmoothLoss
+from streamsketch.models import Loss, SmoothLoss
 from streamsketch.models.losses.penalties import Penalty
 from streamsketch.models.solvers.design_matrix import DesignMatrix
 from streamsketch.models.solvers.levels import rows_with_gram
@@ -25,12 +25,6 @@ from streamsketch.sampling.reservoir import Reservoir, Rows, draws, least_rows, 
 _NEWTON = 20
 _SETTLED = 1e-6  # the gradient that may be left, as a share of the terms that cancel in it
 _LEAST_CURVATURE = 1e-12  # of the model in any direction, as a share of the greatest usual one
-
-
-def row_loss(loss: Loss) -> SmoothLoss | None:
-    """The smooth function of a residual that `loss` sums or is the Orlicz norm of, if any."""
-    inner = loss.G if isinstance(loss, Orlicz) else loss
-    return inner if isinstance(inner, SmoothLoss) and inner.smooth else None
 
 
 @dataclass(frozen=True)
@@ -104,15 +98,15 @@ class NewtonSearch(Descent):
 
     def __init__(self, loss: Loss, penalty: Penalty | None, pilot: Pilot, seed: int) -> None:
         # A norm is the unit in which the rows' losses add up to 1.
-        self._normed = isinstance(loss, Lp | Orlicz)
+        self._normed = loss.power > 1 or loss.summed is not loss
         super().__init__(loss, penalty, pilot, seed, min(loss.growth, 2))
 
     def _restart(self) -> None:
         super()._restart()
         sizes = np.abs(self.rows.target - self._coef @ self._columns)
         typical = np.median(sizes[sizes > 0]) if sizes.any() else 1.0
-        inner = row_loss(self.loss)
-        assert inner is not None
+        inner = self.loss.summed
+        assert isinstance(inner, SmoothLoss)
         unit = self._cost if self._normed and self._cost > 0 else 1.0
         self._curve = Curve(inner, unit, 1e-6 * typical)
         self._damping = 1e-3
@@ -145,7 +139,7 @@ class NewtonSearch(Descent):
         if self._normed and cost:
             # The best fit under a power does not depend on the unit.
             drift = max(abs(each / found.curve.unit - 1) for each in (cost, self._cost))
-            steady = isinstance(found.curve.loss, Lp) or drift < _SETTLED
+            steady = found.curve.loss.power > 1 or drift < _SETTLED
             self.done = self.exact = self.exact and bool(steady)
             self._curve = replace(found.curve, unit=cost)
 
@@ -198,8 +192,8 @@ class NewtonSearch(Descent):
         if self._penalty is None:
             return found.gradient, found.hessian
         curvature, loss = 2 * self._penalty.a, found.curve.loss
-        if isinstance(loss, Lp):  # the pass sums powers, which rise this much faster than the norm
-            curvature *= loss.p * found.sums[0] ** (1 - 1 / loss.p)
+        if loss.power > 1:  # the pass sums powers, which rise this much faster than the norm
+            curvature *= loss.power * found.sums[0] ** (1 - 1 / loss.power)
         axes = found.geometry.change.take(np.arange(len(found.coef))[self._features])
         return (
             found.gradient - curvature * (axes @ found.coef[self._features]),

@@ -98,7 +98,8 @@ def choose_formula(
             check_comparisons(factor, probe, column, scan.schema.levels[column], is_categorical)
     check_target(parsed.target, probe)
     terms = [term for term in parsed.terms if intercept or not _is_intercept(term)]
-    encoder = Encoder(parsed.factors, _with_baselines(levels, baselines), probe.take(np.arange(1)))
+    levels = _with_baselines(levels, parsed.factors, baselines)
+    encoder = Encoder(parsed.factors, levels, probe.take(np.arange(1)))
     products, features = encoder.encode(terms)
     fixed = parsed.target, parsed.factors, products, features, any(map(_is_intercept, terms))
     transform = Transform(formula, scan.schema, *fixed, passes.count)
@@ -113,7 +114,7 @@ def _others(request: Request, source: Source) -> list[str]:
     ids = request.ids if isinstance(request.ids, tuple) else [request.ids]
     keys = [request.weights, cluster_column(source, request.cluster), *ids]
     apart = {source.resolve(_named(source, key)) for key in keys if np.isscalar(key)}
-    apart |= request._headers(source, "exclude")
+    apart |= request.headers(source, "exclude")
     return [name for name in source.columns if not (name in apart or _PANDAS_INDEX.fullmatch(name))]
 
 
@@ -242,13 +243,15 @@ def _joined(lists: list[list[int]]) -> list[int]:
     return list(itertools.chain.from_iterable(lists))
 
 
-def _with_baselines(levels: dict[str, list[Any]], baselines: Any) -> dict[str, list[Any]]:
+def _with_baselines(
+    levels: dict[str, list[Any]], factors: Mapping[str, Factor], baselines: Any
+) -> dict[str, list[Any]]:
     """The levels, with each baseline first. A column's baseline also holds for ``C(column)``."""
     if not isinstance(baselines, Mapping | None):
         raise SketchTypeError(f"baselines must map columns to levels, not {baselines!r}")
     levels = dict(levels)
     for column, baseline in (baselines or {}).items():
-        texts = [text for text in (column, f"C({column})") if text in levels]
+        texts = [text for text in levels if column in (text, _plain_column(factors[text]))]
         if not texts:
             cause = f"{shown(column)} can have no baseline: it is no category of the formula"
             raise SketchValueError(cause)
@@ -260,3 +263,9 @@ def _with_baselines(levels: dict[str, list[Any]], baselines: Any) -> dict[str, l
             first = keys.index(level_key(baseline))
             levels[text] = [levels[text][first], *levels[text][:first], *levels[text][first + 1 :]]
     return levels
+
+
+def _plain_column(factor: Factor) -> str | None:
+    """The column that a factor is, or is ``C()`` of, however its name is quoted."""
+    own = (column for name, column in factor.columns.items() if factor.code in (name, f"C({name})"))
+    return next(own, None)

@@ -21,8 +21,8 @@ import numpy as np
 
 from streamsketch.kernels.types import Floats
 from streamsketch.models.inference.evidence import Basis, Evidence
-from streamsketch.models.losses.loss import Loss, PinballLoss
-from streamsketch.models.losses.smooth import Lp, SmoothLoss
+from streamsketch.models.losses.loss import Loss
+from streamsketch.models.losses.smooth import SmoothLoss
 from streamsketch.models.solvers.scale import weighted_quantile
 
 _NORMAL = NormalDist()
@@ -49,14 +49,12 @@ class Score:
 
     @classmethod
     def of(cls, loss: Loss, residuals: Floats) -> "Score":
-        return cls(loss, np.abs(residuals).max(initial=0) or 1.0 if isinstance(loss, Lp) else 1.0)
+        return cls(loss, np.abs(residuals).max(initial=0) or 1.0 if loss.power > 1 else 1.0)
 
     @property
     def tau(self) -> float | None:
         """The quantile that the loss fits, or None if it is smooth."""
-        if isinstance(self.loss, PinballLoss):
-            return self.loss.tau
-        return None if self.loss.smooth else 0.5
+        return self.loss.quantile
 
     def __call__(self, residuals: Floats) -> Floats:
         if self.tau is not None:

@@ -15,7 +15,7 @@ from streamsketch.models.inference.clusters import ClusterSums
 from streamsketch.models.inference.curvature import Score, squares_and_bends
 from streamsketch.models.inference.evidence import Basis, Evidence
 from streamsketch.models.inference.flatness import stretches
-from streamsketch.models.losses.loss import Loss, PinballLoss
+from streamsketch.models.losses.loss import Loss
 from streamsketch.models.losses.smooth import Lp
 from streamsketch.models.sample import Sample
 from streamsketch.models.solution import Solution
@@ -51,7 +51,7 @@ class Uncertainty:
 
 def unsound(loss: Loss, exact: bool) -> str | None:
     """Why the sandwich estimate does not hold for this loss, if so."""
-    if not (isinstance(loss, PinballLoss) or loss.smooth or loss == Lp(1)):
+    if not loss.additive:
         return f"{loss!r} is not a sum over the rows, which the sandwich estimate needs"
     if loss.growth > 2 and not exact:
         return f"under {loss!r} the error comes from extreme rows that a sample does not show"

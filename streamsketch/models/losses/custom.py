@@ -49,7 +49,7 @@ class Orlicz(Loss):
                 f"Orlicz's G must be a function or a loss such as Huber(), not {self.G!r}"
             )
         points = np.append(0, np.geomspace(2.0**-10, 2.0**10, 81))
-        values = self._values(points)
+        values = self.values(points)
         if values[0] != 0:
             raise SketchValueError(f"Orlicz's G must have G(0) = 0, not {values[0]:g}")
         finite = values < np.inf
@@ -63,22 +63,31 @@ class Orlicz(Loss):
     def growth(self) -> float:
         if isinstance(self.G, Loss):
             return self.G.growth
-        near, far = self._values(np.array([2.0**20, 2.0**21]))
+        near, far = self.values(np.array([2.0**20, 2.0**21]))
         return max(round(float(np.log2(far / near)), 2), 1.0) if far < np.inf else np.inf
 
     def resolved(self, residuals: Any, weights: Any = None) -> Loss:
-        if not (isinstance(self.G, ThresholdLoss) and self._needs_scale):
+        if not (isinstance(self.G, ThresholdLoss) and self.needs_scale):
             return self
         alone = self.G.resolved(residuals, weights)
         # At threshold c / alpha, G(r / alpha) is the loss at threshold c over alpha squared.
         alpha = np.sqrt(alone(residuals, weights)) or 1.0
-        return Orlicz(replace(alone, c=alone._threshold / alpha))
+        return Orlicz(replace(alone, c=(alone.c or 0) / alpha))
 
     @property
-    def _needs_scale(self) -> bool:
-        return isinstance(self.G, Loss) and self.G._needs_scale
+    def needs_scale(self) -> bool:
+        return isinstance(self.G, Loss) and self.G.needs_scale
 
-    def _values(self, sizes: Floats) -> Floats:
+    @property
+    def summed(self) -> Loss:
+        return self.G if isinstance(self.G, Loss) else self
+
+    def values(self, sizes: Floats) -> Floats:
+        """Return G of each of some numbers.
+
+        Args:
+            sizes: an array, none of whose entries is negative.
+        """
         if isinstance(self.G, SmoothLoss):
             return self.G.value(sizes)
         with np.errstate(over="ignore"):
@@ -102,13 +111,13 @@ class Orlicz(Loss):
         from scipy.optimize import brentq
 
         if isinstance(self.G, L1 | Lp):
-            return self.G._total(residuals, weights)
+            return self.G.evaluate(residuals, weights)
         largest = np.abs(residuals).max()
         sizes = np.abs(residuals) / largest
 
         @cache
         def excess(log_alpha: float) -> float:
-            total = weights @ self._values(sizes * np.exp(-log_alpha))
+            total = weights @ self.values(sizes * np.exp(-log_alpha))
             return float(np.log(np.clip(total, 1e-30, 1e30)))
 
         # G grows at least linearly, so the root is no further away than the excess says.
@@ -120,10 +129,10 @@ class Orlicz(Loss):
             near = far
         raise SketchValueError("Orlicz's G must be convex and rise from G(0) = 0")
 
-    def _solve(self, columns: DesignMatrix, target: Floats, weights: Floats) -> tuple[Floats, bool]:
+    def solve(self, columns: DesignMatrix, target: Floats, weights: Floats) -> tuple[Floats, bool]:
         if isinstance(self.G, L1 | Lp):
-            return self.G._solve(columns, target, weights)
-        norm = partial(self._evaluate, weights=weights)
+            return self.G.solve(columns, target, weights)
+        norm = partial(self.evaluate, weights=weights)
         if not isinstance(self.G, SmoothLoss):
             gradient = partial(self._gradient, weights)
             return cutting_planes(norm, gradient, columns, target, weights, 1e-7)
@@ -151,7 +160,7 @@ class Orlicz(Loss):
     ) -> Floats:
         sizes = np.abs(residuals) / alpha
         # A formula such as sqrt(1 + x**2) - 1 has few digits near zero, so `step` is too small.
-        rise = self._values(sizes * (1 + 1e-5)) - self._values(sizes * (1 - 1e-5))
+        rise = self.values(sizes * (1 + 1e-5)) - self.values(sizes * (1 - 1e-5))
         slopes = weights * rise / np.where(sizes > 0, sizes, 1)
         return directions @ (slopes * np.sign(residuals)) / (slopes @ sizes)
 
@@ -236,8 +245,8 @@ class SymmetricNorm(Loss):
             raise SketchValueError(f"SymmetricNorm's f gave {value}, which no norm does")
         return value
 
-    def _solve(self, columns: DesignMatrix, target: Floats, weights: Floats) -> tuple[Floats, bool]:
-        norm = partial(self._evaluate, weights=weights)
+    def solve(self, columns: DesignMatrix, target: Floats, weights: Floats) -> tuple[Floats, bool]:
+        norm = partial(self.evaluate, weights=weights)
 
         def gradient(at: Floats, value: float, directions: Floats, step: float) -> Floats | None:
             rises = np.array([norm(at + step * d) - value for d in directions])

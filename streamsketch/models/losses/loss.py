@@ -15,15 +15,55 @@ from streamsketch.pickles import Recorded
 
 
 class Loss(Recorded, ABC):
-    """A convex function of the residuals (target minus prediction).
+    """A function of the residuals (target minus prediction), which declares what it is.
 
     A row of weight k counts as k copies of it. A subclass is a frozen dataclass with `_total`
-    and `_solve`, both of which see positive weights only.
+    and `solve`, both of which see positive weights only.
     """
 
     def __call__(self, residuals: Any, weights: Any = None) -> float:
         residuals, weights = weighted(residuals, weights)
-        return self.resolved(residuals, weights)._evaluate(residuals, weights)
+        return self.resolved(residuals, weights).evaluate(residuals, weights)
+
+    @property
+    def convex(self) -> bool:
+        """Whether a fit that no small step improves is the optimum."""
+        return True
+
+    @property
+    def smooth(self) -> bool:
+        """Whether each row has a `value`, `slope` and `curvature`: see `SmoothLoss`."""
+        return False
+
+    @property
+    def quantile(self) -> float | None:
+        """The quantile whose pinball loss this is a multiple of, if there is one."""
+        return None
+
+    @property
+    def additive(self) -> bool:
+        """Whether its `power` is a sum over the rows, as errors and a pseudo-R² need."""
+        return self.smooth or self.quantile is not None
+
+    @property
+    def power(self) -> float:
+        """The p of an lp norm, and 1 for any other loss."""
+        return 1.0
+
+    @property
+    def summed(self) -> "Loss":
+        """The loss that a pass adds up for this one: itself, or the G of an Orlicz norm."""
+        return self
+
+    @property
+    def has_exact_route(self) -> bool:
+        """Whether passes can find the optimum of data that is too large to hold."""
+        return self.summed.additive
+
+    @property
+    def needs_scale(self) -> bool:
+        """Whether it has a threshold that is yet to be taken from the data."""
+        return False
 
     @property
     def growth(self) -> float:
@@ -49,16 +89,12 @@ class Loss(Recorded, ABC):
         """
         return self
 
-    @property
-    def smooth(self) -> bool:
-        """Whether each row has a `value`, `slope` and `curvature`: see `SmoothLoss`."""
-        return False
+    def evaluate(self, residuals: Floats, weights: Floats) -> float:
+        """Return the loss, as calling it does, but check nothing.
 
-    @property
-    def _needs_scale(self) -> bool:
-        return False
-
-    def _evaluate(self, residuals: Floats, weights: Floats) -> float:
+        Args:
+            residuals, weights: finite ones, and positive ones.
+        """
         return float(self._total(residuals, weights)) if residuals.any() else 0.0
 
     @abstractmethod
@@ -66,8 +102,12 @@ class Loss(Recorded, ABC):
         """The loss of residuals that are not all zero."""
 
     @abstractmethod
-    def _solve(self, columns: DesignMatrix, target: Floats, weights: Floats) -> tuple[Floats, bool]:
-        """The best coefficients for independent columns, and whether the solver converged."""
+    def solve(self, columns: DesignMatrix, target: Floats, weights: Floats) -> tuple[Floats, bool]:
+        """Return the best coefficients, and whether the solver converged.
+
+        Args:
+            columns, target, weights: independent columns, and rows of positive weight.
+        """
 
     def _store(self, name: str, low: float, high: float = np.inf, ends: str = "()") -> None:
         """Check that a parameter lies in an interval, and keep it as a float."""
@@ -101,15 +141,24 @@ def weighted(residuals: Any, weights: Any) -> tuple[Floats, Floats]:
     return (residuals, weights) if weights.all() else (residuals[weights > 0], weights[weights > 0])
 
 
+def pinball_multiple(loss: Loss) -> float:
+    """How many pinball losses make one that has a `quantile`: `L1` is two of them."""
+    return float(round(loss.summed.evaluate(np.array([1.0, -1.0]), np.ones(2))))
+
+
 class PinballLoss(Loss):
     """A multiple of the pinball loss at the quantile `tau`."""
 
     tau: float
 
+    @property
+    def quantile(self) -> float:
+        return self.tau
+
     def _total(self, residuals: Floats, weights: Floats) -> float:
         return float(weights @ np.maximum(self.tau * residuals, (self.tau - 1) * residuals))
 
-    def _solve(self, columns: DesignMatrix, target: Floats, weights: Floats) -> tuple[Floats, bool]:
+    def solve(self, columns: DesignMatrix, target: Floats, weights: Floats) -> tuple[Floats, bool]:
         return fit_quantile(columns, target, weights, self.tau)
 
 

@@ -48,7 +48,7 @@ class TopK(Loss):
         before = np.append(0, np.cumsum(weights[order])[:-1])
         return np.clip(self.k - before, 0, weights[order]) @ np.abs(residuals[order])
 
-    def _solve(self, columns: DesignMatrix, target: Floats, weights: Floats) -> tuple[Floats, bool]:
+    def solve(self, columns: DesignMatrix, target: Floats, weights: Floats) -> tuple[Floats, bool]:
         return fit_largest(columns, target, weights, self.k)
 
 
@@ -63,7 +63,7 @@ class _KinkedNorm(Loss):
     def _derivatives(self, sizes: Floats, weights: Floats, blur: float) -> Derivatives:
         """Those of the norm, or of any increasing function of it."""
 
-    def _solve(self, columns: DesignMatrix, target: Floats, weights: Floats) -> tuple[Floats, bool]:
+    def solve(self, columns: DesignMatrix, target: Floats, weights: Floats) -> tuple[Floats, bool]:
         start, _ = fit_quantile(columns, target, weights, 0.5)
         return newton(self._derivatives, columns, target, weights, start)
 
@@ -76,7 +76,7 @@ class _Mix(_KinkedNorm):
         self._store("c", 0)
 
     def _parts(self, residuals: Floats, weights: Floats) -> tuple[float, float]:
-        return Lp(2)._total(residuals, weights), self.c * L1()._total(residuals, weights)
+        return Lp(2).evaluate(residuals, weights), self.c * L1().evaluate(residuals, weights)
 
     def _blend(self, sizes: Floats, length: float, of_l2: float, of_l1: float) -> Derivatives:
         """The derivatives of a sum of the two parts, where `length` is the l2 norm."""
@@ -137,10 +137,10 @@ class MaxMix(_Mix):
         switch = ((soft / size) ** 2 / size / 2, sizes / length - self.c)
         return Derivatives(slope, curvature, (*couplings, switch))
 
-    def _solve(self, columns: DesignMatrix, target: Floats, weights: Floats) -> tuple[Floats, bool]:
+    def solve(self, columns: DesignMatrix, target: Floats, weights: Floats) -> tuple[Floats, bool]:
         # The optimum of one part is the answer if that part is the larger there.
         for part, loss in enumerate((Lp(2), L1())):
-            coef, converged = loss._solve(columns, target, weights)
+            coef, converged = loss.solve(columns, target, weights)
             residuals = target - coef @ columns
             if not residuals.any() or np.argmax(self._parts(residuals, weights)) == part:
                 return coef, converged

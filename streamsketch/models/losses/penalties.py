@@ -15,7 +15,7 @@ import numpy as np
 from streamsketch.data.arrays import finite_floats, real_number
 from streamsketch.errors import SketchTypeError, SketchValueError
 from streamsketch.kernels.types import Floats
-from streamsketch.models.losses.loss import Loss, PinballLoss, Quantile
+from streamsketch.models.losses.loss import Loss, pinball_multiple
 from streamsketch.models.losses.smooth import Lp, SmoothLoss
 from streamsketch.models.solvers.basis import EPSILON
 from streamsketch.models.solvers.design_matrix import DesignMatrix
@@ -44,31 +44,49 @@ class Penalty(Recorded, ABC):
 
     def __call__(self, coef: Any) -> float:
         """Return the charge on `coef`, which does not include the intercept."""
-        return float(self._total(finite_floats(coef, "coef", 1)))
+        return float(self.total(finite_floats(coef, "coef", 1)))
 
     @abstractmethod
-    def _total(self, coef: Floats) -> float: ...
+    def total(self, coef: Floats) -> float:
+        """Return the charge, as calling it does, but check nothing.
 
-    @abstractmethod
-    def _check(self, loss: Loss) -> None:
-        """Refuse a loss that this penalty cannot be solved with."""
-
-    @abstractmethod
-    def _rows(self, loss: Loss, axes: Floats, target: Floats, weights: Floats) -> Floats:
-        """The penalty's rows, of weight 1, as a transposed design.
-
-        `axes` has the identity matrix's column for each penalised coefficient. `target` and
-        `weights` are those of the data, or of a sample of it.
+        Args:
+            coef: the penalised coefficients.
         """
 
     @abstractmethod
-    def _solve(
+    def check(self, loss: Loss) -> None:
+        """Refuse a loss that this penalty cannot be solved with.
+
+        Args:
+            loss: any loss.
+        """
+
+    @abstractmethod
+    def rows(self, loss: Loss, axes: Floats, target: Floats, weights: Floats) -> Floats:
+        """Return the penalty's rows, of weight 1, as a transposed design.
+
+        Args:
+            axes: the identity matrix's column for each penalised coefficient.
+            loss, target, weights: those of the data, or of a sample of it.
+        """
+
+    @abstractmethod
+    def solve(
         self, loss: Loss, columns: DesignMatrix, target: Floats, weights: Floats, count: int
     ) -> tuple[Floats, bool]:
-        """Like a loss's `_solve`, for `count` rows of data that are followed by `_rows`."""
+        """Return what a loss's `solve` does.
 
-    def _tidied(self, coef: Floats, axes: Floats, columns: DesignMatrix, target: Floats) -> Floats:
-        """`coef` without the rounding that a solver has left where the optimum has a zero."""
+        Args:
+            loss, columns, target, weights, count: so many rows of data, and then `rows`.
+        """
+
+    def tidied(self, coef: Floats, axes: Floats, columns: DesignMatrix, target: Floats) -> Floats:
+        """Return coefficients without the rounding that is left where the optimum has a zero.
+
+        Args:
+            coef, axes, columns, target: a solver's result, and the problem that it solves.
+        """
         return coef
 
 
@@ -91,27 +109,27 @@ class Lasso(Penalty):
     14.0
     """
 
-    def _total(self, coef: Floats) -> float:
+    def total(self, coef: Floats) -> float:
         return self.a * np.abs(coef).sum()
 
-    def _check(self, loss: Loss) -> None:
-        if not _is_pinball(loss):
+    def check(self, loss: Loss) -> None:
+        if loss.quantile is None:
             raise SketchValueError(
                 f"a lasso cannot be used with {loss!r}: only under L1 and Quantile is it a linear "
                 "program, whose zeros are exact" + "; a ridge suits this loss" * loss.smooth
             )
 
-    def _rows(self, loss: Loss, axes: Floats, target: Floats, weights: Floats) -> Floats:
-        # The pinball losses of x and -x add up to |x| at any quantile. L1 is twice a pinball loss.
-        entry = self.a if isinstance(loss, Quantile) else self.a / 2
+    def rows(self, loss: Loss, axes: Floats, target: Floats, weights: Floats) -> Floats:
+        # The pinball losses of x and -x add up to |x| at any quantile.
+        entry = self.a / pinball_multiple(loss)
         return entry * np.hstack([axes, -axes])
 
-    def _solve(
+    def solve(
         self, loss: Loss, columns: DesignMatrix, target: Floats, weights: Floats, count: int
     ) -> tuple[Floats, bool]:
-        return loss._solve(columns, target, weights)
+        return loss.solve(columns, target, weights)
 
-    def _tidied(self, coef: Floats, axes: Floats, columns: DesignMatrix, target: Floats) -> Floats:
+    def tidied(self, coef: Floats, axes: Floats, columns: DesignMatrix, target: Floats) -> Floats:
         # A coefficient is rounding if it moves no prediction by more than that of a typical one.
         sizes = abs(columns)
         terms = np.abs(coef) @ sizes + np.abs(target)
@@ -139,22 +157,22 @@ class Ridge(Penalty):
     50.0
     """
 
-    def _total(self, coef: Floats) -> float:
+    def total(self, coef: Floats) -> float:
         return self.a * float(coef @ coef)
 
-    def _check(self, loss: Loss) -> None:
-        if not (isinstance(loss, SmoothLoss) and loss.smooth):
+    def check(self, loss: Loss) -> None:
+        if not loss.smooth:
             raise SketchValueError(
                 f"a ridge cannot be used with {loss!r}: its solver needs a smooth loss, which is "
                 "Huber, Fair, L1L2, or Lp with 1 < p < inf"
                 + "; a lasso suits this loss"
-                * _is_pinball(loss)
+                * (loss.quantile is not None)
             )
 
-    def _rows(self, loss: Loss, axes: Floats, target: Floats, weights: Floats) -> Floats:
+    def rows(self, loss: Loss, axes: Floats, target: Floats, weights: Floats) -> Floats:
         return np.sqrt(2 * self.a / _typical_curvature(loss, target, weights)) * axes
 
-    def _solve(
+    def solve(
         self, loss: Loss, columns: DesignMatrix, target: Floats, weights: Floats, count: int
     ) -> tuple[Floats, bool]:
         curvature = _typical_curvature(loss, target[:count], weights[:count])
@@ -179,12 +197,8 @@ def checked_penalty(penalty: Any, losses: Iterable[Loss]) -> Penalty | None:
     if not penalty.a:
         return None
     for loss in losses:
-        penalty._check(loss)
+        penalty.check(loss)
     return penalty
-
-
-def _is_pinball(loss: Loss) -> bool:
-    return isinstance(loss, PinballLoss) or loss == Lp(1)
 
 
 def _typical_curvature(loss: Loss, target: Floats, weights: Floats) -> float:
@@ -192,18 +206,18 @@ def _typical_curvature(loss: Loss, target: Floats, weights: Floats) -> float:
 
     A ridge's rows get this curvature, so that their residuals are in the units of the others.
     """
-    if not isinstance(loss, Lp):
+    if loss.power == 1:
         return 1.0  # that of the other smooth losses, near zero
     deviations = target - weighted_quantile(target, weights, 0.5)
     typical = robust_scale(deviations, weights) if np.median(np.abs(deviations)) else 0.0
     typical = typical or float(np.abs(deviations).mean()) or 1.0
-    return float(weights.sum() ** (1 / loss.p - 1) / typical)
+    return float(weights.sum() ** (1 / loss.power - 1) / typical)
 
 
 def _stages(loss: Any) -> list[SmoothLoss]:
     """The losses to solve in turn, so that a high power starts near its optimum."""
     stages = [loss]
-    while isinstance(stages[0], Lp) and stages[0].p > 2:
+    while stages[0].power > 2:
         stages.insert(0, Lp(max(stages[0].p / 4, 2)))
     return stages
 
@@ -212,13 +226,13 @@ def _with_squares(
     loss: SmoothLoss, count: int, curvature: float, sizes: Floats, weights: Floats, blur: float
 ) -> Derivatives:
     """The derivatives of `loss` on the first `count` rows, and of a square on each of the rest."""
-    data, held = loss._derivatives(sizes[:count], weights[:count], blur), sizes[count:]
+    data, held = loss.derivatives(sizes[:count], weights[:count], blur), sizes[count:]
     couplings = []
-    if isinstance(loss, Lp):
+    if loss.power > 1:
         # The norm's coupling, which vanishes only at an optimum without a penalty. It is a little
         # short of the true one, so that the Hessian stays positive.
         norm = float(weights[:count] @ (data.slope * sizes[:count]))
-        couplings.append((-(1 - 1e-6) * (loss.p - 1) / norm, np.append(data.slope, 0 * held)))
+        couplings.append((-(1 - 1e-6) * (loss.power - 1) / norm, np.append(data.slope, 0 * held)))
     return Derivatives(
         np.append(data.slope, curvature * held),
         np.append(data.curvature, np.full(len(held), curvature)),

@@ -53,12 +53,17 @@ class SmoothLoss(Loss):
     def _total(self, residuals: Floats, weights: Floats) -> float:
         return float(weights @ self.value(residuals))
 
-    def _derivatives(self, sizes: Floats, weights: Floats, blur: float) -> Derivatives:
+    def derivatives(self, sizes: Floats, weights: Floats, blur: float) -> Derivatives:
+        """Return what Newton's method needs.
+
+        Args:
+            sizes, weights, blur: the residuals' sizes, their weights, and the blur of a kink.
+        """
         return Derivatives(self.slope(sizes), self.curvature(sizes))
 
-    def _solve(self, columns: DesignMatrix, target: Floats, weights: Floats) -> tuple[Floats, bool]:
+    def solve(self, columns: DesignMatrix, target: Floats, weights: Floats) -> tuple[Floats, bool]:
         start, _ = fit_quantile(columns, target, weights, 0.5)
-        return newton(self._derivatives, columns, target, weights, start)
+        return newton(self.derivatives, columns, target, weights, start)
 
 
 @dataclass(frozen=True)
@@ -78,7 +83,7 @@ class ThresholdLoss(SmoothLoss):
         return replace(self, c=self._SCALES * robust_scale(*weighted(residuals, weights)))
 
     @property
-    def _needs_scale(self) -> bool:
+    def needs_scale(self) -> bool:
         return self.c is None
 
     @property
@@ -204,6 +209,14 @@ class Lp(SmoothLoss):
     def smooth(self) -> bool:
         return 1 < self.p < np.inf
 
+    @property
+    def quantile(self) -> float | None:
+        return 0.5 if self.p == 1 else None
+
+    @property
+    def power(self) -> float:
+        return self.p
+
     def value(self, residuals: Floats) -> Floats:
         return np.abs(residuals) ** self.p
 
@@ -220,23 +233,23 @@ class Lp(SmoothLoss):
         unit = largest if self.p > 2 else 2.0 ** np.floor(np.log2(largest))  # divides exactly
         return unit * (weights @ self.value(residuals / unit)) ** (1 / self.p)
 
-    def _derivatives(self, sizes: Floats, weights: Floats, blur: float) -> Derivatives:
+    def derivatives(self, sizes: Floats, weights: Floats, blur: float) -> Derivatives:
         # Those of the norm, which cannot overflow, less a coupling that vanishes at the optimum.
         shares = sizes / sizes.max()
         slope = shares ** (self.p - 1)
         slope /= (weights @ (slope * shares)) ** (1 - 1 / self.p)
         return Derivatives(slope, (self.p - 1) * slope / sizes)
 
-    def _solve(self, columns: DesignMatrix, target: Floats, weights: Floats) -> tuple[Floats, bool]:
+    def solve(self, columns: DesignMatrix, target: Floats, weights: Floats) -> tuple[Floats, bool]:
         if self.p == 1:
             return fit_quantile(columns, target, weights, 0.5)
         if self.p < 2:
-            return super()._solve(columns, target, weights)
+            return super().solve(columns, target, weights)
         # The norm is within this factor's exponential of the largest residual.
         if np.log(weights.sum() / weights.min()) / self.p < 1e-7:
             return fit_largest(columns, target, np.ones(len(target)), 1)
         coef, converged, power = least_squares(columns, target, weights), True, 2.0
         while power < self.p:  # each power starts near its optimum
             power = min(4 * power, self.p)
-            coef, converged = newton(Lp(power)._derivatives, columns, target, weights, coef)
+            coef, converged = newton(Lp(power).derivatives, columns, target, weights, coef)
         return coef, converged

@@ -13,7 +13,7 @@ from streamsketch.kernels.intrinsics import leading_zeros
 from streamsketch.kernels.jit import kernel
 from streamsketch.kernels.types import Floats, Words
 from streamsketch.kernels.variates import hashes_of_keys, sign
-from streamsketch.models import L1, Loss, Lp
+from streamsketch.models import L1, Loss
 from streamsketch.sketches.embeddings import symmetric_norms
 from streamsketch.sketches.embeddings.gaussian import GaussianSketch
 from streamsketch.sketches.embeddings.sparse import Entries, SparseEmbedding
@@ -80,7 +80,7 @@ class SymSketch(SparseEmbedding, kind="SymSketch"):
         self._norm, self._description = norm, description
         self._weights = symmetric_norms.checked_weights(weights)
         self._buckets = whole_number(buckets, "buckets", self._size, 2**30)
-        self._p = norm.p if isinstance(norm, Lp) else 1.0
+        self._p = norm.power
 
     def _empty(self, schema: Schema | None = None) -> Self:
         sketch = super()._empty(schema)

@@ -41,7 +41,7 @@ def checked_norm(norm: Any) -> Loss:
             "norm must be a symmetric norm, such as L1(), Lp(1.5), TopK(100), Orlicz(Huber(1)) "
             f"or a function, not {norm!r}"
         )
-    if norm._needs_scale:
+    if norm.needs_scale:
         raise SketchValueError(f"{norm!r} has no threshold, which a sketch needs before any data")
     return norm
 

@@ -11,7 +11,7 @@ from streamsketch.data.choosing import design, one_hot_groups
 from streamsketch.data.schema import Schema
 from streamsketch.errors import SketchValueError
 from streamsketch.kernels.types import Floats
-from streamsketch.models import L1, Fit, Loss, PinballLoss, Sample, fit_solution, minimize
+from streamsketch.models import L1, Fit, Loss, Sample, fit_solution, minimize
 from streamsketch.models.losses.penalties import Lasso, Penalty
 from streamsketch.models.solution import minimize_sample
 from streamsketch.sketches.linear.coreset import Coreset
@@ -124,7 +124,7 @@ class Query:
         stride = max(1, int(common.sum()) // enough)
         keep = ~common | (np.arange(len(common)) % stride == 0)
         weights = np.where(common, stride, 1) * sample.weights
-        rough = loss if isinstance(loss, PinballLoss) else L1()
+        rough = loss if loss.quantile else L1()
         lasso = penalty if isinstance(penalty, Lasso) else None
         problem = sample.design[keep], sample.target[keep], weights[keep]
         solution = minimize(rough, *problem, lasso, sample.feature_columns)
@@ -198,8 +198,7 @@ def _balance(loss: Loss, residuals: Floats, weights: Floats) -> Callable[[Floats
     It goes from the median, if the loss grows like |r| just beyond most of `residuals`, to the
     mean, if it grows like a square there.
     """
-    if isinstance(loss, PinballLoss):
-        tau = loss.tau
+    if tau := loss.quantile:
         return lambda values: float(np.quantile(values, tau))
     loss, weights = loss.resolved(residuals, weights), np.append(weights, np.median(weights))
     probe = 4 * np.median(np.abs(residuals))

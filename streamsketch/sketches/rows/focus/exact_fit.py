@@ -24,12 +24,12 @@ from streamsketch.kernels.types import Flags, Floats, Ints
 from streamsketch.models import (
     Fit,
     Loss,
-    PinballLoss,
     Quantile,
     Sample,
     Solution,
     fit_solution,
 )
+from streamsketch.models.losses.loss import pinball_multiple
 from streamsketch.models.model import Model
 from streamsketch.models.solution import minimize_matrix
 from streamsketch.models.solvers.scale import weighted_quantile
@@ -101,8 +101,7 @@ class HeldFocus:
 
         `about` has the keywords of `Fit`.
         """
-        tau = loss.tau if isinstance(loss, PinballLoss) else None
-        k = next((k for k in self.planes if self.ledger.planes[k].loss.tau == tau), None)
+        k = next((k for k in self.planes if self.ledger.planes[k].loss.tau == loss.quantile), None)
         if k is None or self.radii is None:
             return None
         if self.ledger.is_spoiled:
@@ -118,7 +117,7 @@ class HeldFocus:
         except np.linalg.LinAlgError:  # from values too large to square; a plain fit warns of them
             return None
         redundant = np.setdiff1d(np.arange(len(found.coef)), problem.geometry.used)
-        cost = max(found.cost, 0) * (1 if isinstance(loss, Quantile) else 2)
+        cost = max(found.cost, 0) * pinball_multiple(loss)
         solution = Solution(found.coef, loss, cost, True, tuple(redundant.tolist()))
         known = {"exact": is_exact, "rows": problem.total_weight, "skipped": self.incomplete}
         fit = fit_solution(solution, sample, **about | known)

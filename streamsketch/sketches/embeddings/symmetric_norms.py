@@ -30,7 +30,7 @@ class UnsavedNorm(Loss):
             "call your own copy of it"
         )
 
-    _solve = _total
+    solve = _total
 
 
 def checked_norm(norm: Any) -> Loss:

@@ -1,0 +1,134 @@
+"""The fits that may be asked for, and how they are judged. A new option joins `Question`."""
+
+import pickle
+from dataclasses import dataclass, field
+
+import numpy as np
+import pytest
+
+import streamsketch as ss
+from tests.histories import model
+from tests.histories.columns import Column, number, options
+from tests.histories.history import only_warnings
+
+SKIPPED = "skipped.* missing"
+
+
+def many_levels(rows, columns):
+    """The warning of a column that may only name the rows, if there is one."""
+    counts = [len({row[column.name] for row in rows}) for column in columns if column.is_category]
+    return 2 * max(counts, default=0) > len(rows) and r"levels in \d+ rows"
+
+
+@dataclass
+class Question:
+    features: list[Column]
+    loss: object
+    intercept: bool = True
+    baselines: dict = field(default_factory=dict)
+    lasso: float = 0.0
+    formula: bool = False
+    cluster: str | None = None
+    weight_type: str | None = None
+    emptied: int = 0  # the levels that a sketch still lists, though their rows are gone
+
+    @classmethod
+    def draw(cls, chance, features, rows):
+        """Any question about some of the features. Its baselines are levels that `rows` have."""
+        features = chance.sample(features, chance.randint(1, len(features)))
+        loss = chance.choice([ss.L1(), ss.Quantile(0.25), ss.Quantile(0.9), ss.Lp(2)])
+        question = cls(features, loss, intercept=chance.random() < 0.85)
+        rows = model.complete(rows, features)
+        if rows and question.intercept and chance.random() < 0.4:
+            categories = [column.name for column in features if column.is_category]
+            question.baselines = {name: chance.choice(rows)[name] for name in categories}
+            if loss != ss.Lp(2) and chance.random() < 0.3:
+                question.lasso = chance.choice([0.5, 4.0])
+        return question
+
+    def keywords(self, reads=True):
+        """What to pass to a call, which takes the data options if it `reads` raw columns."""
+        found = {"loss": self.loss, "cluster": self.cluster, "weight_type": self.weight_type}
+        found |= {"baselines": self.baselines, "penalty": self.lasso and ss.Lasso(self.lasso)}
+        found = {keyword: value for keyword, value in found.items() if value}
+        if self.formula:
+            terms = [
+                f"C(`{c.name}`)" if c.option == "categorical" else f"`{c.name}`"
+                for c in self.features
+            ]
+            found["formula"] = f"y ~ {int(self.intercept)} + {' + '.join(terms)}"
+        else:
+            found |= {"target": "y", "features": [column.name for column in self.features]}
+            found["intercept"] = self.intercept
+        return found | (options(self.features) if reads else {})
+
+    def design(self, rows):
+        return model.design(rows, self.features, self.intercept, self.baselines)
+
+    def causes(self, rows):
+        """What a fit of these rows may truly warn of."""
+        usable = model.complete(rows, self.features)
+        width = self.width(usable)
+        rank = model.basis(self.design(usable)).shape[1] if usable else 0
+        clusters = {row[name] for row in usable for name in filter(None, [self.cluster])}
+        return [
+            len(usable) < len(rows) and SKIPPED,
+            rank < width and "redundant|empty",
+            0 < len(clusters) < 20 and "clusters are too few",
+            len(usable) <= width and "only .* rows?|too few",
+            many_levels(usable, self.features),
+        ]
+
+    def width(self, rows):
+        """The most coefficients that a fit may have, with the intercept."""
+        counts = [
+            len({row[c.name] for row in rows}) - self.intercept if c.is_category else 1
+            for c in self.features
+        ]
+        return self.intercept + sum(counts) + self.emptied
+
+    def costs(self, rows, weights, predictions):
+        """The loss of the predictions, and the least that the loss and penalty can be."""
+        matrix, target = self.design(rows), np.array([row["y"] for row in rows])
+        residuals = target - predictions
+        if self.loss == ss.Lp(2):
+            least = model.least_squares_cost(matrix, target, weights)
+            return np.sqrt(weights @ residuals**2), least
+        tau, scale = (0.5, 2) if self.loss == ss.L1() else (self.loss.tau, 1)
+        cost = scale * model.quantile_cost(residuals, weights, tau)
+        if self.lasso:  # a row and its mirror image together cost the size of a coefficient
+            pulls = np.eye(matrix.shape[1])[1:]
+            matrix = np.vstack([matrix, pulls, -pulls])
+            target = np.append(target, np.zeros(2 * len(pulls)))
+            weights = np.append(weights, np.full(2 * len(pulls), self.lasso / scale))
+        return cost, scale * model.least_quantile_cost(matrix, target, weights, tau)
+
+    def judge(self, fit, rows, weights, predictions):
+        """Check a fit that claims to be the optimum of these complete rows."""
+        assert np.isfinite(predictions).all(), "the fit cannot predict its own rows"
+        cost, least = self.costs(rows, weights, predictions)
+        near = {"rel": 1e-6, "abs": 1e-4}
+        assert fit.cost == pytest.approx(cost, **near), "the fit's cost is not that of its rows"
+        penalty = self.lasso * abs(fit.coef).sum()
+        assert cost + penalty == pytest.approx(least, **near), "the fit is not the optimum"
+        total = len(rows) if fit.weight_type == "sampling" else weights.sum()
+        assert fit.rows == pytest.approx(total), "the fit miscounts its rows"
+        assert len(fit.coef) + self.intercept <= self.width(rows), f"features {fit.features}"
+
+    def judge_baselines(self, fit, row):
+        """At the baselines, a prediction has only the intercept and the numbers' terms."""
+        if self.baselines and not self.formula:
+            coef = dict(zip(fit.features, fit.coef, strict=True))
+            terms = [coef[c.name] * number(row[c.name]) for c in self.features if not c.is_category]
+            with only_warnings():
+                (found,) = fit.predict([row | self.baselines])
+            assert found == pytest.approx(fit.intercept + sum(terms), abs=1e-4), "wrong baselines"
+
+
+def travelled(fit, chance, folder):
+    """The fit itself, or what comes back from its file or its pickle."""
+    way = chance.choice(["stay", "file", "pickle"])
+    if way == "file":
+        fit.save(folder / "fit.json")
+        return ss.load_fit(folder / "fit.json", formula=fit.formula)
+    return pickle.loads(pickle.dumps(fit)) if way == "pickle" else fit

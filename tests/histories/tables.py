@@ -1,0 +1,229 @@
+"""The steps that any sketch of a table can take: batches, streams, merges and fits."""
+
+from random import Random
+
+import numpy as np
+
+import streamsketch as ss
+from tests.histories import forms, streams
+from tests.histories.columns import KEYS, Layout
+from tests.histories.history import History, only_warnings, refusal, step
+from tests.histories.model import Model, complete
+from tests.histories.questions import Question, travelled
+
+NO_ROWS = "no (usable |complete )?rows?|empty|every row|all .*rows"
+
+
+class TableHistory(History):
+    """A subclass has `begin`, `shard` and `compare` for its kind of sketch."""
+
+    keys = KEYS
+    needs_old_rows = True
+    can_remove = True
+
+    def start(self):
+        self.layout = Layout.draw(self.chance, self.keys)
+        self.note(" ", self.layout)
+        self.model = Model(self.layout)
+        self.known = frozenset()
+        self.format = self.chance.choice(streams.FORMATS)
+        full = self.needs_old_rows or self.format.versioned or self.maybe()
+        self.database = streams.Database(self.layout, full)
+        self.log, self.commits = [], 0
+        self.begin()
+
+    def check(self):
+        self.compare(list(self.model.rows.values()))
+
+    def record(self, changes):
+        for old, new in changes:
+            self.model.change(old, new)
+            self.known |= {name for name, value in (new or {}).items() if value is not None}
+
+    def batch(self, rows, columns=None, known=None):
+        known = self.known if known is None else frozenset(known)
+        return forms.Batch(columns or self.layout.columns, rows, known, self.folder)
+
+    def source(self, batch, among=None):
+        """A function that gives the batch anew, in one of the forms that can carry it."""
+        able = [form for form in forms.FORMS if form.carries(batch.columns, batch.known)]
+        write = self.chance.choice([f.write for f in able if not among or f.write in among])
+        seed = self.chance.random()
+        self.note("  as", write.__name__, *map(_brief, batch.rows))
+        return lambda: write(batch, Random(seed))
+
+    def causes(self, rows):
+        """What the sketch may truly warn of when these rows come or go."""
+        return []
+
+    def put(self, rows, columns=None):
+        source = self.source(self.batch(rows, columns))
+        self.change(lambda sketch: sketch.insert(source()), *self.causes(rows))
+        self.record((None, row) for row in rows)
+
+    def take_out(self, rows):
+        source = self.source(self.batch(rows))
+        self.change(lambda sketch: sketch.delete(source()), *self.causes(rows))
+        self.record((row, None) for row in rows)
+
+    @step
+    def insert(self):
+        self.put(self.model.draw_new(self.chance, self.chance.choice([1, 2, 6, 15])))
+
+    @step
+    def delete(self):
+        if self.can_remove and self.model.rows:
+            self.take_out(self.model.draw_old(self.chance, 8))
+
+    @step
+    def merge(self):
+        rows = self.model.draw_new(self.chance, self.chance.randint(1, 10))
+        with only_warnings(*self.causes(rows)):
+            other = self.shard(rows)
+        self.add(other)
+        self.record((None, row) for row in rows)
+
+    @step
+    def insert_a_bad_batch(self):
+        batch = self.batch(self.model.draw_new(self.chance, 6, gaps=0))
+        faults = [("y", "oops")] if "y" in self.known else []
+        if isinstance(self.sketch, ss.RowSketch):
+            faults += [(column.name, None) for column in self.layout.ids]
+            faults += [("w", -1.0)] if self.layout.weights else []
+        if faults:
+            name, value = self.chance.choice(faults)
+            batch = forms.with_cell(batch, self.chance.randrange(6), name, value)
+            source = self.source(batch, among=[forms.records, forms.csv_file, forms.json_lines])
+            cause = {"y": "'y'", "w": "weight"}.get(name, r"\bids?\b|missing")
+            self.refuse(lambda sketch: sketch.insert(source()), cause)
+
+    @step
+    def insert_from_a_source_that_breaks(self):
+        table = forms.arrow(self.batch(self.model.draw_new(self.chance, 4, gaps=0)), self.chance)
+
+        def tables():
+            yield table
+            raise ss.SketchError("the line went dead")
+
+        self.refuse(lambda sketch: sketch.insert(tables()), "the line went dead")
+
+    def draw_transaction(self):
+        """Some changes, which are made in the model."""
+        changes, touched = [], set()
+        for _ in range(self.chance.randint(1, 4)):
+            old, (new,) = None, self.model.draw_new(self.chance, 1)
+            if self.can_remove and self.model.rows and self.maybe(0.6):
+                (old,) = self.model.draw_old(self.chance, 1)
+                successor = self.model.draw_successor(self.chance, old)
+                new = self.chance.choice([None, new, successor, successor])
+            keys = {self.model.key(row) for row in (old, new) if row}
+            if not (self.format.versioned and keys & touched):
+                touched |= keys
+                changes.append((old, new))
+                self.record(changes[-1:])
+        return changes
+
+    def deliver(self, first, last, causes, states=None):
+        """Apply a stretch of the log. If it is interrupted, the rows must be among `states`."""
+        messages, seed = self.log[first:last], self.chance.random()
+        self.note(f"  messages {first} to {last} of {self.format.name}")
+
+        def apply(sketch):
+            source = self.format.form.write(messages, self.batch([]), Random(seed))
+            sketch.apply(ss.read_changes(source))
+
+        def resume(sketch):
+            assert not states or any(map(self.holds, states)), "a transaction is half applied"
+            apply(sketch)
+
+        self.change(apply, *causes, resume=resume)
+
+    @step
+    def stream(self):
+        """New transactions come, perhaps after a repeat of old ones, and perhaps in two calls."""
+        if not self.format.form.carries(self.layout.columns, self.known):
+            return
+        starts, states, rows = [len(self.log)], [list(self.model.rows.values())], []
+        for _ in range(self.chance.randint(1, 3)):
+            changes = self.draw_transaction()
+            self.commits += 1
+            self.log += self.format.encode(self.database, changes, self.commits)
+            self.note(
+                f"  up to message {len(self.log)}:",
+                *(f"{_brief(a)} -> {_brief(b)};" for a, b in changes),
+            )
+            starts.append(len(self.log))
+            states.append(list(self.model.rows.values()))
+            rows += [row for change in changes for row in change if row]
+        first = self.chance.choice([starts[0], self.chance.randint(0, starts[0])])
+        causes = self.causes(rows)
+        if self.maybe(0.3) and starts[-1] - starts[0] > 1:
+            cut = self.chance.randrange(starts[0] + 1, starts[-1])
+            self.deliver(first, cut, [*causes, cut not in starts and "ends .*transaction"])
+            first = max(start for start in starts if start <= cut) if self.format.framed else cut
+            states = None
+        self.deliver(first, len(self.log), causes, states)
+
+    @step
+    def repeat_the_stream(self):
+        if self.log:
+            before = self.sketch.copy()
+            self.deliver(self.chance.randrange(len(self.log)), len(self.log), [])
+            assert self.sketch == before, "a repeat changed the sketch"
+
+    def predict(self, fit, question, rows, **keywords):
+        """From raw rows in any form, by the fit or by what comes back from storing it."""
+        columns = self.chance.choice([[*question.features, self.layout.target], None])
+        source = self.source(self.batch(rows, columns, [c.name for c in question.features]))
+        return travelled(fit, self.chance, self.folder).predict(source(), **keywords)
+
+    def judge(self, fit, question, rows):
+        """Check a fit that should be the optimum of these rows, and that has skipped the rest."""
+        assert fit.exact, "the fit is not exact"
+        usable = complete(rows, question.features)
+        with only_warnings(len(usable) < len(rows) and "missing"):
+            gappy = [row for row in rows if row not in usable][:2]
+            gappy = [usable[0] | {n: None for n in row if row[n] is None} for row in gappy]
+            predictions = self.predict(fit, question, usable + gappy)
+        assert np.isnan(predictions).tolist() == [False] * len(usable) + [True] * len(gappy)
+        weights = np.array([self.model.weight(row) for row in usable])
+        question.judge(fit, usable, weights, predictions[: len(usable)])
+        question.judge_baselines(fit, usable[0])
+
+    def ask(self, call, question, rows, *causes, **keywords):
+        """Return what `call` gives for a question, or None if it rightly finds no rows."""
+        self.note("  asking", {name: each for name, each in keywords.items() if name != "source"})
+        if not complete(rows, question.features):
+            with refusal(NO_ROWS):
+                call(**keywords)
+            return None
+        with only_warnings(*question.causes(rows), *causes):
+            return call(**keywords)
+
+    def draw_question(self, rows):
+        """A question for a call that reads raw rows."""
+        question = Question.draw(self.chance, self.layout.features, rows)
+        question.formula = not question.lasso and self.maybe(0.1)
+        if self.layout.weights and self.maybe(0.3):
+            question.weight_type = "sampling"
+        if self.layout.ids and not question.lasso and self.maybe(0.2):
+            name = self.layout.ids[-1].name
+            if len({row[name] for row in complete(rows, question.features)}) > 1:
+                question.cluster = name
+        return question
+
+    @step
+    def fit_the_rows_themselves(self):
+        if rows := list(self.model.rows.values()):
+            question = self.draw_question(rows)
+            batch = self.batch(rows, known=[column.name for column in self.layout.columns])
+            source = self.source(batch)()
+            keywords = question.keywords() | {"weights": self.layout.roles["weights"]}
+            fit = self.ask(ss.fit, question, rows, source=source, dropna=True, **keywords)
+            if fit:
+                self.judge(fit, question, rows)
+                assert fit.skipped == len(rows) - len(complete(rows, question.features))
+
+
+def _brief(row):
+    return row and tuple(map(forms.as_json, row.values()))

@@ -29,7 +29,6 @@ from streamsketch.cli.sources import (
     settings,
 )
 from streamsketch.data.files import Files
-from streamsketch.data.names import folded, listed
 from streamsketch.data.scan import Scan
 from streamsketch.errors import SketchValueError, warn
 from streamsketch.sketches.linear import audit
@@ -182,10 +181,6 @@ def _match_keys(total: RegressionSketch, other: RegressionSketch, names: str) ->
             f"{names} do not combine: one has its rows keyed by ids, the other by their content; "
             "build both with --id, or neither"
         )
-    mine, theirs = total._schema.ids, other._schema.ids
-    if mine and theirs and [*map(folded, mine)] != [*map(folded, theirs)]:
-        warn(f"{names} are keyed by {listed(mine)} and {listed(theirs)}, taken to be the same ids")
-        other._set_schema(replace(other._schema, ids=mine))
 
 
 def _same_file(first: str, second: str) -> bool:

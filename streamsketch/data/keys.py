@@ -10,7 +10,7 @@ import numpy as np
 
 from streamsketch.data.arrays import as_array, contiguous
 from streamsketch.data.cells import integer_or_text
-from streamsketch.errors import Place, SketchError, SketchTypeError, SketchValueError
+from streamsketch.errors import Place, SketchError, SketchTypeError, SketchValueError, warn
 from streamsketch.kernels.types import Words
 
 KeyFunction = Callable[[Any], int]
@@ -20,10 +20,11 @@ NOT_SEQUENCES = (str, bytes, bytearray, set, frozenset, Mapping)
 _ONE_KEY = (int, str, bytes, bytearray, np.integer, uuid.UUID)
 
 
-def key_function(key_hash: str, as_cells: bool = False) -> KeyFunction:
+def key_function(key_hash: str, as_cells: bool = False, takes_flags: bool = False) -> KeyFunction:
     """Return the function from any key to its signed 64-bit integer.
 
     If keys are read `as_cells` of a table, text that spells an integer is that integer.
+    If it `takes_flags`, True and False are 1 and 0, with a warning.
     """
     digest: Callable[[bytes], int]
     if key_hash == "xxh3":
@@ -43,6 +44,9 @@ def key_function(key_hash: str, as_cells: bool = False) -> KeyFunction:
             except UnicodeError:
                 raise SketchValueError(f"the key {key!r} is not valid Unicode") from None
         elif isinstance(key, int):
+            if takes_flags and type(key) is bool:
+                warn(f"the key {key} is taken for the integer {key:d}")
+                return int(key)
             word = _integer(key)
         elif isinstance(key, bytes | bytearray):
             word = digest(bytes(key))

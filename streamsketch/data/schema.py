@@ -215,7 +215,7 @@ class Schema:
             for name, kind in self.kinds.items()
             if other.kinds.get(name, kind) != kind
         ]
-        if self.ids and other.ids and [*map(folded, self.ids)] != [*map(folded, other.ids)]:
+        if self.ids and other.ids and len(self.ids) != len(other.ids):
             found.append(f"their ids are {listed(self.ids)} and {listed(other.ids)}")
         if self.weights and other.weights and folded(self.weights) != folded(other.weights):
             found.append(f"their weights are {self.weights!r} and {other.weights!r}")

@@ -74,6 +74,8 @@ class _Feeding:
 
     def __init__(self, blank: Blank, feed: Feed) -> None:
         self.blank, self.feed = blank, feed
+        home = getattr(getattr(feed, "func", feed), "__module__", None)  # also that of a partial
+        self.package = str(home).partition(".")[0]
 
     def __call__(self, shard: Any, index: int) -> Saveable | None:
         sketch = self.blank(index)

@@ -15,16 +15,18 @@ import sys
 import threading
 from typing import Any
 
+from streamsketch.parallel.inheriting import QUESTION, variables_of
+
 # It must take the parent's path before it can import this package. Collecting garbage among all
 # that the imports make, then and at the exit, would only delay the job.
 _PROGRAM = """
 import gc, pickle, sys
 gc.disable()
-sys.path[:], sys.argv[:], handle = pickle.load(sys.stdin.buffer)
+sys.path[:], sys.argv[:], handle, modules = pickle.load(sys.stdin.buffer)
 from streamsketch.parallel.worker import serve
 gc.freeze()
 gc.enable()
-serve(handle)
+serve(handle, modules)
 gc.freeze()
 """
 _THREAD_LIMITS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
@@ -34,15 +36,15 @@ _LAST_REPLY_SECONDS = 5  # that a dead worker's pipe is given to come to its end
 class Child:
     """Puts ``(self, reply)`` in `reports` for each request, and ``(self, None)`` when it ends.
 
-    Its numerical libraries get `threads` threads each.
+    Its numerical libraries get `threads` threads each. It inherits the variables of `modules`.
     """
 
-    def __init__(self, threads: int, reports: queue.SimpleQueue[Any]) -> None:
+    def __init__(self, threads: int, reports: queue.SimpleQueue[Any], modules: list[str]) -> None:
         self._reports = reports
         self._requests: queue.SimpleQueue[bytes] = queue.SimpleQueue()
         self._pipe, theirs = multiprocessing.Pipe()
         with theirs:
-            self._process = _start(theirs.fileno(), threads)
+            self._process = _start(theirs.fileno(), threads, modules)
         self._talker = threading.Thread(target=self._talk, daemon=True)
         self._watcher = threading.Thread(target=self._watch, daemon=True)
         self._talker.start()
@@ -73,7 +75,10 @@ class Child:
             while request := self._requests.get():
                 self._pipe.send_bytes(request)
                 del request
-                self._reports.put((self, self._pipe.recv_bytes()))
+                while (reply := self._pipe.recv_bytes()).startswith(QUESTION):
+                    self._pipe.send(variables_of(reply.removeprefix(QUESTION).decode()))
+                self._reports.put((self, reply))
+                del reply
             self._pipe.send_bytes(b"")
 
     def _watch(self) -> None:
@@ -88,7 +93,7 @@ class Child:
         self._reports.put((self, None))
 
 
-def _start(handle: int, threads: int) -> Any:
+def _start(handle: int, threads: int, modules: list[str]) -> Any:
     """Start a worker on the pipe `handle`, in a process group of its own, which Ctrl-C misses.
 
     Its standard input stays open for as long as this process lives.
@@ -110,6 +115,6 @@ def _start(handle: int, threads: int) -> Any:
         **options,
     )
     with contextlib.suppress(OSError):  # it has died already, and is reported like any other
-        process.stdin.write(pickle.dumps((sys.path, sys.argv, handle)))
+        process.stdin.write(pickle.dumps((sys.path, sys.argv, handle, modules)))
         process.stdin.flush()
     return process

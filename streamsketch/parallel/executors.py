@@ -7,6 +7,7 @@ from typing import Any
 
 from streamsketch.data.arrays import whole_number
 from streamsketch.errors import SketchTypeError
+from streamsketch.parallel import inheriting
 from streamsketch.parallel.processes import Processes, usable_cores
 from streamsketch.parallel.task import Blank, Outcome, Task, attempt
 from streamsketch.sketches.linear.base import Arrays, Sketch
@@ -19,6 +20,7 @@ class Local:
         self._processes, self.count, self.capacity = Processes(count), count, count + 1
 
     def submit(self, task: Task) -> None:
+        self._processes.packages.add(getattr(task.job, "package", ""))
         self._processes.submit(functools.partial(_attempt_for_a_pipe, task), label=task)
 
     def next_finished(self) -> tuple[Task, Outcome]:
@@ -86,6 +88,7 @@ def workers_of(executor: Any) -> Local | Borrowed:
 
 def _attempt_for_a_pipe(task: Task) -> Outcome:
     outcome = attempt(task)
+    outcome.notices += inheriting.doubts
     outcome.result = _uncompressed(outcome.result)
     return outcome
 

@@ -15,6 +15,7 @@ import cloudpickle
 
 from streamsketch.errors import SketchError
 from streamsketch.parallel.child import Child
+from streamsketch.parallel.inheriting import own_modules
 
 _EXIT_SECONDS = 5  # that an idle worker is given to end by itself
 
@@ -38,6 +39,7 @@ class Processes:
 
     def __init__(self, count: int) -> None:
         self._count = count
+        self.packages: set[str] = set()  # that count as the caller's own, even if installed
         self._waiting: deque[tuple[Any, bytes]] = deque()
         self._idle: list[Child] = []
         self._busy: dict[Child, Any] = {}  # the label of each one's call
@@ -93,7 +95,9 @@ class Processes:
     def _dispatch(self) -> None:
         self._idle = [child for child in self._idle if child.is_alive()]
         while self._waiting and len(self._busy) < self._count:
-            threads = max(1, usable_cores() // self._count)
-            child = self._idle.pop() if self._idle else Child(threads, self._reports)
+            if not self._idle:
+                threads = max(1, usable_cores() // self._count)
+                self._idle.append(Child(threads, self._reports, own_modules(self.packages)))
+            child = self._idle.pop()
             self._busy[child], request = self._waiting.popleft()
             child.send(request)

@@ -12,9 +12,10 @@ from typing import Any
 import cloudpickle
 
 from streamsketch.parallel import relay
+from streamsketch.parallel.inheriting import QUESTION, Heir
 
 
-def serve(handle: int) -> None:
+def serve(handle: int, modules: list[str]) -> None:
     """Answer each pickled call with a pickled ``(result, error)``, until an empty message."""
     if sys.platform == "win32":
         pipe = connection.PipeConnection(handle)
@@ -26,9 +27,24 @@ def serve(handle: int) -> None:
         os.dup2(nothing.fileno(), 0)
     threading.Thread(target=_exit_with_parent, args=[lifeline], daemon=True).start()
     relay.dumps = cloudpickle.dumps
+    turn, worker = threading.Lock(), os.getpid()  # the parent listens only while a call runs
+
+    def ask(module: str) -> Any:
+        if os.getpid() != worker:  # a fork that a call has made must keep off the pipe
+            return {}
+        with turn:
+            pipe.send_bytes(QUESTION + module.encode())
+            return pipe.recv()
+
+    sys.meta_path.insert(0, Heir(modules, ask))
     with contextlib.suppress(EOFError, OSError):
-        while request := pipe.recv_bytes():
-            pipe.send_bytes(_answer(request))
+        request = pipe.recv_bytes()
+        while request:
+            reply = _answer(request)
+            with turn:
+                pipe.send_bytes(reply)
+                del reply
+                request = pipe.recv_bytes()
         return
     _exit_at_once()  # the parent is gone
 

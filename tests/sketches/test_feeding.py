@@ -141,7 +141,7 @@ def test_a_refused_array_call_changes_nothing(sketch, threads, at):
     [
         (lambda s: s.update_many([1, 2], [0], [1.0, 2.0]), "one length, not 2, 1 and 2"),
         (lambda s: s.update_many(np.array([1.0]), [0], [1.0]), r"rows\[0\].*float"),
-        (lambda s: s.update_many([1], np.array([0.0]), [1.0]), r"cols\[0\]"),
+        (lambda s: s.update_many([1], np.array([0.5]), [1.0]), r"cols\[0\]"),
         (lambda s: s.update_many("ab", [0, 0], [1.0, 1.0]), "sequence of keys"),
         (lambda s: s.insert([[1, 2], [3]]), r"ragged: block\[1\] has length 1"),
         (lambda s: s.insert(np.ones((2, 3))), "must have 2 columns"),

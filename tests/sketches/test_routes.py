@@ -58,23 +58,34 @@ ROUTES = {
 }
 
 TIMES = [
-    np.datetime64(1, "ns"),
+    np.datetime64("NaT", "ns"),
     np.datetime64(1, "D"),
-    np.timedelta64(1, "ns"),
     np.timedelta64(1, "s"),
     datetime.date(2024, 1, 1),
     datetime.timedelta(1),
     pd.Timestamp(1),
     pd.Timedelta(1),
 ]
-COMPLEX = [1 + 0j, np.complex64(1), np.complex128(1 + 2j)]
+COMPLEX = [1 + 0j, np.complex128(1 + 2j)]
 ARRAYS = [[1], (1.5,), np.array([1]), np.array([[1.0]]), np.array([1, 1]), pd.Series([1])]
 ARRAYS += [np.array(1j), np.array("1"), np.array(np.timedelta64(1, "ns"))]
 NEVER = [*TIMES, *COMPLEX, *ARRAYS, None, pd.NA, Floatable()]
-NOT_INTEGERS = [True, False, np.True_, 1.0, np.float32(1), Decimal(1), Fraction(1)]
+WHOLE = [1.0, np.float32(1), Decimal(1), Fraction(1)]
+NOT_WHOLE = [0.5, -1.0, np.inf, np.nan, Decimal("sNaN"), Decimal("0.5"), Fraction(1, 2)]
+DOUBTFUL = [np.datetime64(1, "ns"), np.timedelta64(1, "ns"), np.complex64(1)]
 REFUSED = {
-    KEY: [*NEVER, *NOT_INTEGERS, 2**64, memoryview(b"a")],
-    COLUMN: [*NEVER, *NOT_INTEGERS, np.array(1), b"y", "1", -1, np.int8(-1), np.uint64(2**63)],
+    KEY: [*NEVER, *DOUBTFUL, *WHOLE, np.True_, 2**64, memoryview(b"a")],
+    COLUMN: [
+        *NEVER,
+        *DOUBTFUL,
+        *NOT_WHOLE,
+        np.array(1),
+        b"y",
+        "1",
+        -1,
+        np.int8(-1),
+        np.uint64(2**63),
+    ],
     DELTA: [*NEVER, "1", b"1", np.str_("1"), np.bytes_(b"1"), Decimal("sNaN"), np.float32("inf")],
 }
 # Each with the plain value that it stands for.
@@ -85,7 +96,9 @@ TAKEN = {
         (np.int64(0), 0),
         (2**64 - 1, -1),
     ],
-    COLUMN: [(j, 1) for j in ("y", np.str_("y"), Name.y, np.uint8(1), np.int64(1), Number.ONE)],
+    COLUMN: [
+        (j, 1) for j in ("y", np.str_("y"), Name.y, np.uint8(1), np.int64(1), Number.ONE, *WHOLE)
+    ],
     DELTA: [
         *((one, 1.0) for one in (1, True, np.True_, np.uint64(1), Number.ONE, np.array(1))),
         *((half, 0.5) for half in (Decimal("0.5"), Fraction(1, 2), Measure(0.5), np.array(0.5))),
@@ -132,6 +145,22 @@ def test_unusual_values_are_taken_for_what_they_are(empty, route, part):
         ROUTES[route](sketch, having(part, value))
         expected.update_many(*zip(having(part, plain)))
         assert sketch == expected != empty(), value
+
+
+@pytest.mark.parametrize("route", ROUTES)
+def test_doubtful_values_are_taken_with_a_warning_or_refused(empty, route):
+    cases = [(KEY, True), (COLUMN, True), (COLUMN, np.True_), *((DELTA, d) for d in DOUBTFUL)]
+    for part, value in cases:
+        sketch, expected = empty(), empty()
+        is_single = route.startswith(("update", "extend"))
+        if (part == DELTA and not is_single) or (part == KEY and route == "typed arrays"):
+            with pytest.raises(TypeError):
+                ROUTES[route](sketch, having(part, value))
+        else:
+            with pytest.warns(ss.SketchWarning, match="is taken for"):
+                ROUTES[route](sketch, having(part, value))
+            expected.update(*having(part, 1))
+        assert sketch == expected, value
 
 
 def test_an_update_is_any_three_values_in_order(empty):

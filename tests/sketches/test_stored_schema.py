@@ -167,7 +167,7 @@ def test_sums_differences_and_copies_keep_the_schema():
     [
         (lambda: homes(HOMES[:1].assign(city=5)), "'city' is a category in one and a number"),
         (lambda: homes(HOMES[:1].assign(y=dt.date(2024, 1, 1)), numeric="y"), "and a time"),
-        (lambda: homes(HOMES[:1].rename(columns={"key": "k"}), ids="k"), "ids are 'key' and 'k'"),
+        (lambda: homes(HOMES[:1].assign(k=1), ids=["key", "k"]), "ids are 'key' and 'key', 'k'"),
         (lambda: homes(HOMES[:1].rename(columns={"w": "n"}), weights="n"), "weights are 'w' and"),
         (lambda: homes(ids=None, exclude="key"), "keyed by 'key', the other by their content"),
     ],
@@ -211,3 +211,11 @@ def test_a_schema_that_lies_is_refused_as_damage(lie):
     description, state = parse(homes().to_bytes())
     with pytest.raises(ValueError, match="damaged"):
         ss.from_bytes(write(description | {"schema": description["schema"] | lie}, state))
+
+
+def test_shards_whose_id_columns_have_other_names_merge_with_a_warning():
+    first = ss.sketch({"id": [1, 2], "y": [1.0, 2.0]}, ids="id", buckets=16)
+    second = ss.sketch({"key": [3], "y": [4.0]}, ids="key", buckets=16)
+    with pytest.warns(ss.SketchWarning, match="'id' and 'key', taken to be the same ids"):
+        total = first + second
+    assert total == ss.sketch({"id": [1, 2, 3], "y": [1.0, 2.0, 4.0]}, ids="id", buckets=16)

@@ -15,10 +15,10 @@ from numpy.typing import NDArray
 from streamsketch.data.arrays import is_sparse, whole_number
 from streamsketch.data.block import Block
 from streamsketch.data.choosing import scan_for, true_or_false, with_keys
-from streamsketch.data.names import column_names, listed
+from streamsketch.data.names import column_names, folded, listed
 from streamsketch.data.opening import open_for, plain_block
 from streamsketch.data.schema import Schema
-from streamsketch.errors import SketchTypeError, SketchValueError
+from streamsketch.errors import SketchTypeError, SketchValueError, warn
 from streamsketch.kernels.types import Ints
 from streamsketch.sketches import fileformat, offsets
 from streamsketch.sketches.linear import filling
@@ -259,6 +259,9 @@ class Sketch(Feedable, Saveable):
             advice.append(f"give both the same {' and '.join(settings)}, or make one with {{like}}")
         if found:
             raise _no_merge(found, advice[-1] if advice else "")
+        if mine.ids and theirs.ids and [*map(folded, mine.ids)] != [*map(folded, theirs.ids)]:
+            both = f"{listed(mine.ids)} and {listed(theirs.ids)}"
+            warn(f"the sketches are keyed by {both}, taken to be the same ids")
         unweighted = other if mine.weights else self
         if bool(mine.weights) != bool(theirs.weights) and not unweighted._is_empty():
             mine = replace(mine, partly_weighted=True)

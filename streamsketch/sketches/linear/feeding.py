@@ -14,14 +14,20 @@ from streamsketch.data.arrays import (
     bad_value,
     contiguous,
     not_finite,
-    real_number,
     whole_number,
 )
 from streamsketch.data.block import Block
 from streamsketch.data.keys import NOT_SEQUENCES, as_keys, key_function
 from streamsketch.data.names import Column, column_index
 from streamsketch.data.schema import Schema
-from streamsketch.data.triples import PLAIN_COLUMNS, PLAIN_DELTAS, PLAIN_TRIPLES, as_triple
+from streamsketch.data.triples import (
+    PLAIN_COLUMNS,
+    PLAIN_DELTAS,
+    PLAIN_TRIPLES,
+    as_column,
+    as_delta,
+    as_triple,
+)
 from streamsketch.errors import Place, SketchError, SketchTypeError, SketchValueError
 from streamsketch.kernels.drain import Rules, drain
 from streamsketch.kernels.packing import RECORD, Plain, Taker, taker
@@ -55,7 +61,7 @@ class Feedable(ABC):
     def __init__(self, columns: int | Iterable[str], key_hash: str) -> None:
         self._schema = Schema.of_names(columns)
         self._columns, self._key_hash = self._schema.names, key_hash
-        self._key_of = key_function(key_hash)
+        self._key_of = key_function(key_hash, takes_flags=True)
         self._indices: dict[Any, int] = {j: j for j in range(len(self._columns))}
         self._indices |= {name: j for j, name in enumerate(self._columns)}
         self._lock = threading.RLock()
@@ -69,7 +75,7 @@ class Feedable(ABC):
     def _set_schema(self, schema: Schema) -> None:
         """Take a schema that has the same names."""
         if schema.from_table != self._schema.from_table:
-            self._key_of, self._take = key_function(self._key_hash, schema.from_table), None
+            self._key_of, self._take = key_function(self._key_hash, schema.from_table, True), None
         self._schema = schema
 
     def _become(self, other: Self, schema: Schema) -> None:
@@ -304,13 +310,13 @@ class Feedable(ABC):
     def _column(self, j: Any) -> int:
         if type(j) in (int, str) and j in self._indices:
             return self._indices[j]
-        index = column_index(self._columns, j)
+        index = column_index(self._columns, j := as_column(j))
         if not isinstance(j, str) and j < 0:  # in data, -1 more often means "not found" than "last"
             raise SketchValueError(f"unknown column {j}: an update's index cannot be negative")
         return index
 
     def _checked(self, i: Any, j: Any, delta: Any) -> tuple[int, int, float]:
-        key, column, value = self._key_of(i), self._column(j), real_number(delta, "delta")
+        key, column, value = self._key_of(i), self._column(j), as_delta(delta)
         self._check_value(value, column, _DELTA)
         return key, column, value
 

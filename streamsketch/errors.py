@@ -8,6 +8,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from streamsketch.pickles import Record, Recorded
+from streamsketch.terminal import printable
 
 # Spells an option and its value, which may be empty. It gives None for one that is not on offer.
 Spelling = Callable[[str, str], str | None]
@@ -125,7 +126,7 @@ class Report(Recorded, Exception):
         message = joint.join([", ".join(subject), self.cause]) if subject else self.cause
         ways = (_spelled(way, spelling) for way in self.advice.split(", or "))
         advice = ", or ".join(filter(None, ways))
-        return f"{message}; {advice}" if advice else message
+        return printable(f"{message}; {advice}" if advice else message)
 
     def prefix(self, context: str) -> None:
         """Put some words before the message, and keep the fields.

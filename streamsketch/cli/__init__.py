@@ -63,7 +63,8 @@ def _prepare_streams() -> None:
         if getattr(sys, name) is None:  # closed by the shell
             setattr(sys, name, open(os.devnull, "w"))  # noqa: SIM115
     if hasattr(sys.stdout, "reconfigure"):
-        sys.stdout.reconfigure(errors="backslashreplace")
+        encoding = None if sys.stdout.isatty() else "utf-8"  # a file has no code page of its own
+        sys.stdout.reconfigure(encoding=encoding, errors="backslashreplace")
 
 
 def _discard_output() -> None:

@@ -6,8 +6,8 @@ from typing import Any, NoReturn
 from streamsketch import __version__
 from streamsketch.cli import values
 from streamsketch.cli.conditions import condition
-from streamsketch.cli.messages import printable
 from streamsketch.loss_names import loss_help
+from streamsketch.terminal import printable
 
 _FILES = (
     "CSV, TSV, Parquet or JSON Lines, compressed or not, or a folder of them; - is standard input"

@@ -5,9 +5,10 @@ import os
 from argparse import Namespace
 from typing import TYPE_CHECKING, Any
 
-from streamsketch.cli.messages import print_json, printable, size_text
+from streamsketch.cli.messages import print_json, size_text
 from streamsketch.cli.sketch_files import Stored, read_sketch
 from streamsketch.sketches.linear.regression import RegressionSketch
+from streamsketch.terminal import printable
 
 if TYPE_CHECKING:
     from streamsketch.sketches.rows.sketch import RowSketch

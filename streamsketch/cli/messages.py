@@ -9,6 +9,7 @@ from collections.abc import Iterator
 from typing import Any
 
 from streamsketch.errors import Report, SketchWarning
+from streamsketch.terminal import printable
 
 # How the command spells an option of the library's, unless it has a flag of the same name.
 _FLAGS = {
@@ -35,17 +36,6 @@ def _as_flag(option: str, value: str) -> str | None:
     if flag is None or value in ("", "True"):
         return flag
     return flag.replace("--", "--no-") if value == "False" else f"{flag} {value}"
-
-
-def printable(text: str) -> str:
-    r"""Spell out control characters.
-
-    >>> print(printable("\x1b[31mred\n"))
-    \x1b[31mred\n
-    """
-    if text.isprintable():
-        return text
-    return "".join(c if c.isprintable() else repr(c)[1:-1] for c in text)
 
 
 def say(message: str) -> None:

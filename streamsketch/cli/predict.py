@@ -4,14 +4,16 @@ import contextlib
 import csv
 import json
 import math
+import re
 import sys
 from argparse import Namespace
 from collections.abc import Iterable, Iterator
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
 
-from streamsketch.cli.messages import printable, say
+from streamsketch.cli.messages import say
 from streamsketch.cli.sources import id_columns, open_files, reading
 from streamsketch.data.block import Block
 from streamsketch.errors import SketchValueError
@@ -19,6 +21,10 @@ from streamsketch.kernels.types import Floats
 from streamsketch.loss_names import loss_text
 from streamsketch.models.fit_files import LARGEST_BYTES, from_json, load_fit
 from streamsketch.models.prediction import predictions, rows_for
+from streamsketch.terminal import printable
+
+# A spreadsheet may skip spaces, control characters and a byte-order mark before the sign.
+_FORMULA = re.compile(r"[\s\x00-\x1f\x7f-\x9f\ufeff]*[-=+@＝＋－＠]")
 
 
 def predict(args: Namespace) -> None:
@@ -37,8 +43,6 @@ def predict(args: Namespace) -> None:
     header[:0] = [name if name not in header else "id" for name in ids]
     source = rows_for(fits, files, strict=False) if any(fit.formula for fit in fits) else files
     parts = _columns(predictions(fits, source, ids, strict=False), len(ids))
-    if not sys.stdout.isatty() and hasattr(sys.stdout, "reconfigure"):
-        sys.stdout.reconfigure(encoding="utf-8")  # it is data, whatever the terminal's code page
     with contextlib.nullcontext() if sys.stdout.isatty() else reading(files):
         if args.json:
             _write_json(header, parts)
@@ -62,11 +66,19 @@ def _columns(found: Iterable[tuple[Block, Floats]], ids: int) -> Iterator[list[l
 
 
 def _write_csv(header: list[str], parts: Iterable[list[list[Any]]], ids: int) -> None:
-    writer = csv.writer(sys.stdout, lineterminator="\n")
-    writer.writerow(map(inert, header))
+    shown = printable if sys.stdout.isatty() else str
+
+    def write(texts: list[list[Any]], numbers: list[list[Any]]) -> None:
+        safe = [[shown(inert(c)) if type(c) is str else c for c in column] for column in texts]
+        lines: list[str] = []
+        # Some versions of Python quote only the line breaks that are in the terminator.
+        writer = csv.writer(SimpleNamespace(write=lines.append), lineterminator="\r\n")
+        writer.writerows(zip(*safe, *numbers, strict=True))
+        sys.stdout.write("".join([f"{line[:-2]}\n" for line in lines]))
+
+    write([[name] for name in header], [])
     for columns in parts:
-        safe = [[inert(c) if type(c) is str else c for c in column] for column in columns[:ids]]
-        writer.writerows(zip(*safe, *columns[ids:], strict=True))
+        write(columns[:ids], columns[ids:])
 
 
 def _write_json(header: list[str], parts: Iterable[list[list[Any]]]) -> None:
@@ -84,8 +96,7 @@ def inert(text: str) -> str:
     >>> inert("=1+1"), inert("-1.5"), inert("a-b")
     ("'=1+1", '-1.5', 'a-b')
     """
-    text = printable(text)
-    if not text.lstrip().startswith(tuple("=+-@＝＋－＠")):
+    if not _FORMULA.match(text):
         return text
     with contextlib.suppress(ValueError):
         if text.startswith("-") and math.isfinite(float(text)):

@@ -4,10 +4,11 @@ import json
 from argparse import Namespace
 from typing import Any
 
-from streamsketch.cli.messages import print_json, printable
+from streamsketch.cli.messages import print_json
 from streamsketch.models import Fit
 from streamsketch.models.fit_files import as_record
 from streamsketch.models.several import plot
+from streamsketch.terminal import printable
 
 
 def show(fits: list[Fit], args: Namespace, advice: str | None) -> None:

@@ -4,6 +4,7 @@ import contextlib
 import os
 import shutil
 
+from streamsketch.data.drafts import clear_drafts, new_draft
 from streamsketch.errors import SketchTypeError
 
 
@@ -27,20 +28,19 @@ def write_atomically(path: str | os.PathLike[str], data: bytes) -> None:
             stream.write(data)
         return
     target = os.path.realpath(path)
-    folder, name = os.path.split(target)
-    draft = os.path.join(folder, f".{name[:40]}.{os.urandom(6).hex()}.tmp")
+    folder = os.path.dirname(target)
+    clear_drafts(target)  # first, since they may take the room that is needed
     try:
-        with open(draft, "xb") as file:
+        with new_draft(folder) as draft:
             if os.path.exists(target):
-                shutil.copymode(target, draft)
-            file.write(data)
-            file.flush()
-            os.fsync(file.fileno())
-        os.replace(draft, target)
-    except BaseException as error:
-        with contextlib.suppress(OSError):
-            os.unlink(draft)
-        if isinstance(error, OSError) and error.errno:
+                shutil.copymode(target, draft.name)
+            draft.write(data)
+            draft.flush()
+            os.fsync(draft.fileno())
+            draft.close()
+            os.replace(draft.name, target)
+    except OSError as error:
+        if error.errno:
             raise OSError(error.errno, error.strerror, os.fspath(path)) from None
         raise
     with contextlib.suppress(OSError):  # makes the rename durable, where folders can be opened

@@ -229,14 +229,9 @@ def of_lazy_frame(frame: Any) -> Stream:
 
 def of_dataset(dataset: Any) -> Stream:
     def opener(wanted: Sequence[str]) -> Generator[Any, None, None]:
-        import pyarrow.dataset as ds
+        from streamsketch.data.datasets import batches
 
-        # Without threads, since those read ahead without bound when the consumer is slower.
-        settings = {"batch_readahead": 1, "fragment_readahead": 1, "use_threads": False}
-        if isinstance(getattr(dataset, "format", None), ds.ParquetFileFormat):  # else held whole
-            settings["fragment_scan_options"] = ds.ParquetFragmentScanOptions(pre_buffer=False)
-        rows = block_rows(len(wanted))
-        yield from dataset.to_batches(columns=list(wanted), batch_size=rows, **settings)
+        yield from batches(dataset, list(wanted), block_rows(len(wanted)))
 
     return Stream(opener, True, dataset.schema.empty_table())
 

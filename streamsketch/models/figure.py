@@ -16,7 +16,7 @@ from streamsketch.kernels.types import Floats, Ints
 from streamsketch.loss_names import loss_text
 from streamsketch.models.fit import Fit
 from streamsketch.models.solvers.scale import weighted_quantile
-from streamsketch.models.summary import printable
+from streamsketch.terminal import printable
 
 _MOST_ROWS, _MOST_PANELS, _MOST_POINTS = 40, 24, 6000
 _INK, _ACCENT, _GREY = "#1f5fa8", "#c8501e", "#777777"

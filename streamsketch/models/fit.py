@@ -28,6 +28,7 @@ from streamsketch.models.solution import Solution, minimize_sample
 from streamsketch.models.solvers.span import null_vector
 from streamsketch.models.summary import Summary, coefficient_table
 from streamsketch.pickles import Record, Recorded
+from streamsketch.terminal import printable
 
 if TYPE_CHECKING:
     from streamsketch.data.formula import Transform
@@ -240,10 +241,11 @@ class Fit(ErrorBars, Recorded):
 
         Raises:
             OSError: if the file cannot be written. An old one is then left as it was.
+            SketchError: if the file would not load, as when a coefficient is not finite.
         """
-        from streamsketch.models.fit_files import as_json, as_record
+        from streamsketch.models.fit_files import to_json
 
-        write_atomically(checked_path(path), f"{as_json(as_record(self))}\n".encode())
+        write_atomically(checked_path(path), to_json(self))
 
     def _record(self) -> Record:
         return pickling.record_of(self)
@@ -260,7 +262,7 @@ class Fit(ErrorBars, Recorded):
         terms += [f"{len(self.coef) - 4} more"] if len(self.coef) > 4 else []
         model = " + ".join(terms).replace("+ -", "- ") or "0"
         about = f"{self._objective}, cost {self.cost:.6g}, {self._status}"
-        return f"<Fit {self.target} = {model}, {about}>"
+        return printable(f"<Fit {self.target} = {model}, {about}>")
 
     def _repr_html_(self) -> str:
         return self.summary()._repr_html_()

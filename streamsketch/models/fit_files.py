@@ -4,14 +4,16 @@ import json
 import math
 import os
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+from xxhash import xxh3_64_hexdigest
 
 from streamsketch.data.atomic import checked_path
+from streamsketch.data.options import ReadOptions
 from streamsketch.data.schema import Schema
-from streamsketch.errors import Place, SketchError, SketchValueError
+from streamsketch.errors import Place, SketchError, SketchValueError, in_words, warn
 from streamsketch.kernels.types import Floats
 from streamsketch.loss_names import loss_text, parse_loss
 from streamsketch.models.fit import Fit
@@ -29,6 +31,7 @@ _ERRORS = (
     *("stderr", "intercept_stderr", "sketch_error", "intercept_sketch_error"),
     *("conf_int", "pvalues", "cov_root"),
 )
+_MALFORMED = ValueError, TypeError, LookupError, AttributeError, ArithmeticError, RecursionError
 
 
 def as_record(fit: Fit) -> dict[str, Any]:
@@ -44,6 +47,7 @@ def as_record(fit: Fit) -> dict[str, Any]:
         "loss": loss_text(fit.loss),
         "quantile": getattr(fit.loss, "tau", None),
         "penalty": fit.penalty and {type(fit.penalty).__name__.lower(): fit.penalty.a},
+        "features": list(fit.features),
         "coef": by_name(fit.coef),
         "intercept": _finite(fit.intercept),
         "has_intercept": has_intercept,
@@ -72,7 +76,22 @@ def as_record(fit: Fit) -> dict[str, Any]:
         record |= zip(_ERRORS, errors, strict=True)
     except SketchError:  # this loss has no error bars
         record |= dict.fromkeys(_ERRORS) | {"why_no_errors": fit._why_no_errors}
-    return record | {"schema": fit._schema.with_names([*fit.features, *fit.baselines]).to_record()}
+    record["schema"] = fit._schema.with_names([*fit.features, *fit.baselines]).to_record()
+    return record | {"checksum": _checksum(record)}
+
+
+def _checksum(record: dict[str, Any]) -> str:
+    """Of the data, and not of its spacing, its order of keys, or its spelling of numbers."""
+
+    def plain(value: Any) -> Any:
+        if isinstance(value, dict):
+            return {key: plain(item) for key, item in value.items()}
+        if isinstance(value, list | tuple):
+            return [item + 0.0 if type(item) is float else plain(item) for item in value]
+        return value + 0.0 if isinstance(value, int | float) and type(value) is not bool else value
+
+    data = plain({key: value for key, value in record.items() if key != "checksum"})
+    return xxh3_64_hexdigest(json.dumps(data, sort_keys=True, separators=(",", ":")).encode())
 
 
 def _formula_record(fit: Fit) -> dict[str, Any] | None:
@@ -90,8 +109,22 @@ def _root_record(fit: Fit) -> list[list[float | None]] | None:
     return [[*map(_finite, np.trim_zeros(row, "b"))] for row in fit._root()]
 
 
-def as_json(value: Any) -> str:
-    return json.dumps(value, indent=2, allow_nan=False)
+def to_json(fit: Fit) -> bytes:
+    """The bytes of a file, which are known to load."""
+    try:
+        record = as_record(fit)
+        data = f"{json.dumps(record, indent=2, allow_nan=False)}\n".encode()
+        _check_size(data)
+        _fit(record)
+    except _MALFORMED as error:
+        cause = f"nothing is saved, since the fit would not load: {in_words(error)}"
+        raise SketchValueError(cause) from None
+    return data
+
+
+def _check_size(data: bytes) -> None:
+    if len(data) >= LARGEST_BYTES:
+        raise ValueError(f"a fit file must have under {LARGEST_BYTES:,} bytes")
 
 
 def _finite(value: float) -> float | None:
@@ -102,7 +135,8 @@ def load_fit(path: str | os.PathLike[str], formula: str | None = None) -> Any:
     """Return the `Fit` that `Fit.save` wrote or ``--json`` printed, or a list if it has several.
 
     The fit predicts, and has its summary and error bars. Nothing in the file is run as code, so a
-    loss that was made from a function comes back only as its name.
+    loss that was made from a function comes back only as its name. A file that has been edited
+    or damaged since it was written draws a warning.
 
     Args:
         path: the file.
@@ -119,33 +153,46 @@ def load_fit(path: str | os.PathLike[str], formula: str | None = None) -> Any:
 
 def from_json(data: bytes, name: str, formula: str | None = None) -> Any:
     """The fit or the fits in the bytes of a file, as `load_fit` returns them."""
-    saved = _decoded(data, name)
-    if formula is None:
-        return saved
-    from streamsketch.data.formula import from_record
-
-    for fit in saved if isinstance(saved, list) else [saved]:
-        if fit._formula_record is None:
-            raise SketchValueError(
-                "has a fit that was made without a formula", place=Place.in_file(name)
-            )
-        fit._transform = from_record(fit._formula_record, formula)
-    return saved
-
-
-def _decoded(data: bytes, name: str) -> Any:
-    """Read JSON in whichever Unicode encoding a shell or an editor saved it."""
-    advice = ""
+    place, advice = Place.in_file(name), ""
     try:
-        saved = json.loads(data.decode(json.detect_encoding(data)).strip("\ufeff\0\x1a \t\r\n"))
-        return [*map(_fit, saved)] if isinstance(saved, list) and saved else _fit(saved)
-    except UnicodeError:
-        cause = "it is not text in UTF-8 or UTF-16"
+        saved = _decoded(data)
+        several = isinstance(saved, list) and bool(saved)
+        records = saved if several else [saved]
+        fits = [*map(_fit, records)]
+        altered = any("checksum" in r and r["checksum"] != _checksum(r) for r in records)
+    except _MALFORMED as error:
+        cause = "it is not text in UTF-8 or UTF-16" if isinstance(error, UnicodeError) else error
         if data.startswith(b"\x89SKETCH"):
             cause, advice = "it is a sketch", "solve it first, and keep the fit by {save}"
-    except (ValueError, TypeError, AttributeError, OverflowError, RecursionError) as error:
-        cause = str(error)
-    raise SketchValueError(f"is not a fit: {cause}", place=Place.in_file(name), advice=advice)
+        raise SketchValueError(f"is not a fit: {cause}", place=place, advice=advice) from None
+    if formula is not None:
+        for fit in fits:
+            _give_formula(fit, formula, place)
+    if altered:  # no error, since people do edit these files
+        cause = "has been edited or damaged since it was saved, so it may be another fit"
+        warn(cause, place=place, advice='if the change is yours, delete its "checksum"')
+    return fits if several else fits[0]
+
+
+def _decoded(data: bytes) -> Any:
+    """Read JSON in whichever Unicode encoding a shell or an editor saved it."""
+    text = data.decode(json.detect_encoding(data))
+    _check_size(data)
+    return json.loads(text.strip("\ufeff\0\x1a \t\r\n"))
+
+
+def _give_formula(fit: Fit, formula: str, place: Place) -> None:
+    from streamsketch.data.formula import from_record
+
+    if fit._formula_record is None:
+        raise SketchValueError("has a fit that was made without a formula", place=place)
+    try:
+        fit._transform = from_record(fit._formula_record, formula)
+    except SketchError as error:
+        error.prefix(str(place))
+        raise
+    if {*map(str, fit._transform.features)} != {*fit.features}:
+        raise SketchValueError("is not a fit: its formula has other features", place=place)
 
 
 @dataclass(frozen=True, repr=False)
@@ -167,9 +214,11 @@ class NamedLoss(Loss):
 def _fit(record: Any) -> Fit:
     if not isinstance(record, dict) or not isinstance(record.get("coef"), dict):
         raise ValueError('it has no "coef" with a number for each name')
-    features = list(record["coef"])
+    features, order = list(record["coef"]), _names(record, "features")
+    if sorted(order) == sorted(features):  # a program that rewrites JSON may reorder its keys
+        features = order
     baselines, absent, flagged = (_names(record, k) for k in ("baselines", "absent", "flagged"))
-    coef = [_number(name, value) for name, value in record["coef"].items()]
+    coef = [_number(name, record["coef"][name]) for name in features]
     intercept = _number("intercept", record.get("intercept"))
     lead = bool(intercept or record.get("has_intercept", record.get("intercept_stderr") != 0))
     try:
@@ -192,6 +241,8 @@ def _fit(record: Any) -> Fit:
         rows=rows,
         skipped=int(record.get("skipped", 0)),
     )
+    if "schema" not in record:  # 0.1.0 wrote none, and trimmed the text of Parquet
+        fit._schema = replace(fit._schema, options=ReadOptions(trim=True))
     stderr, sampling = (
         np.array(
             [_or_nan(record.get(f"intercept_{key}"))] * lead

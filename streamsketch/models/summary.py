@@ -1,8 +1,8 @@
 """A fit's table, as text and as HTML."""
 
+import html
 import math
 from collections.abc import Sequence
-from html import escape
 from statistics import NormalDist
 from typing import Any, Self
 
@@ -10,6 +10,7 @@ import numpy as np
 
 from streamsketch.kernels.types import Floats
 from streamsketch.pickles import Record, Recorded
+from streamsketch.terminal import printable
 
 Row = Sequence[str]
 
@@ -97,12 +98,10 @@ def _text(title: str, facts: Row, table: Sequence[Row], notes: Row) -> str:
     return "\n".join(map(printable, [*lines, *notes]))
 
 
-def printable(text: str) -> str:
-    """Names come from data files, and must not break a line or steer a terminal."""
-    return "".join(c if c.isprintable() else repr(c)[1:-1] for c in text)
-
-
 def _html(title: str, facts: Row, table: Sequence[Row], notes: Row) -> str:
+    def escape(text: str) -> str:
+        return html.escape(printable(text))
+
     def cells(tag: str, row: Row) -> str:
         return "".join(f"<{tag}>{escape(cell)}</{tag}>" for cell in row)
 

@@ -58,14 +58,25 @@ def damaged(cause: object) -> SketchValueError:
 
 @dataclass(frozen=True)
 class Contents:
-    """A file whose checksum holds. Its state, of `size` bytes, is not yet unpacked."""
+    """A file whose checksum holds. Its state, of `size` bytes, is not yet unpacked.
+
+    The writer of the file may add the arrays that it packed, as `source`, to save the inflating.
+    """
 
     version: int
     description: dict[str, Any]
     size: int
     body: memoryview
+    source: Sequence[NDArray[Any]] = ()
 
     def unpack_into(self, arrays: Sequence[NDArray[Any]]) -> None:
+        if self.source and [a.nbytes for a in arrays] == [a.nbytes for a in self.source]:
+            for array, packed in zip(arrays, self.source, strict=True):
+                array.data.cast("B")[:] = packed.data.cast("B")
+        else:
+            self._inflate_into(arrays)
+
+    def _inflate_into(self, arrays: Sequence[NDArray[Any]]) -> None:
         unpacker, read, pending = zlib.decompressobj(), 0, b""
         try:
             for array in arrays:

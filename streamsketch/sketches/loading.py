@@ -27,9 +27,7 @@ def from_bytes(data: bytes) -> Any:
             import_module(f"{__package__}.{home}")
     if kind not in Saveable.kinds:
         raise SketchValueError(f"this release knows no sketch of kind {kind!r}; a newer one may")
-    sketch = Saveable.kinds[kind].__new__(Saveable.kinds[kind])
-    sketch._restore(contents)
-    return sketch
+    return Saveable.kinds[kind]._from_contents(contents)
 
 
 def load(path: str | os.PathLike[str]) -> Any:

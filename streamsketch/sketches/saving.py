@@ -5,12 +5,13 @@ import os
 import threading
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import replace
 from typing import Any, ClassVar, Self
 
 from numpy.typing import NDArray
 
 from streamsketch.data.atomic import checked_path, write_atomically
-from streamsketch.errors import SketchError
+from streamsketch.errors import SketchError, SketchValueError
 from streamsketch.pickles import Record, Recorded
 from streamsketch.sketches import fileformat, migration, offsets
 from streamsketch.sketches.position import checked_position
@@ -128,7 +129,7 @@ class Saveable(Recorded, ABC):
 
         Raises:
             OSError: if the file cannot be written. An old one is then left as it was.
-            SketchError: if `position` is not JSON data.
+            SketchError: if `position` is not JSON data, or the file would not load.
         """
         with self._lock:
             position = self._position if position is _UNCHANGED else position
@@ -142,7 +143,18 @@ class Saveable(Recorded, ABC):
             description["position"] = checked_position(position)
         if self._offsets:
             description["offsets"] = self._offsets
-        return fileformat.encode(description | {"kind": self._kind}, arrays)
+        data = fileformat.encode(description | {"kind": self._kind}, arrays)
+        try:
+            self._from_contents(replace(fileformat.decode(data), source=arrays))
+        except SketchError as error:
+            raise SketchValueError(f"nothing is saved, since it would not load: {error}") from None
+        return data
+
+    @classmethod
+    def _from_contents(cls, contents: fileformat.Contents) -> Self:
+        sketch = cls.__new__(cls)
+        sketch._restore(contents)
+        return sketch
 
     def _restore(self, contents: fileformat.Contents) -> None:
         try:

@@ -42,7 +42,7 @@ def test_text_is_no_formula(cli, model):
     pd.DataFrame({"=k": keys, "g": "a", "x": 1}).to_csv("a.csv", index=False)
     header, *rows = cli("predict fit.json a.csv --id", "=k").out.splitlines()
     assert header == "'=k,prediction"
-    safe = ["'=1+1", "'+cmd", "'-2+3", "'@SUM(A1)", "-7", "-1.5", "a\\x1b[2J"]
+    safe = ["'=1+1", "'+cmd", "'-2+3", "'@SUM(A1)", "-7", "-1.5", "a\x1b[2J"]
     assert rows == [f"{key},-1.0" for key in safe]
 
 

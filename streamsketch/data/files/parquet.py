@@ -76,6 +76,7 @@ class Parquet(File):
                 where,
                 buffer_size=1 << 18,
                 pre_buffer=False,
+                page_checksum_verification=True,
                 coerce_int96_timestamp_unit="us",
                 **settings,
             )

@@ -4,7 +4,8 @@ A formula is code, so the text in a record is only ever shown and compared. To p
 the caller gives the formula again, and the record supplies the knots, levels and contrasts.
 """
 
-from collections.abc import Mapping
+import math
+from collections.abc import Mapping, Sequence
 from types import ModuleType
 from typing import Any
 
@@ -71,7 +72,7 @@ def from_record(
         return _restored(record, formula, callers_scope() if scope is None else scope)
     except SketchValueError:
         raise
-    except (LookupError, TypeError, ValueError, AttributeError) as error:
+    except (LookupError, TypeError, ValueError, AttributeError, OverflowError) as error:
         raise SketchValueError(f"the formula's record is malformed: {in_words(error)}") from None
 
 
@@ -90,8 +91,34 @@ def _restored(record: Mapping[str, Any], formula: str, scope: Mapping[str, Any])
         Product(tuple(Coding(*coding) for coding in codings), scale)
         for codings, scale in _unpacked(record["products"])
     )
+    _check_products(products, parsed.factors, len(record["features"]))
     layout = products, tuple(record["features"]), record["intercept"]
     return Transform(formula, schema, parsed.target, parsed.factors, *layout)
+
+
+def _check_products(products: Sequence[Product], factors: Mapping[str, Factor], width: int) -> None:
+    """Raise unless the products make `width` columns out of these factors."""
+    for codings, scale in products:
+        if not codings or not math.isfinite(scale):
+            raise ValueError("a term has no factor or no scale")
+        for coding in codings:
+            if not _is_coding_of(factors[coding.factor].levels, *coding[1:]):
+                raise ValueError(f"the columns of {coding.factor!r} do not agree with it")
+    if sum(math.prod(coding.width for coding in each.codings) for each in products) != width:
+        raise ValueError("its terms do not agree with its features")
+
+
+def _is_coding_of(levels: Any, width: Any, places: Any, values: Any) -> bool:
+    if type(width) is not int or (places.size and (places.dtype.kind != "i" or places.min() < 0)):
+        return False
+    if levels is None:
+        return values is None and places.shape == (1, width)
+    return bool(
+        len({level for level in levels if type(level) is str}) == len(levels)
+        and places.shape == values.shape == (len(levels), places.shape[1])
+        and (places < width).all()
+        and np.isfinite(values).all()
+    )
 
 
 def _modules(factor: Factor) -> dict[str, str]:

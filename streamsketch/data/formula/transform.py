@@ -9,6 +9,7 @@ import numpy as np
 from streamsketch.data.block import _SPARSE_RATIO
 from streamsketch.data.formula.factors import Factor, RawRows
 from streamsketch.data.schema import Schema
+from streamsketch.errors import SketchValueError
 from streamsketch.kernels.types import Floats, Ints
 
 
@@ -29,6 +30,8 @@ class Coding(NamedTuple):
         """The columns and the values of each row's entries, given what the factor has given."""
         if self.values is not None:
             return self.places[found], self.values[found]
+        if self.places.max(initial=-1) >= found.shape[1]:
+            raise SketchValueError(f"the formula's {self.factor!r} gives too few columns")
         is_whole = found.shape[1] == self.width
         return np.arange(self.width)[None], found if is_whole else found[:, self.places[0]]
 

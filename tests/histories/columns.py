@@ -10,7 +10,7 @@ from zoneinfo import ZoneInfo
 import pyarrow as pa
 
 NAMES = ["a", "Größe", "two words", "a=b", "age>=18", "score (1=best)", "*", "^a$", 'say "x"']
-NAMES += ["a,b", "a.b", "#1", "select", "價格", "it's", "{x}", "%", "status", "op", "x0", "index"]
+NAMES += ["a,b", "a.b", "#1", "select", "價格", "it's", "{x}", "%", "status", "op", "x0"]
 TWINS = ["t", "T"]
 
 

@@ -126,6 +126,12 @@ def dict_of_columns(batch, chance):
     return rows[0] if len(rows) == 1 else {n: [row[n] for row in rows] for n in batch.names}
 
 
+@form()
+def iterator_of_pieces(batch, chance):
+    table = arrow(batch, chance)
+    return iter([table[:0], table[:3], table[3:]])
+
+
 @form(loses=["twin"])
 def duckdb_query(batch, chance):
     return DUCKDB.from_arrow(arrow(batch, chance))
@@ -173,8 +179,20 @@ def json_lines(batch, chance):
     return _with_options(path, batch, chance)
 
 
+@form(loses=["padded"], blurs=["digits"])
+def files_in_several_formats(batch, chance):
+    half, writers = len(batch.rows) // 2, chance.sample([csv_file, json_lines, parquet_file], 2)
+    parts = [replace(batch, rows=rows) for rows in (batch.rows[:half], batch.rows[half:]) if rows]
+    return [Path(write(part, chance)) for write, part in zip(writers, parts, strict=False)]
+
+
 def with_cell(batch, place, name, value):
     """The batch with one cell that need not be of its column's type."""
     rows = list(batch.rows)
     rows[place] = rows[place] | {name: value}
     return replace(batch, rows=rows)
+
+
+def brief(row):
+    """A row in few words, for the account of a history."""
+    return row and tuple(map(as_json, row.values()))

@@ -27,7 +27,8 @@ class Linear(TableHistory):
         return complete(rows, self.layout.features)
 
     def causes(self, rows):
-        return [len(self.usable(rows)) < len(rows) and SKIPPED]
+        bare = any(all(row[c.name] is None for c in self.layout.features) for row in rows)
+        return [len(self.usable(rows)) < len(rows) and SKIPPED, bare and "little but its key"]
 
     def shard(self, rows):
         source = self.source(self.batch(rows))()

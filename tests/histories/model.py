@@ -103,15 +103,15 @@ def quantile_cost(residuals, weights, tau):
     return weights @ np.maximum(tau * residuals, (tau - 1) * residuals)
 
 
-def least_quantile_cost(matrix, target, weights, tau):
-    """By HiGHS, from the dual programme."""
+def least_quantile_cost(matrix, target, weights, tau, lasso=0):
+    """By HiGHS, from the dual programme. `lasso` weighs every coefficient but the first."""
+    if lasso:  # a row and its mirror image together cost the size of a coefficient
+        pulls = np.eye(matrix.shape[1])[1:]
+        matrix = np.vstack([matrix, pulls, -pulls])
+        target = np.append(target, np.zeros(2 * len(pulls)))
+        weights = np.append(weights, np.full(2 * len(pulls), lasso))
     span = basis(matrix).T
     bounds = np.outer(weights, [tau - 1, tau])
     solved = linprog(-target, A_eq=span, b_eq=np.zeros(len(span)), bounds=bounds)
     assert solved.success, solved.message
     return -solved.fun
-
-
-def least_squares_cost(matrix, target, weights):
-    span, scaled = basis(matrix * np.sqrt(weights)[:, None]), target * np.sqrt(weights)
-    return np.linalg.norm(scaled - span @ (span.T @ scaled))

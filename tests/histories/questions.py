@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 import pytest
+from scipy.special import huber
 
 import streamsketch as ss
 from tests.histories import model
@@ -12,6 +13,12 @@ from tests.histories.columns import Column, number, options
 from tests.histories.history import only_warnings
 
 SKIPPED = "skipped.* missing"
+NEAR = {"rel": 1e-6, "abs": 1e-4}
+KINKED = {ss.L1(): (0.5, 2), **{ss.Quantile(tau): (tau, 1) for tau in (0.25, 0.5, 0.9)}}
+SMOOTH = {  # from residuals and weights to the cost, and to something in proportion to its slopes
+    ss.Lp(2): lambda r, w: (np.sqrt(w @ r**2), r),
+    ss.Huber(20): lambda r, w: (w @ huber(20, r), np.clip(r, -20, 20)),
+}
 
 
 def many_levels(rows, columns):
@@ -30,19 +37,22 @@ class Question:
     formula: bool = False
     cluster: str | None = None
     weight_type: str | None = None
+    exclude: list[str] | None = None  # all the other columns, in place of `features`
     emptied: int = 0  # the levels that a sketch still lists, though their rows are gone
 
     @classmethod
-    def draw(cls, chance, features, rows):
-        """Any question about some of the features. Its baselines are levels that `rows` have."""
-        features = chance.sample(features, chance.randint(1, len(features)))
-        loss = chance.choice([ss.L1(), ss.Quantile(0.25), ss.Quantile(0.9), ss.Lp(2)])
+    def draw(cls, chance, columns, rows):
+        """Any question about some of the columns. Its baselines are levels that `rows` have."""
+        features = chance.sample(columns, chance.randint(1, len(columns)))
+        loss = chance.choice([*KINKED, *SMOOTH])
         question = cls(features, loss, intercept=chance.random() < 0.85)
         rows = model.complete(rows, features)
+        if rows and chance.random() < 0.2:
+            question.exclude = [column.name for column in columns if column not in features]
         if rows and question.intercept and chance.random() < 0.4:
             categories = [column.name for column in features if column.is_category]
             question.baselines = {name: chance.choice(rows)[name] for name in categories}
-            if loss != ss.Lp(2) and chance.random() < 0.3:
+            if loss in KINKED and chance.random() < 0.3:
                 question.lasso = chance.choice([0.5, 4.0])
         return question
 
@@ -58,9 +68,18 @@ class Question:
             ]
             found["formula"] = f"y ~ {int(self.intercept)} + {' + '.join(terms)}"
         else:
-            found |= {"target": "y", "features": [column.name for column in self.features]}
-            found["intercept"] = self.intercept
+            named = {"features": [column.name for column in self.features]}
+            found |= named if self.exclude is None else {"exclude": self.exclude}
+            found |= {"target": "y", "intercept": self.intercept}
         return found | (options(self.features) if reads else {})
+
+    def with_a_new_level(self, rows):
+        """A row with a level that none of these has, if there is such a level."""
+        for column in filter(lambda column: column.is_category, self.features):
+            for level in column.type.values:
+                if all(row[column.name] != level for row in rows):
+                    return rows[0] | {column.name: level}
+        return None
 
     def design(self, rows):
         return model.design(rows, self.features, self.intercept, self.baselines)
@@ -87,31 +106,23 @@ class Question:
         ]
         return self.intercept + sum(counts) + self.emptied
 
-    def costs(self, rows, weights, predictions):
-        """The loss of the predictions, and the least that the loss and penalty can be."""
-        matrix, target = self.design(rows), np.array([row["y"] for row in rows])
-        residuals = target - predictions
-        if self.loss == ss.Lp(2):
-            least = model.least_squares_cost(matrix, target, weights)
-            return np.sqrt(weights @ residuals**2), least
-        tau, scale = (0.5, 2) if self.loss == ss.L1() else (self.loss.tau, 1)
-        cost = scale * model.quantile_cost(residuals, weights, tau)
-        if self.lasso:  # a row and its mirror image together cost the size of a coefficient
-            pulls = np.eye(matrix.shape[1])[1:]
-            matrix = np.vstack([matrix, pulls, -pulls])
-            target = np.append(target, np.zeros(2 * len(pulls)))
-            weights = np.append(weights, np.full(2 * len(pulls), self.lasso / scale))
-        return cost, scale * model.least_quantile_cost(matrix, target, weights, tau)
-
     def judge(self, fit, rows, weights, predictions):
         """Check a fit that claims to be the optimum of these complete rows."""
         assert np.isfinite(predictions).all(), "the fit cannot predict its own rows"
-        cost, least = self.costs(rows, weights, predictions)
-        near = {"rel": 1e-6, "abs": 1e-4}
-        assert fit.cost == pytest.approx(cost, **near), "the fit's cost is not that of its rows"
-        penalty = self.lasso * abs(fit.coef).sum()
-        assert cost + penalty == pytest.approx(least, **near), "the fit is not the optimum"
-        total = len(rows) if fit.weight_type == "sampling" else weights.sum()
+        matrix, target = self.design(rows), np.array([row["y"] for row in rows])
+        span, residuals = model.basis(matrix), target - predictions
+        assert span @ (span.T @ predictions) == pytest.approx(predictions, **NEAR), "another model"
+        if self.loss in SMOOTH:
+            cost, slopes = SMOOTH[self.loss](residuals, weights)
+            assert abs(span.T @ (weights * slopes)).max() < 1e-2, "the fit is not the optimum"
+        else:
+            tau, scale = KINKED[self.loss]
+            cost = scale * model.quantile_cost(residuals, weights, tau)
+            least = model.least_quantile_cost(matrix, target, scale * weights, tau, self.lasso)
+            found = cost + self.lasso * abs(fit.coef).sum()
+            assert found == pytest.approx(least, **NEAR), "the fit is not the optimum"
+        assert fit.cost == pytest.approx(cost, **NEAR), "the fit's cost is not that of its rows"
+        total = len(rows) if self.weight_type == "sampling" else weights.sum()
         assert fit.rows == pytest.approx(total), "the fit miscounts its rows"
         assert len(fit.coef) + self.intercept <= self.width(rows), f"features {fit.features}"
 

@@ -121,6 +121,7 @@ class Plain(RowHistory):
         self.note("  of size", self.size)
         if self.size == SMALL:
             self.put(self.model.draw_new(self.chance, SMALL + self.chance.randint(-10, 30)))
+            assert len(self.sample()) > SMALL / 2, "the sample leaves its room unused"
 
     @step
     def replace(self):
@@ -182,7 +183,7 @@ class Focused(RowHistory):
         self.size = self.chance.choice([SMALL, 1000])
         rows = self.model.draw_new(self.chance, 100 if self.size == SMALL else 20, gaps=0.03)
         features = [c for c in self.layout.features if not (c.is_category and "time" in c.traits)]
-        self.question = Question(features, ss.Quantile(self.chance.choice([0.5, 0.8])))
+        self.question = Question(features, ss.Quantile(self.chance.choice([0.5, 0.9])))
         source = self.source(self.batch(rows, known=[c.name for c in self.layout.columns]))()
         keywords = self.question.keywords() | {"weights": self.layout.roles["weights"]}
         self.focus = self.ask(ss.fit, self.question, rows, source=source, dropna=True, **keywords)
@@ -197,6 +198,15 @@ class Focused(RowHistory):
         fit = self.ask(self.sketch.solve, self.question, self.held(), *self.doubts(), **repeated)
         if fit and (fit.exact or self.sketch.complete):
             self.judge(fit, self.question, rows)
+
+    @step
+    def give_up_the_focus(self):
+        plain, rows = self.sketch.copy().unfocus(), self.model.rows.values()
+        with only_warnings(*self.doubts()):
+            plain.drop([("y", ">", 0)])
+            left = {row["y"] for row in plain.sample().to_pylist()}
+        expected = {row["y"] for row in rows if row["y"] <= 0}
+        assert left == expected if plain.complete else left <= expected
 
     @step
     def remove_without_the_old_values(self):

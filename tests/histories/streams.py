@@ -7,6 +7,7 @@ transaction into messages.
 import base64
 import datetime as dt
 import json
+import zlib
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from decimal import Decimal
@@ -19,6 +20,8 @@ from tests.histories import forms
 from tests.histories.columns import NAIVE, ZONED, Layout, number
 from tests.histories.forms import as_json
 
+TRUNCATE = None, None
+UNSENT = "__debezium_unavailable_value"
 CONNECT = {  # Postgres's types in Kafka Connect
     "integer": {"type": "int32"},
     "bigint": {"type": "int64"},
@@ -41,10 +44,14 @@ CONNECT = {  # Postgres's types in Kafka Connect
 
 @dataclass(frozen=True)
 class Database:
-    """A table whose old rows are reported whole if `full`, and otherwise by their ids."""
+    """A table whose old rows are reported whole if `full`, and otherwise by their ids.
+
+    If it `toasts`, an update leaves out text that has not changed, as Postgres does if it is long.
+    """
 
     layout: Layout
     full: bool
+    toasts: bool
 
     @property
     def identity(self):
@@ -52,6 +59,12 @@ class Database:
 
     def moves(self, old, new):
         return old and new and any(old[c.name] != new[c.name] for c in self.layout.ids)
+
+    def unsent(self, old, new):
+        if not (self.toasts and old and new) or self.moves(old, new):
+            return []
+        texts = [column for column in self.layout.features if column.is_text]
+        return [c for c in texts if new[c.name] is not None and new[c.name] == old[c.name]]
 
 
 def as_connect(value):
@@ -87,13 +100,15 @@ def debezium(database, transaction, n, schemas):
     for old, new in transaction:
         before = old and {c.name: spell(old[c.name]) for c in database.identity}
         after = new and {c.name: spell(new[c.name]) for c in columns}
-        if old and new and not database.moves(old, new):
-            events.append({"op": "u", "before": before if database.full else None, "after": after})
-            continue
-        if old:
-            events.append({"op": "d", "before": before, "after": None})
-        if new:
-            events.append({"op": "c", "before": None, "after": after})
+        if (old, new) == TRUNCATE:
+            events.append({"op": "t"})
+        elif old and new and not database.moves(old, new):
+            if not database.full:
+                before, after = None, after | {c.name: UNSENT for c in database.unsent(old, new)}
+            events.append({"op": "u", "before": before, "after": after})
+        else:
+            events += [{"op": "d", "before": before, "after": None}] if old else []
+            events += [{"op": "c", "before": None, "after": after}] if new else []
     for k, event in enumerate(events):
         source = {"connector": "postgresql", "name": "shop", "schema": "public", "table": "t"}
         lsn = 1000 * n + 8 * (k + 1)
@@ -119,13 +134,16 @@ def wal2json_2(database, transaction, n):
     commit = {"lsn": _lsn(1000 * n + 900), "nextlsn": _lsn(1000 * n + 948)}
     events = []
     for k, (old, new) in enumerate(transaction):
-        event = {"action": "U" if old and new else "D" if old else "I", "lsn": _lsn(1000 * n + k)}
-        event |= {"schema": "public", "table": "t"}
+        action = "U" if old and new else "D" if old else "I" if new else "T"
+        event = {"action": action, "lsn": _lsn(1000 * n + k), "schema": "public", "table": "t"}
         if new:
-            event["columns"] = _cells(new, database.layout.columns)
+            sent = [c for c in database.layout.columns if c not in database.unsent(old, new)]
+            event["columns"] = _cells(new, sent)
         if old:
             event["identity"] = _cells(old, database.identity)
         events.append(event)
+    if n % 3 == 0:
+        events.insert(1, events[0] | {"table": "another"})
     return [{"action": "B", **commit}, *events, {"action": "C", **commit}]
 
 
@@ -137,7 +155,7 @@ def wal2json_1(database, transaction, n):
     changes = []
     for event in events:
         kind = {"I": "insert", "U": "update", "D": "delete"}[event["action"]]
-        change = {"kind": kind, "schema": "public", "table": "t"}
+        change = {"kind": kind, "schema": "public", "table": event["table"]}
         if "columns" in event:
             change |= lists("column", event["columns"])
         if "identity" in event:
@@ -159,15 +177,32 @@ def diff(database, transaction, n):
     return [row | {"mz_timestamp": n, "mz_diff": sign} for row, sign in signed if row]
 
 
+def _consumed(message, offset, partition=0):
+    value = json.dumps(message, default=as_json).encode()
+    return SimpleNamespace(value=value, topic="t", partition=partition, offset=offset)
+
+
 def as_messages(messages, batch, chance):
-    """Dicts, JSON texts, a consumer's messages or a file."""
-    texts = [json.dumps(message, default=as_json) for message in messages]
+    """Dicts, JSON texts, a consumer's messages or a file. `messages` maps an offset to each."""
+    consumed = tuple(_consumed(message, offset) for offset, message in messages.items())
+    texts = [each.value.decode() for each in consumed]
     (path := batch.path(".jsonl")).write_text("".join(text + "\n" for text in texts))
-    consumed = [SimpleNamespace(value=text.encode(), topic="t", partition=0) for text in texts]
     return chance.choice([[json.loads(text) for text in texts], iter(texts), consumed, path])
 
 
+def as_partitions(messages, batch, chance):
+    """Debezium's events from a topic of three partitions, of which any may run ahead."""
+    consumed = []
+    for offset, message in messages.items():
+        row = message["payload"]["after"] or message["payload"]["before"]
+        partition = zlib.crc32(repr(row[batch.names[0]]).encode()) % 3
+        consumed.append(_consumed(message, offset, partition))
+    lags = [chance.choice([0, 3, 100]) for _ in range(3)]
+    return sorted(consumed, key=lambda each: each.offset + lags[each.partition])
+
+
 def as_table(messages, batch, chance):
+    messages = list(messages.values())
     table = forms.arrow(replace(batch, rows=messages), chance)
     for mark in [name for name in messages[0] if name not in batch.names]:
         table = table.append_column(mark, pa.array([message[mark] for message in messages]))
@@ -176,25 +211,32 @@ def as_table(messages, batch, chance):
 
 @dataclass(frozen=True)
 class Format:
-    """`form` delivers messages. A `versioned` format has whole old rows, and names a row at most
-    once in a transaction. One that is `framed` must send a transaction that was cut anew."""
+    """How transactions become messages, and the form in which those are delivered."""
 
     name: str
     encode: Callable
     form: forms.Form
-    versioned: bool = False
-    framed: bool = False
+    truncates: bool = False
+    versioned: bool = False  # it has whole old rows, and names a row only once in a transaction
+    framed: bool = False  # a transaction that was cut is not applied, and must be sent anew
+    ordered: bool = True  # transactions come one after another
+
+    @property
+    def takes_junk(self):
+        return self.form.write is as_messages
 
 
-TYPED = forms.Form(as_messages)
-CONNECTED = forms.Form(as_messages, blurs=frozenset(["digits"]))  # a string may be a decimal
+TABLE, TYPED = forms.Form(as_table), forms.Form(as_messages)
 UNTYPED = forms.Form(as_messages, blurs=frozenset(["digits", "time"]))
+CONNECTED = forms.Form(as_messages, blurs=frozenset(["digits"]))  # a string may be a decimal
+PARTITIONED = replace(CONNECTED, write=as_partitions)
 FORMATS = [
-    Format("debezium", partial(debezium, schemas=True), CONNECTED),
-    Format("bare debezium", partial(debezium, schemas=False), UNTYPED),
+    Format("debezium", partial(debezium, schemas=True), CONNECTED, truncates=True),
+    Format("bare debezium", partial(debezium, schemas=False), UNTYPED, truncates=True),
+    Format("partitions", partial(debezium, schemas=True), PARTITIONED, ordered=False),
     Format("wal2json 1", wal2json_1, TYPED, framed=True),
-    Format("wal2json 2", wal2json_2, TYPED, framed=True),
-    Format("delta", delta, forms.Form(as_table), versioned=True),
-    Format("diff table", diff, forms.Form(as_table), versioned=True),
+    Format("wal2json 2", wal2json_2, TYPED, truncates=True, framed=True),
+    Format("delta", delta, TABLE, versioned=True),
+    Format("diff table", diff, TABLE, versioned=True),
     Format("diff messages", diff, UNTYPED, versioned=True),
 ]

@@ -5,8 +5,9 @@ from random import Random
 import numpy as np
 
 import streamsketch as ss
-from tests.histories import forms, streams
+from tests.histories import forms
 from tests.histories.columns import KEYS, Layout
+from tests.histories.following import Follower
 from tests.histories.history import History, only_warnings, refusal, step
 from tests.histories.model import Model, complete
 from tests.histories.questions import Question, travelled
@@ -26,10 +27,7 @@ class TableHistory(History):
         self.note(" ", self.layout)
         self.model = Model(self.layout)
         self.known = frozenset()
-        self.format = self.chance.choice(streams.FORMATS)
-        full = self.needs_old_rows or self.format.versioned or self.maybe()
-        self.database = streams.Database(self.layout, full)
-        self.log, self.commits = [], 0
+        self.follower = Follower(self)
         self.begin()
 
     def check(self):
@@ -49,7 +47,7 @@ class TableHistory(History):
         able = [form for form in forms.FORMS if form.carries(batch.columns, batch.known)]
         write = self.chance.choice([f.write for f in able if not among or f.write in among])
         seed = self.chance.random()
-        self.note("  as", write.__name__, *map(_brief, batch.rows))
+        self.note("  as", write.__name__, *map(forms.brief, batch.rows))
         return lambda: write(batch, Random(seed))
 
     def causes(self, rows):
@@ -107,69 +105,20 @@ class TableHistory(History):
 
         self.refuse(lambda sketch: sketch.insert(tables()), "the line went dead")
 
-    def draw_transaction(self):
-        """Some changes, which are made in the model."""
-        changes, touched = [], set()
-        for _ in range(self.chance.randint(1, 4)):
-            old, (new,) = None, self.model.draw_new(self.chance, 1)
-            if self.can_remove and self.model.rows and self.maybe(0.6):
-                (old,) = self.model.draw_old(self.chance, 1)
-                successor = self.model.draw_successor(self.chance, old)
-                new = self.chance.choice([None, new, successor, successor])
-            keys = {self.model.key(row) for row in (old, new) if row}
-            if not (self.format.versioned and keys & touched):
-                touched |= keys
-                changes.append((old, new))
-                self.record(changes[-1:])
-        return changes
-
-    def deliver(self, first, last, causes, states=None):
-        """Apply a stretch of the log. If it is interrupted, the rows must be among `states`."""
-        messages, seed = self.log[first:last], self.chance.random()
-        self.note(f"  messages {first} to {last} of {self.format.name}")
-
-        def apply(sketch):
-            source = self.format.form.write(messages, self.batch([]), Random(seed))
-            sketch.apply(ss.read_changes(source))
-
-        def resume(sketch):
-            assert not states or any(map(self.holds, states)), "a transaction is half applied"
-            apply(sketch)
-
-        self.change(apply, *causes, resume=resume)
-
     @step
     def stream(self):
-        """New transactions come, perhaps after a repeat of old ones, and perhaps in two calls."""
-        if not self.format.form.carries(self.layout.columns, self.known):
-            return
-        starts, states, rows = [len(self.log)], [list(self.model.rows.values())], []
-        for _ in range(self.chance.randint(1, 3)):
-            changes = self.draw_transaction()
-            self.commits += 1
-            self.log += self.format.encode(self.database, changes, self.commits)
-            self.note(
-                f"  up to message {len(self.log)}:",
-                *(f"{_brief(a)} -> {_brief(b)};" for a, b in changes),
-            )
-            starts.append(len(self.log))
-            states.append(list(self.model.rows.values()))
-            rows += [row for change in changes for row in change if row]
-        first = self.chance.choice([starts[0], self.chance.randint(0, starts[0])])
-        causes = self.causes(rows)
-        if self.maybe(0.3) and starts[-1] - starts[0] > 1:
-            cut = self.chance.randrange(starts[0] + 1, starts[-1])
-            self.deliver(first, cut, [*causes, cut not in starts and "ends .*transaction"])
-            first = max(start for start in starts if start <= cut) if self.format.framed else cut
-            states = None
-        self.deliver(first, len(self.log), causes, states)
+        if self.follower.is_able:
+            self.follower.follow()
 
     @step
     def repeat_the_stream(self):
-        if self.log:
-            before = self.sketch.copy()
-            self.deliver(self.chance.randrange(len(self.log)), len(self.log), [])
-            assert self.sketch == before, "a repeat changed the sketch"
+        if self.follower.log:
+            self.follower.repeat()
+
+    @step
+    def stream_a_bad_event(self):
+        if self.follower.is_able and self.follower.format.takes_junk and "y" in self.known:
+            self.follower.meet_a_bad_event()
 
     def predict(self, fit, question, rows, **keywords):
         """From raw rows in any form, by the fit or by what comes back from storing it."""
@@ -189,6 +138,9 @@ class TableHistory(History):
         weights = np.array([self.model.weight(row) for row in usable])
         question.judge(fit, usable, weights, predictions[: len(usable)])
         question.judge_baselines(fit, usable[0])
+        if self.maybe(0.3) and (stranger := question.with_a_new_level(usable)):
+            with refusal("level"):
+                self.predict(fit, question, [usable[0], stranger])
 
     def ask(self, call, question, rows, *causes, **keywords):
         """Return what `call` gives for a question, or None if it rightly finds no rows."""
@@ -198,6 +150,8 @@ class TableHistory(History):
                 call(**keywords)
             return None
         with only_warnings(*question.causes(rows), *causes):
+            if "loss" in keywords and self.maybe(0.1):
+                return call(**keywords | {"loss": [ss.Quantile(0.5), question.loss]})[1]
             return call(**keywords)
 
     def draw_question(self, rows):
@@ -218,12 +172,10 @@ class TableHistory(History):
             question = self.draw_question(rows)
             batch = self.batch(rows, known=[column.name for column in self.layout.columns])
             source = self.source(batch)()
+            if question.exclude is not None:
+                question.exclude += [column.name for column in self.layout.ids]
             keywords = question.keywords() | {"weights": self.layout.roles["weights"]}
             fit = self.ask(ss.fit, question, rows, source=source, dropna=True, **keywords)
             if fit:
                 self.judge(fit, question, rows)
                 assert fit.skipped == len(rows) - len(complete(rows, question.features))
-
-
-def _brief(row):
-    return row and tuple(map(forms.as_json, row.values()))

@@ -94,6 +94,7 @@ nav:
           - formats/linear.md
           - formats/rows.md
           - formats/embeddings.md
+          - formats/checkpoints.md
           - formats/pickles.md
       - Studies:
           - studies/replay.md

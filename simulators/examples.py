@@ -53,8 +53,7 @@ def _printed(codes: list[str], language: str) -> list[str]:
         script = "".join(f"{code}echo '{_END}'\n" for code in codes)
     path = os.pathsep.join([os.path.dirname(sys.executable), os.environ["PATH"]])
     with tempfile.TemporaryDirectory() as folder:
-        for data in (problems.flights_path(), *problems.DATA.glob("*.csv*")):
-            Path(folder, data.name).symlink_to(data)
+        Path(folder, problems.flights_path().name).symlink_to(problems.flights_path())
         Path(folder, "example").write_text(script, "utf-8")
         done = subprocess.run(
             command,

@@ -6,18 +6,21 @@ import logging
 import os
 import time
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, BinaryIO
 
 from xxhash import xxh3_128_hexdigest
 
 from streamsketch import __version__
 from streamsketch.data.atomic import checked_path, starts_with, write_atomically
+from streamsketch.data.drafts import clear_drafts
 from streamsketch.data.scan import Scan
 from streamsketch.data.tally import Tally
 from streamsketch.errors import SketchError, SketchValueError, warn
+from streamsketch.sketches import fileformat
 from streamsketch.sketches.loading import from_bytes
 
-MAGIC = b"streamsketch checkpoint 1\n"
+MAGIC = b"streamsketch checkpoint "
+_FIRST_LINE = MAGIC + b"2\n"
 _note = logging.getLogger("streamsketch").info
 
 
@@ -48,7 +51,7 @@ class Job:
 class Checkpoint:
     """Saves a job `every` so many seconds, and gives it back to the same call on the same files.
 
-    The file is `MAGIC`, a line of JSON that says what is in the sketch, and then the sketch.
+    docs/formats/checkpoints.md lays out the file.
     """
 
     def __init__(self, path: Any, scan: Scan, settings: Any, every: float = 30) -> None:
@@ -56,8 +59,8 @@ class Checkpoint:
         files = getattr(scan.source, "fingerprint", None)
         if files is None:
             raise SketchValueError("a checkpoint needs files that can be read again")
-        recipe = [__version__, files, scan.schema.to_record(), settings]
-        self._digest = xxh3_128_hexdigest(json.dumps(recipe, default=repr).encode())
+        self._scan, self._settings = scan, settings
+        self._recipe = [files, scan.schema.to_record(), settings]
         self._usable = not os.path.exists(self.path) or starts_with(self.path, MAGIC)
         if not self._usable:
             warn(f"{self.path} is some other file, so no checkpoint is kept")
@@ -65,28 +68,60 @@ class Checkpoint:
     def resume(self) -> Job | None:
         if not self._usable or not os.path.exists(self.path):
             return None
-        try:
-            with open(self.path, "rb") as file:
-                file.seek(len(MAGIC))
-                digest, parts, finished, started, tally = json.loads(file.readline())
-                sketch = from_bytes(file.read())
-        except (SketchError, ValueError, TypeError) as error:
-            _note(f"starting over, since {self.path} cannot be used: {error}")
-            return None
-        if digest != self._digest:
+        with open(self.path, "rb") as file:
+            try:
+                job, remark = self._read(file)
+            except (SketchError, ValueError, TypeError, LookupError, AttributeError) as error:
+                _note(f"starting over, since {self.path} cannot be used: {error}")
+                return None
+        if job is None:
             _note(f"starting over, since the files or options have changed since {self.path}")
+        else:
+            _note(f"resuming from {self.path}{remark}")
+        return job
+
+    def _read(self, file: BinaryIO) -> tuple[Job | None, str]:
+        """The job, unless it is another call's, and what to say of it."""
+        first_line = file.readline(len(_FIRST_LINE))
+        if first_line == _FIRST_LINE:
+            checksum, rest = file.readline(), file.read()
+            if checksum != _checksum_line(rest):
+                raise ValueError("it is damaged")
+            return self._job(rest, __version__), ""
+        if first_line != MAGIC + b"1\n":
+            raise ValueError("it is damaged, or from a newer release")
+        rest = file.read()
+        if not rest.startswith(fileformat.MAGIC):
+            return self._job(rest, "0.2.0"), ", whose progress 0.2.0 saved without a checksum"
+        from streamsketch.api.first_checkpoints import progress_in
+
+        found = progress_in(rest, self._scan, self._settings)
+        return found and Job(found[0], 1, [], *found[1:]), ""
+
+    def _job(self, data: bytes, release: str) -> Job | None:
+        line, _, sketch = data.partition(b"\n")
+        digest, parts, finished, started, tally = json.loads(line)
+        if digest != self._digest(release):
             return None
-        _note(f"resuming from {self.path}")
-        return Job(sketch, parts, finished, started, Tally.from_record(tally))
+        place = (
+            [started[0], *(started[1][k] for k in ("file", "offset", "rows"))] if started else []
+        )
+        if not all(type(number) is int and number >= 0 for number in (parts, *finished, *place)):
+            raise ValueError("it is damaged")
+        return Job(from_bytes(sketch), parts, finished, started, Tally.from_record(tally))
+
+    def _digest(self, release: str) -> str:
+        """It names the release, since another may cut the same files into other pieces."""
+        return xxh3_128_hexdigest(json.dumps([release, *self._recipe], default=repr).encode())
 
     def save_if_due(self, job: Job) -> None:
         if not self._usable or time.monotonic() - self._last < self._every:
             return
-        state = [self._digest, job.parts, job.finished, job.started, job.tally.to_record()]
+        state = [job.parts, job.finished, job.started, job.tally.to_record()]
+        rest = f"{json.dumps([self._digest(__version__), *state])}\n".encode()
+        rest += job.sketch.to_bytes()
         try:
-            write_atomically(
-                self.path, MAGIC + f"{json.dumps(state)}\n".encode() + job.sketch.to_bytes()
-            )
+            write_atomically(self.path, _FIRST_LINE + _checksum_line(rest) + rest)
         except OSError as error:  # there may be room again by the end
             warn(f"cannot save the checkpoint {self.path}: {error.strerror}")
         self._last = time.monotonic()
@@ -95,3 +130,8 @@ class Checkpoint:
         if self._usable:
             with contextlib.suppress(OSError):
                 os.unlink(self.path)
+            clear_drafts(os.path.realpath(self.path))
+
+
+def _checksum_line(data: bytes) -> bytes:
+    return f"{xxh3_128_hexdigest(data)}\n".encode()

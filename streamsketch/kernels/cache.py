@@ -2,11 +2,17 @@
 
 import contextlib
 import glob
+import io
 import os
-from collections.abc import Callable
+import time
+from collections.abc import Callable, Iterator
 from typing import Any
 
-from numba.core.caching import FunctionCache, NullCache
+from numba.core.caching import FunctionCache, IndexDataCacheFile, NullCache
+from xxhash import xxh3_64_digest
+
+_MARK = b"checksum"
+_IDLE_SECONDS = 3600  # after which a file that was being written is taken for a killed writer's
 
 
 def cache_for(function: Callable[..., Any]) -> Any:
@@ -21,8 +27,37 @@ class _NoCache(NullCache):
         return False
 
 
+class _CheckedFiles(IndexDataCacheFile):
+    """Ends each file in a checksum, which `pickle` passes over. Damaged code would just be run."""
+
+    @contextlib.contextmanager
+    def _open_for_write(self, path: str) -> Iterator[Any]:
+        yield (content := io.BytesIO())
+        with super()._open_for_write(path) as file:
+            file.write(content.getvalue() + _MARK + xxh3_64_digest(content.getvalue()))
+
+    def _load_index(self) -> Any:
+        _check(self._index_path)
+        return super()._load_index()
+
+    def _load_data(self, name: str) -> Any:
+        _check(self._data_path(name))
+        return super()._load_data(name)
+
+
+def _check(path: str) -> None:
+    with contextlib.suppress(FileNotFoundError), open(path, "rb") as file:
+        data = file.read()
+        if data[-16:-8] == _MARK and data[-8:] != xxh3_64_digest(data[:-16]):
+            raise ValueError(f"{path} is damaged")
+
+
 class _ForgivingCache(FunctionCache):
     """At any fault, removes the function's files, so that it is compiled and saved afresh."""
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        super().__init__(function)
+        self._cache_file.__class__ = _CheckedFiles
 
     def has_code(self) -> bool:
         """Whether the function has been saved for any types. Loading it takes far longer."""
@@ -39,6 +74,10 @@ class _ForgivingCache(FunctionCache):
             return None
 
     def save_overload(self, signature: Any, compiled: Any) -> None:
+        for draft in glob.glob(os.path.join(glob.escape(self.cache_path), "*.nb[ic].tmp.*")):
+            with contextlib.suppress(OSError):
+                if time.time() - os.path.getmtime(draft) > _IDLE_SECONDS:
+                    os.unlink(draft)
         try:
             super().save_overload(signature, compiled)
         except Exception:

@@ -93,6 +93,25 @@ def test_a_damaged_cache_is_healed(run, tmp_path, suffix, kept):
     assert [run(), run()] == [0, 1]
 
 
+@pytest.mark.parametrize("suffix", ["nbi", "nbc"])
+def test_a_flipped_bit_in_the_cache_is_noticed(run, tmp_path, suffix):
+    run()
+    (path,) = tmp_path.rglob(f"*.{suffix}")
+    data = bytearray(path.read_bytes())
+    data[data.rindex(b"_add_one")] ^= 1  # within a string, so that it still unpickles
+    path.write_bytes(data)
+    assert [run(), run()] == [0, 1]
+
+
+def test_what_a_killed_compilation_has_left_is_cleared(run, tmp_path):
+    run()
+    (index,) = tmp_path.rglob("*.nbi")
+    dead, live = (index.with_suffix(f".nbi.tmp.{k}") for k in range(2))
+    dead.touch(), live.touch(), os.utime(dead, (0, 0))
+    run(0.5)
+    assert (dead.exists(), live.exists()) == (False, True)
+
+
 def refusing(function, suffix, code):
     def refuse(*paths):
         if str(paths[-1]).endswith(suffix):

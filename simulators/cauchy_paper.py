@@ -18,6 +18,7 @@ from simulators.report import parser, publish
 from streamsketch.data.choosing import Request
 from streamsketch.data.opening import open_source
 from streamsketch.kernels.types import Floats
+from streamsketch.models.spec import ModelSpec
 from streamsketch.multipass.passes import Passes
 from streamsketch.multipass.pilot import surveyed
 from streamsketch.multipass.quantiles import QuantileSearch
@@ -161,9 +162,9 @@ def large_run(cycles: int) -> None:
         print(*rows[-1], f"after {time.process_time() / 60:.1f} CPU minutes", sep=" | ", flush=True)
 
     report(f"the optimum of the {problem.rows:,} rows", "", optimum)
-    source = Passes(Request(-1).choose(open_source(problem)))
+    source = Passes(Request(-1).choose(open_source(problem)), ModelSpec(intercept=False))
     sketch = ss.RegressionSketch(GROUPS + 1, buckets=2**14, expected_rows=problem.rows)
-    pilot, _ = surveyed(source, False, SAMPLE, 0, Feeder(sketch))
+    pilot, _ = surveyed(source, SAMPLE, 0, Feeder(sketch))
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", _MISSED)
         coef = sketch.solve(intercept=False).coef

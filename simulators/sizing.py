@@ -9,6 +9,7 @@ import streamsketch as ss
 from simulators import report
 from simulators.accuracy import least_cost, sketch_of, spread, true_cost
 from simulators.problems import PROBLEMS, ROWS, Problem, gaussian
+from streamsketch.models.fit import findings_of
 
 KINDS = ("sketch", "with `expected_rows`", "hash sample")
 
@@ -19,7 +20,7 @@ def sketched(problem: Problem, seeds: int, **options: Any) -> tuple[float, list[
     for seed in range(seeds):
         sketch = sketch_of(problem, seed, counted=seed % 2 == 0, **options)
         fit = sketch.solve(ss.Quantile(problem.tau), intercept=problem.intercept)
-        rows.append(np.count_nonzero(~fit._sample.noisy))
+        rows.append(np.count_nonzero(~findings_of(fit).assessment.sample.noisy))
         costs.append(true_cost(problem, fit))
     return float(np.median(rows)), costs
 

@@ -12,6 +12,7 @@ import streamsketch as ss
 from simulators import feeds, report
 from simulators.drawn import draw
 from simulators.problems import Problem
+from streamsketch.models.fit import findings_of
 
 FIRST_SEED = 200_000  # no seed from here on had a part in developing the method
 NEAR, FAR, COST_ERROR = 1.01, 1.03, 0.25
@@ -55,7 +56,7 @@ def covered(problem: Problem, fit: Any, best: Any) -> list[bool]:
 
 def _unidentified(problem: Problem, best: Any) -> Any:
     """The features that a redundancy involves. Equal fits can differ in their coefficients."""
-    if not best._solution.redundant:
+    if findings_of(best).assessment.null_vector is None:
         return np.zeros(len(best.coef), bool)
     triangle = np.linalg.qr(problem.design, mode="r")
     _, values, axes = np.linalg.svd(triangle / np.maximum(np.abs(triangle).max(axis=0), 1e-300))

@@ -37,10 +37,10 @@ _RETURNED = {
     "changes": "Changes",
     "data.options": "ReadOptions",
     "errors": "SketchError SketchTypeError SketchValueError SketchWarning",
-    "models.fit_files": "NamedLoss",
+    "models.fit": "SketchedFit",
+    "models.fit_record": "NamedLoss",
     "models.summary": "Summary",
     "readers": "Table",
-    "sketches.embeddings.sketched_fit": "SketchedFit",
     "sketches.linear.hyperplane": "Hyperplane",
     "sklearn": "SketchRegressor",
 }

@@ -1,5 +1,6 @@
 """A scikit-learn estimator that fits exactly, and can go on to learn and forget."""
 
+from collections.abc import Collection
 from dataclasses import replace
 from typing import Any, Self
 
@@ -17,6 +18,8 @@ from streamsketch.data.tables import Frame, Matrix, is_frame
 from streamsketch.errors import SketchError, SketchTypeError, SketchValueError
 from streamsketch.kernels.types import Floats
 from streamsketch.models import L1, Fit, Lasso, Loss, Penalty, Ridge, checked_loss
+from streamsketch.models.design import Design
+from streamsketch.models.fit import findings_of
 from streamsketch.models.losses.loss import pinball_multiple
 from streamsketch.models.losses.penalties import checked_penalty
 from streamsketch.pickles import Record, Recorded
@@ -264,11 +267,11 @@ class SketchRegressor(Recorded, RegressorMixin, BaseEstimator):
         self._weight = _total(table, weights)
         penalty = _penalty(self._loss(), self._alpha(), self._weight)
         result = fitting.fit(source, self._loss(), weights=weights, penalty=penalty, **options)
+        empty = set()
         if weights is not None and self._schema.levels:  # a level may have only rows of weight 0
             totals = zip(self._schema.terms, weights @ abs(table), strict=True)
             empty = {term.name for term, total in totals if term.level is not None and not total}
-            result._absent = [name for name in result.features if name in empty]
-        self._keep(result)
+        self._keep(result, empty)
         # Rows that take less room than their sketch wait, since most models are never updated.
         self._sketch, self._refusal = None, None
         self._waiting = self._schema.names, table, None if weights is None else weights.copy()
@@ -314,22 +317,26 @@ class SketchRegressor(Recorded, RegressorMixin, BaseEstimator):
         checked_penalty(_penalty(self._loss(), float(self.alpha), 1.0), [self._loss()])
         return float(self.alpha)
 
-    def _keep(self, result: Fit) -> None:
-        """Hold a fit, under the names that the user knows."""
+    def _keep(self, result: Fit, empty: Collection[str] = ()) -> None:
+        """Hold a fit, under the user's own names. The `empty` levels have no weight."""
         schema, coef = self._schema, dict(zip(result.features, result.coef, strict=True))
         self._coef = np.array([coef.get(name, 0.0) for name in schema.names[:-1]])
         real = dict(zip(schema.kinds, self._names, strict=False))
         terms = {term.name: Term(real[term.column], term.level) for term in schema.terms[:-1]}
-        for names in (result.features, result.baselines, result._absent):
-            names[:] = [terms[name].name for name in names]
-        result._schema = Schema(
+        fit = findings_of(result)
+        absent = [name for name in result.features if name in empty or name in fit.design.absent]
+        features, baselines, absent = (
+            [terms[name].name for name in names]
+            for names in (result.features, result.baselines, absent)
+        )
+        named = Schema(
             {real[name]: schema.kinds[name] for name in real},
             tuple(terms.values()),
             options=replace(schema.options, numeric=tuple(real[n] for n in schema.options.numeric)),
             positional=not hasattr(self, "feature_names_in_"),
         )
-        result.target = "y"
-        self._result = result
+        design = Design.of(named, features, "y", fit.design.intercept, baselines, absent)
+        self._result = Fit(replace(fit, design=design))
 
     def _rows(self, X: Any, y: Any, sample_weight: Any, reset: bool) -> tuple[Any, Floats | None]:
         """The rows as a matrix of the schema's terms, and their weights."""

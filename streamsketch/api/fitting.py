@@ -1,30 +1,20 @@
 """Fits that read the data more than once."""
 
-import functools
 from collections.abc import Iterable, Mapping
-from typing import Any, TypedDict, Unpack, overload
+from typing import Any, Never, TypedDict, Unpack, overload
 
-import numpy as np
-
-from streamsketch.data.arrays import whole_number
 from streamsketch.data.choosing import (
     Choice,
-    Request,
 )
 from streamsketch.data.names import Column, Columns
-from streamsketch.data.opening import ONE_TABLE, open_source
+from streamsketch.data.opening import open_source
 from streamsketch.data.tables import is_frame
-from streamsketch.errors import SketchTypeError, SketchValueError
-from streamsketch.models import L1, Fit, Loss, Penalty, PinballLoss
-from streamsketch.models.model import Model, WeightType
-from streamsketch.multipass.clustering import summed_clusters
-from streamsketch.multipass.conditioning import checked_conditioner
-from streamsketch.multipass.constants import ConstantCosts, PassesWithRider
+from streamsketch.errors import SketchTypeError
+from streamsketch.models import Fit, Loss, Penalty, routes
+from streamsketch.models.spec import DEFAULT_LOSS, ModelSpec, WeightType
 from streamsketch.multipass.passes import Passes, Spread
-from streamsketch.multipass.pilot import SURVEY_ROWS, Pilot
-from streamsketch.multipass.plan import Plan
-
-_L1 = L1()
+from streamsketch.multipass.pilot import SURVEY_ROWS
+from streamsketch.multipass.plan import Effort, Plan
 
 
 class _Options(TypedDict, total=False):
@@ -54,7 +44,7 @@ def fit(source: Any, loss: Loss = ..., **options: Unpack[_Options]) -> Fit: ...
 def fit(source: Any, loss: Iterable[Loss], **options: Unpack[_Options]) -> list[Fit]: ...
 def fit(
     source: Any,
-    loss: Loss | Iterable[Loss] = _L1,
+    loss: Loss | Iterable[Loss] = DEFAULT_LOSS,
     *,
     target: Column = -1,
     features: Columns = None,
@@ -74,6 +64,7 @@ def fit(
     numeric: Columns = (),
     exclude: Columns = (),
     baselines: Mapping[str, Any] | None = None,
+    **others: Never,
 ) -> Fit | list[Fit]:
     """Return the `Fit` of data that can be read again, or a list of them for a list of losses.
 
@@ -116,6 +107,7 @@ def fit(
             since 1970, and durations seconds.
         exclude: columns that are no features.
         baselines: for a category, the level that gets no coefficient; by default the first.
+        **others: refused, with the reason.
 
     Returns:
         A `Fit` for a loss, and a list of them for a list.
@@ -123,95 +115,35 @@ def fit(
     Raises:
         SketchError: if an argument or a row cannot be used, or the source changes between passes.
     """
-    if checked_method(method) == "exact" and conditioner is not None:
-        raise SketchValueError("a conditioner applies only to method='sample'")
-    conditioner = checked_conditioner(conditioner)
+    effort = Effort.of(method, size, passes, seed, conditioner)
     if isinstance(source, str) and is_frame(loss):
         raise SketchTypeError("the data comes first, as in fit(frame, formula='y ~ x')")
-    losses, effort = listed_losses(loss, target), checked_effort(size, passes, seed)
-    model = Model(losses, intercept, baselines, penalty, weight_type, cluster is not None)
-    kinds = categorical, numeric, exclude
-    request = Request(target, features, None, weights, *kinds, dropna, cluster)
-    is_one_pass = method == "sample" and passes == 1 and not model.clustered
-    with open_source(source, ids=cluster if isinstance(cluster, str) else None) as opened:
-        model, choice = model.on(opened, request, formula, over_pieces=_over_pieces)
-        most_held = None if is_one_pass else size or SURVEY_ROWS
-        plan = planned(passes_over(choice, most_held, model.baselines), model, *effort)
-        fits = fits_of(plan, model, conditioner if method == "sample" else None)
-    return fits if isinstance(loss, Iterable) else fits[0]
-
-
-def planned(source: Passes, model: Model, size: int | None, passes: int | None, seed: int) -> Plan:
-    return Plan(source, model.losses, model.intercept, size, passes, seed, model.penalty)
-
-
-def fits_of(
-    plan: Plan, model: Model, conditioner: Any = None, pilot: Pilot | None = None
-) -> list[Fit]:
-    """Carry out a plan: by sampling if there is a conditioner, and else exactly."""
-    source = plan.source
-    fits = _exact(plan, pilot) if conditioner is None else plan.sampled(conditioner)
-    summing = functools.partial(summed_clusters, source, model.intercept)
-    model.finish(fits, source.first.rows - source.first.weightless, summing, of_sample=False)
-    for each in fits:
-        each.passes = source.passes + (model.transform.passes if model.transform else 0)
-    return fits
-
-
-def _exact(plan: Plan, pilot: Pilot | None) -> list[Fit]:
-    """The optimum. A sketch's pilot may be stale, so it gives no constant for the pseudo-R²."""
-    source, pilot = plan.source, pilot or plan._pilot()
-    assert isinstance(source, PassesWithRider)
-    has_quantiles = any(isinstance(each, PinballLoss) for each in plan.losses)
-    if has_quantiles and pilot.trusted and not pilot.complete:
-        source.rider = ConstantCosts(plan.losses, pilot)
-    fits = plan.exact(pilot)
-    for each in fits if source.ridden else ():
-        source.ridden.set_pseudo_r2(each, pilot)
-    return fits
-
-
-def checked_method(method: Any) -> str:
-    if not isinstance(method, str) or method not in ("exact", "sample"):
-        raise SketchValueError(f"method must be 'exact' or 'sample', not {method!r}")
-    return method
-
-
-def listed_losses(loss: Any, target: Any) -> list[Any]:
-    """The losses as a list, unless they or the target look like a call of another library."""
-    several = isinstance(loss, Iterable) and not isinstance(loss, str)
-    losses = list(loss) if several and not _is_data(loss) else [loss]
-    if any(map(_is_data, losses[:1])):
-        raise SketchTypeError(f"the second argument is the loss, not the target; {ONE_TABLE}")
-    if isinstance(loss, str):
-        cause = f"loss must be a loss such as L1() or Quantile(0.9), not {loss!r}"
-        advice = "a column to predict goes in {target:...}"
-        raise SketchTypeError(cause, advice="use {formula:...}" if "~" in loss else advice)
-    if not losses:
-        raise SketchValueError("the list of losses is empty")
-    if target is None:
-        raise SketchTypeError("target must be a name or an integer index, not None")
-    if _is_data(target) and np.ndim(target):
-        raise SketchTypeError(f"target must be a column's name or index; {ONE_TABLE}")
-    return losses
-
-
-def checked_effort(size: Any, passes: Any, seed: Any) -> tuple[int | None, int | None, int]:
-    return (
-        None if size is None else whole_number(size, "size", 1),
-        None if passes is None else whole_number(passes, "passes", 1),
-        whole_number(seed, "seed", 0, 2**64 - 1),
+    spec = ModelSpec.of(
+        routes.PASSES,
+        loss,
+        target,
+        features=features,
+        formula=formula,
+        intercept=intercept,
+        penalty=penalty,
+        weights=weights,
+        weight_type=weight_type,
+        cluster=cluster,
+        dropna=dropna,
+        categorical=categorical,
+        numeric=numeric,
+        exclude=exclude,
+        baselines=baselines,
+        **others,
     )
+    is_one_pass = method == "sample" and passes == 1 and cluster is None
+    with open_source(source, ids=cluster if isinstance(cluster, str) else None) as opened:
+        spec, choice = spec.on(opened, over_pieces=_over_pieces)
+        most_held = None if is_one_pass else size or SURVEY_ROWS
+        return spec.as_asked(Plan(passes_over(choice, spec, most_held), effort).fits())
 
 
-def _is_data(value: Any) -> bool:
-    is_array = hasattr(value, "shape") and str(getattr(value, "dtype", "")) != "object"
-    return is_array or isinstance(value, int | float)
-
-
-def passes_over(
-    choice: Choice, most_held: int | None, baselines: Mapping[str, Any] | None = None
-) -> Passes:
+def passes_over(choice: Choice, spec: ModelSpec, most_held: int | None) -> Passes:
     """Return the passes over a source. One that cannot be read again is held, if it is small.
 
     `most_held` is the most rows to hold, or None if one pass will do.
@@ -229,10 +161,10 @@ def passes_over(
             )
         )
     if not hasattr(scan.source, "pieces"):
-        return PassesWithRider(choice, None, baselines)
+        return Passes(choice, spec)
     from streamsketch.parallel.pieces import piece_lengths
 
-    return PassesWithRider(choice, Spread(_over_pieces, piece_lengths(scan)), baselines)
+    return Passes(choice, spec, Spread(_over_pieces, piece_lengths(scan)))
 
 
 def _over_pieces(*job: Any) -> Any:

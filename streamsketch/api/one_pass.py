@@ -1,4 +1,4 @@
-"""Fitting a model that is known in advance, from a single pass into a `RowSketch`."""
+"""Fitting a model that is known in advance, from a single pass into a sketch."""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -13,7 +13,8 @@ from streamsketch.data.scan import Scan
 from streamsketch.errors import SketchValueError
 from streamsketch.models import Fit
 from streamsketch.models.inference.clusters import cluster_keys
-from streamsketch.models.model import Model
+from streamsketch.models.spec import ModelSpec
+from streamsketch.sketches.linear import query
 from streamsketch.sketches.rows.settings import DEFAULT_SIZE, MAX_SIZE
 from streamsketch.sketches.rows.sketch import RowSketch
 from streamsketch.sketches.rows.solving import Problem
@@ -44,13 +45,23 @@ def _with_cluster(block: Block) -> Block:
     return replace(block, names=(*block.names, _CLUSTER), numbers=numbers, ids=None)
 
 
-def fits_from_one_pass(
-    choice: Choice, model: Model, memory: int | None, seed: int, executor: Any
+def fits_from_linear_sketch(
+    choice: Choice, spec: ModelSpec, make: jobs.Maker, memory: int | None, executor: Any
 ) -> list[Fit]:
-    """The sketch holds only the complete rows, and of them only the model's columns."""
+    """The fits of a `RegressionSketch` of the model's columns, for a spec that it takes."""
+    scan, features, target = choice
+    sketch = jobs.sketch_of(scan, make, executor, memory=memory)
+    spec = replace(spec, targets=(target or -1,), features=tuple(features), is_list=True)
+    return query.solve(spec, *sketch._snapshot(), skipped=scan.tally.skipped.rows)
+
+
+def fits_from_one_pass(
+    choice: Choice, spec: ModelSpec, memory: int | None, seed: int, executor: Any
+) -> list[Fit]:
+    """A `RowSketch` holds only the complete rows, and of them only the model's columns."""
     scan, features, target = choice
     columns, weights = replace(scan.schema, ids=()).columns, scan.schema.weights
-    if cluster := _CLUSTER if model.clustered else None:
+    if cluster := _CLUSTER if spec.cluster is not None else None:
         scan, columns = _ClusteredScan(scan), (*columns, cluster)
     size = DEFAULT_SIZE if memory is None else min(memory // (8 * len(columns) + 24), MAX_SIZE)
     if size < _LEAST_SIZE:
@@ -61,7 +72,4 @@ def fits_from_one_pass(
         raise scan.no_rows()
     held = sketch._held()
     choice = Choice(Scan(held.frame, replace(scan.schema, ids=())), features, target)
-    fits = Problem(held, choice, model, cluster=cluster).fits()
-    for each in fits:
-        each.skipped = scan.tally.skipped.rows
-    return fits
+    return Problem(held, spec, choice, cluster=cluster).fits(scan.tally.skipped.rows)

@@ -11,6 +11,7 @@ from streamsketch.data.names import Columns
 from streamsketch.data.opening import open_source
 from streamsketch.errors import SketchValueError
 from streamsketch.kernels.types import Floats
+from streamsketch.models.spec import ModelSpec
 from streamsketch.multipass.conditioning import checked_conditioner, conditioning
 from streamsketch.multipass.passes import Passes
 from streamsketch.multipass.pilot import SURVEY_ROWS, surveyed
@@ -103,8 +104,10 @@ def _score(
         raise SketchValueError(f"p must be from 1 to {HIGHEST_POWER:g}, not {p!r}")
     seed = whole_number(seed, "seed", 0, 2**64 - 1)
     extra = conditioning(checked_conditioner(conditioner, ("lewis", "rounding")), False, p, seed)
-    opened = passes_over(Request(features=columns).choose(source), SURVEY_ROWS)
-    pilot, found = surveyed(opened, False, SURVEY_ROWS, seed, *([extra] if extra else []))
+    opened = passes_over(
+        Request(features=columns).choose(source), ModelSpec(intercept=False), SURVEY_ROWS
+    )
+    pilot, found = surveyed(opened, SURVEY_ROWS, seed, *([extra] if extra else []))
     if found:
         return opened, RowImportance(Geometry.of(found[0].transform(opened.chosen), False), p, p)
     rows = pilot.rows

@@ -13,7 +13,7 @@ _FILES = (
     "CSV, TSV, Parquet or JSON Lines, compressed or not, or a folder of them; - is standard input"
 )
 _NAMES: dict[str, Any] = {"type": values.names, "action": "extend", "metavar": "A,B"}
-_NO_EFFECT = "accepted as in build, and has no effect here"
+_AS_IN_BUILD = "as in build; one pass then goes into a linear sketch"
 STREAMS = "debezium", "wal2json", "delta", "diff"
 _EXAMPLES = {
     "demo": ["demo"],
@@ -97,7 +97,7 @@ def make_parser() -> argparse.ArgumentParser:
     group.add_argument("--exact", action="store_true", help="find the optimum, in a few passes")
     group.add_argument("--id", metavar="COL", help="the rows' keys, which are no feature")
     _weights(group)
-    _settings(sub, "250,000 rows", tunable=False)
+    _settings(sub, "250,000 rows", is_stored=False)
     _workers(sub)
     _reading(sub)
 
@@ -111,7 +111,7 @@ def make_parser() -> argparse.ArgumentParser:
     group.add_argument("--id", metavar="COL", help="the rows' keys, so that cells can be corrected")
     _weights(group)
     group.add_argument("--like", metavar="SKETCH", help="copy its columns and settings, to merge")
-    _settings(sub, "1.6 MB a column", tunable=True).add_argument(
+    _settings(sub, "1.6 MB a column", is_stored=True).add_argument(
         "--keep-rows",
         type=values.whole(1, 2**28),
         metavar="N",
@@ -254,8 +254,7 @@ def _losses(add: Any, choices: str) -> None:
     )
 
 
-def _settings(parser: Any, usual_memory: str, tunable: bool) -> Any:
-    """Where the sketch is not `tunable`, those options are still accepted, and have no effect."""
+def _settings(parser: Any, usual_memory: str, is_stored: bool) -> Any:
     group = parser.add_argument_group("sketch")
     add = group.add_argument
     add(
@@ -270,14 +269,14 @@ def _settings(parser: Any, usual_memory: str, tunable: bool) -> Any:
         type=values.number(1e-100, 1e100, "a step from 1e-100 to 1e100, such as 0.01"),
         metavar="STEP",
         help="values are rounded to its multiples (default: 2^-56, for values up to 1e21)"
-        if tunable
-        else _NO_EFFECT,
+        if is_stored
+        else _AS_IN_BUILD,
     )
     add(
         "--expected-rows",
         type=values.whole(1, 2**52),
         metavar="N",
-        help="tune the sketch for about this many rows" if tunable else _NO_EFFECT,
+        help="tune the sketch for about this many rows" if is_stored else _AS_IN_BUILD,
     )
     return group
 

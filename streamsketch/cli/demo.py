@@ -12,7 +12,8 @@ from streamsketch.cli.messages import print_json, say, size_text
 from streamsketch.kernels.notice import announced_by
 from streamsketch.kernels.types import Floats
 from streamsketch.models import L1, minimize
-from streamsketch.models.fit_files import as_record
+from streamsketch.models.fit import findings_of
+from streamsketch.models.fit_record import as_record
 from streamsketch.parallel.processes import Processes, usable_cores
 from streamsketch.sketches.linear.regression import RegressionSketch
 
@@ -49,7 +50,7 @@ def demo(args: Namespace) -> None:
     squares = np.linalg.solve(gram[:-1, :-1], gram[:-1, -1]).tolist()
     if args.json:
         rival = dict(zip(TRUTH, squares, strict=True))
-        print_json(as_record(fit) | {"truth": TRUTH, "least_squares": rival, **counts})
+        print_json(as_record(findings_of(fit)) | {"truth": TRUTH, "least_squares": rival, **counts})
         return
     print("Delivery times from two sites. One in 20 is hours too long: a clock was left running.\n")
     print(f"{counts['inserts']:>11,} rows inserted")

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
-from streamsketch.api.fitting import fits_of, passes_over, planned
+from streamsketch.api.fitting import passes_over
 from streamsketch.cli.messages import say
 from streamsketch.cli.results import show, show_groups
 from streamsketch.cli.sketch_files import check_writable, needs_rows, read_sketch
@@ -16,39 +16,29 @@ from streamsketch.cli.sources import (
     id_columns,
     open_files,
     reading,
+    settings,
     spelled,
 )
 from streamsketch.data.choosing import Choice, Request
 from streamsketch.data.files import Files
 from streamsketch.data.schema import Term
 from streamsketch.errors import SketchError, SketchValueError
-from streamsketch.models import Fit, Lasso, Loss, Penalty, Ridge
-from streamsketch.models.fit import EXACT_LOSSES, has_exact_route
-from streamsketch.models.model import Model
+from streamsketch.models import Fit, Lasso, Loss, Penalty, Ridge, routes
+from streamsketch.models.estimate import EXACT_LOSSES
+from streamsketch.models.spec import ModelSpec
+from streamsketch.multipass.plan import Effort, Plan
 from streamsketch.sketches.linear.regression import RegressionSketch
 
 # A table within both limits is solved from memory.
 SMALL_ROWS = 50_000
 _SMALL_BYTES = 1 << 25
-_OF_ROWS = "where", "by", "categorical", "numeric", "formula", "cluster", "weight_type"
 
 
 def fit(args: Namespace) -> None:
     _check_plot(args)
     files = open_files(args.files, args)
-    errors: Any = args.weight_type or "frequency", args.cluster is not None
-    model = Model(args.losses, args.intercept, None, _penalty(args), *errors)
-    if args.formula is None:
-        choice = chosen_columns(files, args)
-        model.baselines = _baselines(list(choice.scan.schema.kinds), args)
-    else:
-        model.baselines, ids = _baselines(files.columns, args), id_columns(files, args)
-        request = Request(None, None, ids, args.weights, exclude=args.exclude, cluster=args.cluster)
-        model, choice = model.on(files, request, args.formula, scope={})
+    spec, choice = _model_of(files, args)
     in_passes = args.exact or args.formula is not None  # which has read the files once already
-    if not model.clustered:
-        # Keyed by their ids, rows that share one would replace each other in a large table only.
-        choice.scan.schema = replace(choice.scan.schema, ids=())
     with reading(files, passes=in_passes):
         is_small = choice.scan.look_ahead(SMALL_ROWS, _SMALL_BYTES)
         if is_small or in_passes:
@@ -57,18 +47,45 @@ def fit(args: Namespace) -> None:
                 say(f"using one process, since {flag} does not share out its passes")
             if not is_small and args.memory is not None:
                 say(f"--memory has no effect, since {flag} makes passes and no sketch")
-            passes = passes_over(choice, SMALL_ROWS, model.baselines)
-            size = SMALL_ROWS if is_small else None
-            plan = planned(passes, model, size, None, args.seed or 0)
-            fits = fits_of(plan, model, "lewis" if is_small else None)
+            whole = Effort(
+                SMALL_ROWS, None, args.seed or 0, "lewis"
+            )  # a sample that has room for all
+            effort = whole if is_small else Effort(seed=args.seed or 0)
+            fits = Plan(passes_over(choice, spec, SMALL_ROWS), effort).fits()
         else:
-            fits = _from_one_pass(choice, model, args)
-    show(fits, args, _advice(model.losses, in_passes))
+            fits = _from_one_pass(choice, spec, args)
+    show(fits, args, _advice(spec.losses, in_passes))
 
 
-def _advice(losses: list[Loss], in_passes: bool) -> str | None:
+def _model_of(files: Files, args: Namespace) -> tuple[ModelSpec, Choice]:
+    """The model that the flags of ``fit``, or of a focus, ask for, and its reading of the files."""
+    options = {name: getattr(args, name, None) for name in ("formula", "cluster")}
+    spec = ModelSpec.of(
+        routes.PASSES,
+        args.losses,
+        intercept=args.intercept,
+        penalty=_penalty(args) if "lasso" in args else None,
+        weight_type=args.weight_type or "frequency",
+        dropna=True,
+        baselines=_baselines(files.columns, args),
+        **options,
+    )
+    if spec.formula is None:
+        choice = chosen_columns(files, args)
+        spec = spec.named_as(files, choice.scan.schema.kinds)
+    else:
+        ids = id_columns(files, args)
+        request = Request(None, None, ids, args.weights, exclude=args.exclude, cluster=args.cluster)
+        spec, choice = spec.on(files, request, scope={})
+    if spec.cluster is None:
+        # Keyed by their ids, rows that share one would replace each other in a large table only.
+        choice.scan.schema = replace(choice.scan.schema, ids=())
+    return spec, choice
+
+
+def _advice(losses: Sequence[Loss], in_passes: bool) -> str | None:
     """What to tell the reader of a fit that is not exact."""
-    if not all(map(has_exact_route, losses)):
+    if not all(loss.has_exact_route for loss in losses):
         return f"Estimated from a sample; {EXACT_LOSSES}."
     advice = "Estimated from a sketch; --exact reads the data again and finds the optimum."
     return None if in_passes else advice
@@ -80,11 +97,33 @@ def _penalty(args: Namespace) -> Penalty | None:
     return None if args.ridge is None else Ridge(args.ridge)
 
 
-def _from_one_pass(choice: Choice, model: Model, args: Namespace) -> list[Fit]:
-    from streamsketch.api.one_pass import fits_from_one_pass
+def _from_one_pass(choice: Choice, spec: ModelSpec, args: Namespace) -> list[Fit]:
+    from streamsketch.api import one_pass
 
+    make = _linear_maker(choice, spec, args)
     with executor(args) as workers:
-        return fits_from_one_pass(choice, model, args.memory, args.seed or 0, workers)
+        if make:
+            return one_pass.fits_from_linear_sketch(choice, spec, make, args.memory, workers)
+        return one_pass.fits_from_one_pass(choice, spec, args.memory, args.seed or 0, workers)
+
+
+def _linear_maker(choice: Choice, spec: ModelSpec, args: Namespace) -> Any:
+    """What makes a linear sketch, if a setting asks for one, and it can serve."""
+    from streamsketch.api.sketching import maker
+
+    if args.resolution is None and args.expected_rows is None:
+        return None
+    make, why = maker(args.memory, settings(args)), None
+    if spec.cluster is not None or spec.weight_type != "frequency":
+        why = "these errors need whole rows"
+    elif args.memory is not None:
+        try:
+            make(choice.scan.schema)
+        except SketchValueError:
+            why = "--memory is too small for a linear sketch"
+    if why:
+        say(f"--resolution and --expected-rows have no effect, since {why}")
+    return None if why else make
 
 
 def solve(args: Namespace) -> None:
@@ -108,7 +147,7 @@ def solve(args: Namespace) -> None:
             named["features"], chosen["formula"] = [], args.formula
         chosen |= rows.solve_options(sketch, args, named)
         chosen |= {"cluster": cluster, "weight_type": args.weight_type}
-    elif given := [flag for flag in _OF_ROWS if getattr(args, flag) is not None]:
+    elif given := _beyond_linear(args):
         raise needs_rows(args.sketch, f"--{given[0].replace('_', '-')}")
     else:
         chosen["strict"] = args.strict
@@ -125,6 +164,11 @@ def solve(args: Namespace) -> None:
         show(_as_list(found), args, advice)
 
 
+def _beyond_linear(args: Namespace) -> list[str]:
+    """The options that are given, and that a linear sketch refuses."""
+    return [name for name in routes.LINEAR_SKETCH.refusals if getattr(args, name, None) is not None]
+
+
 def _as_list(fits: Fit | list[Fit]) -> list[Fit]:
     return fits if isinstance(fits, list) else [fits]
 
@@ -138,13 +182,9 @@ def fits_to_focus_on(files: Files, args: Namespace) -> Fit | list[Fit]:
     if not files.rereadable:
         raise SketchValueError("--focus reads the data more than once, so save the pipe to a file")
     files = open_files(args.files, args)
-    choice = chosen_columns(files, args)
-    choice.scan.schema = replace(choice.scan.schema, ids=())
-    baselines = _baselines(list(choice.scan.schema.kinds), args)
-    model = Model(args.losses, args.intercept, baselines, None, args.weight_type or "frequency")
+    spec, choice = _model_of(files, args)
     with reading(files, passes=True):
-        passes = passes_over(choice, SMALL_ROWS, model.baselines)
-        fits = fits_of(planned(passes, model, None, None, args.seed or 0), model, None)
+        fits = Plan(passes_over(choice, spec, SMALL_ROWS), Effort(seed=args.seed or 0)).fits()
     return fits if len(fits) > 1 else fits[0]
 
 

@@ -19,7 +19,9 @@ from streamsketch.data.block import Block
 from streamsketch.errors import SketchValueError
 from streamsketch.kernels.types import Floats
 from streamsketch.loss_names import loss_text
-from streamsketch.models.fit_files import LARGEST_BYTES, from_json, load_fit
+from streamsketch.models.fit import findings_of
+from streamsketch.models.fit_files import from_json, load_fit
+from streamsketch.models.fit_record import LARGEST_BYTES
 from streamsketch.models.prediction import predictions, rows_for
 from streamsketch.terminal import printable
 
@@ -34,14 +36,16 @@ def predict(args: Namespace) -> None:
         saved = from_json(sys.stdin.buffer.read(LARGEST_BYTES), "-", args.formula)
     else:
         saved = load_fit(args.fit, args.formula)
-    fits = saved if isinstance(saved, list) else [saved]
-    files = open_files(args.files, args, fits[0]._schema.options)
+    fits = [*map(findings_of, saved if isinstance(saved, list) else [saved])]
+    files = open_files(args.files, args, fits[0].design.schema.options)
     header = [f"prediction {loss_text(fit.loss)}" for fit in fits] if fits[1:] else ["prediction"]
     if len(set(header)) < len(header):
         header = [f"prediction {k + 1}" for k in range(len(fits))]
     ids = id_columns(files, args) or ()
     header[:0] = [name if name not in header else "id" for name in ids]
-    source = rows_for(fits, files, strict=False) if any(fit.formula for fit in fits) else files
+    source = (
+        rows_for(fits, files, strict=False) if any(fit.design.formula for fit in fits) else files
+    )
     parts = _columns(predictions(fits, source, ids, strict=False), len(ids))
     with contextlib.nullcontext() if sys.stdout.isatty() else reading(files):
         if args.json:

@@ -6,7 +6,8 @@ from typing import Any
 
 from streamsketch.cli.messages import print_json
 from streamsketch.models import Fit
-from streamsketch.models.fit_files import as_record
+from streamsketch.models.fit import findings_of
+from streamsketch.models.fit_record import as_record
 from streamsketch.models.several import plot
 from streamsketch.terminal import printable
 
@@ -39,5 +40,5 @@ def show_groups(groups: dict[Any, list[Fit]], by: list[str], args: Namespace, ad
 
 
 def _as_json(fits: list[Fit]) -> Any:
-    records = [as_record(fit) for fit in fits]
+    records = [as_record(findings_of(fit)) for fit in fits]
     return records if len(records) > 1 else records[0]

@@ -17,6 +17,7 @@ from streamsketch.data.names import listed
 from streamsketch.data.scan import Scan
 from streamsketch.errors import SketchValueError, warn
 from streamsketch.kernels.types import Words
+from streamsketch.models.fit import findings_of
 from streamsketch.sketches.rows.filling import scan_for
 from streamsketch.sketches.rows.removal import named_keys
 from streamsketch.sketches.rows.sketch import RowSketch
@@ -41,7 +42,9 @@ def _empty_for(files: Files, args: Namespace) -> RowSketch:
     focus = fits_to_focus_on(files, args) if args.focus else None
     if focus is not None:  # whose columns are spelled as they were asked for
         fit = focus[0] if isinstance(focus, list) else focus
-        names = [spelled([*fit._schema.kinds, fit.target], name) for name in names]
+        names = [
+            spelled([*findings_of(fit).design.schema.kinds, fit.target], name) for name in names
+        ]
     columns = names if args.features or args.exclude else None
     sketch = RowSketch(args.keep_rows, ids or None, weights, columns, args.seed or 0, focus)
     if target and columns is None:

@@ -2,7 +2,7 @@
 
 import re
 from collections import Counter
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -15,11 +15,8 @@ from streamsketch.data.names import (
     Columns,
     as_list,
     column_index,
-    listed,
-    shown,
     unknown_column,
 )
-from streamsketch.data.options import ReadOptions
 from streamsketch.data.scan import Scan
 from streamsketch.data.schema import Kind, Schema, Term
 from streamsketch.data.source import Source
@@ -238,11 +235,11 @@ def _kind(source: Source, name: str, is_target: bool) -> Kind:
         return "number"  # in a file, the first cell that is no number then gives the error
     if is_target:
         advice = "name another with {target}, or this one in {numeric} if it spells numbers"
-        raise _text_target(name, advice)
+        raise text_target(name, advice)
     return "category"
 
 
-def _text_target(name: str, advice: str = "name another with {target}") -> SketchError:
+def text_target(name: str, advice: str = "name another with {target}") -> SketchError:
     cause = f"the target {name!r} is a text column; it must be numeric"
     return SketchValueError(cause, advice=advice)
 
@@ -282,90 +279,6 @@ def term_positions(schema: Schema, columns: Iterable[Column] | Column) -> list[i
         if times > 1:
             raise SketchValueError(f"column {schema.names[index]!r} is chosen {times} times")
     return chosen
-
-
-def choose_terms(
-    schema: Schema, target: Column, features: Columns, exclude: Columns = ()
-) -> tuple[int, list[int]]:
-    """Return the positions of the target and of the features, which are by default all others."""
-    if isinstance(target, str) and target in schema.groups:
-        raise _text_target(target)
-    (response,) = term_positions(schema, [target])
-    column, level = schema.terms[response]
-    is_sure_level = level is not None and (schema.from_table or len(schema.levels[column]) > 1)
-    if is_sure_level and isinstance(target, int) and target == -1:
-        raise _text_target(column)
-    if features is None:
-        chosen = [j for j in range(len(schema.terms)) if j != response]
-    elif response in (chosen := term_positions(schema, features)):
-        raise SketchValueError(
-            f"column {schema.names[response]!r} is both the target and a feature"
-        )
-    excluded = set(term_positions(schema, column_set(exclude, "exclude")))
-    return response, [j for j in chosen if j not in excluded]
-
-
-class Design(NamedTuple):
-    """A model's terms, by position.
-
-    Attributes:
-        baselines: the levels that have rows but no coefficient.
-        absent: the levels among the features that have no rows, and so no prediction.
-    """
-
-    features: list[int]
-    baselines: list[int]
-    absent: list[int]
-
-    def levels_left_out(self, schema: Schema) -> dict[str, list[str]]:
-        """The names of `baselines` and `absent`, as a `Fit` takes them."""
-        found = {"baselines": self.baselines, "absent": self.absent}
-        return {what: [schema.names[j] for j in terms] for what, terms in found.items()}
-
-
-def design(
-    schema: Schema,
-    features: Sequence[int],
-    totals: Any,
-    one_hot: Iterable[str],
-    baselines: Mapping[str, Any] | None = None,
-) -> Design:
-    """Leave out a level of each group in `one_hot`, whose indicators span the intercept.
-
-    `totals` are the terms' sums over all the rows. The level is the one that `baselines` names,
-    or else the first in sorted order that has rows.
-    """
-    wanted = {} if baselines is None else baselines
-    if not isinstance(wanted, Mapping):
-        raise SketchTypeError(f"baselines must map columns to levels, not {baselines!r}")
-    chosen, left_out = set(features), []
-    for column in one_hot:
-        used = [j for j in schema.groups[column] if totals[j] != 0]
-        if column in wanted and chosen.intersection(used):
-            left_out.append(_baseline(schema, column, wanted[column], used))
-        elif used and chosen.issuperset(used):
-            left_out.append(min(used, key=schema.names.__getitem__))
-    for column in wanted:
-        if not set(left_out).intersection(schema.groups.get(column, ())):
-            raise SketchValueError(
-                f"{shown(column)} can have no baseline: that takes an intercept, and a category "
-                "among the features with one level in every row"
-            )
-    kept = [j for j in features if j not in left_out]
-    for group in schema.groups.values():
-        if chosen.intersection(group) and schema.terms[group[0]].level is not None:
-            left_out += [j for j in group if j not in chosen and j not in left_out and totals[j]]
-    absent = [j for j in kept if schema.terms[j].level is not None and not totals[j]]
-    return Design(kept, left_out, absent)
-
-
-def _baseline(schema: Schema, column: str, level: Any, used: list[int]) -> int:
-    levels = {Term.named(schema.names[j], [column]).level or "": j for j in used}
-    for spelling in (str(level), cells.spelled(str(level)), cells.label(level, ReadOptions())[0]):
-        if spelling in levels:
-            return levels[spelling]
-    cause = f"has no rows of the level {shown(level)}; its levels are {listed(levels)}"
-    raise SketchValueError(cause, column=column)
 
 
 def one_hot_groups(schema: Schema, rows: Floats, totals: Any, count: float) -> list[str]:

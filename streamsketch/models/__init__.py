@@ -1,6 +1,6 @@
 """Losses, the small weighted problem for each, and the fit that comes of it."""
 
-from streamsketch.models.fit import Fit, fit_sample, fit_solution
+from streamsketch.models.fit import Fit
 from streamsketch.models.losses.custom import Orlicz, SymmetricNorm
 from streamsketch.models.losses.loss import L1, Loss, PinballLoss, Quantile, checked_loss
 from streamsketch.models.losses.norms import BoxNorm, KSupport, MaxMix, SumMix, TopK
@@ -34,8 +34,6 @@ __all__ = [
     "SymmetricNorm",
     "TopK",
     "checked_loss",
-    "fit_sample",
-    "fit_solution",
     "minimize",
     "weighted_quantile",
 ]

@@ -14,8 +14,9 @@ from streamsketch.data.atomic import write_atomically
 from streamsketch.errors import SketchError, SketchValueError, warn
 from streamsketch.kernels.types import Floats, Ints
 from streamsketch.loss_names import loss_text
-from streamsketch.models.fit import Fit
+from streamsketch.models.findings import Findings
 from streamsketch.models.solvers.scale import weighted_quantile
+from streamsketch.models.summary import critical_value
 from streamsketch.terminal import printable
 
 _MOST_ROWS, _MOST_PANELS, _MOST_POINTS = 40, 24, 6000
@@ -40,7 +41,7 @@ class _Picture(Figure):
         return _rendered(self, "png")
 
 
-def drawn(fits: list[Fit], path: str | None) -> Figure:
+def drawn(fits: list[Findings], path: str | None) -> Figure:
     """The picture, which is also saved if there is a path."""
     with matplotlib.rc_context(_STYLE):
         figure = _draw(fits)
@@ -61,11 +62,11 @@ def _rendered(figure: Figure, kind: str) -> bytes:
     return picture.getvalue()
 
 
-def _draw(fits: list[Fit]) -> Figure:
+def _draw(fits: list[Findings]) -> Figure:
     first = fits[0]
-    middle = min(fits, key=lambda fit: abs(getattr(fit.loss, "tau", 0.5) - 0.5))
+    middle = min(fits, key=lambda fit: abs((fit.loss.quantile or 0.5) - 0.5))
     # A saved fit has no rows, and those of an embedding are mixtures.
-    names, has_rows = first._terms, len(middle._sample.target) and not np.isnan(middle.rows)
+    names, has_rows = first.design.terms, middle.assessment.sample is not None
     shown = min(len(names), _MOST_PANELS if len(fits) > 1 else _MOST_ROWS)
     height = 1.8 * math.ceil(shown / 4) + 0.5 if len(fits) > 1 else 0.24 * shown + 1.0
     heights = [height, 3.2] if has_rows else [height]
@@ -74,9 +75,9 @@ def _draw(fits: list[Fit]) -> Figure:
     top, *bottom = np.ravel(parts)
     what = f"{loss_text(first.loss, 4)}, " if len(fits) == 1 else ""
     how = "exact" if all(fit.exact for fit in fits) else "approximate"
-    figure.suptitle(f"Regression of {_label(first.target)} ({what}{how})", fontsize=13)
+    figure.suptitle(f"Regression of {_label(first.design.target)} ({what}{how})", fontsize=13)
     part = f", the first {shown} of {len(names)}" if shown < len(names) else ""
-    bars = " with 95% intervals" * any(not fit._why_no_errors for fit in fits)
+    bars = " with 95% intervals" * any(not fit.assessment.why_no_errors for fit in fits)
     top.suptitle(f"Coefficients{bars}{part}", fontsize=11)
     if len(fits) > 1:
         _across(top, fits, names[:shown])
@@ -92,17 +93,17 @@ def _label(name: str) -> str:
     return text if len(text) <= 32 else f"{text[:20]}…{text[-11:]}"
 
 
-def _estimates(fit: Fit) -> tuple[Floats, Floats]:
+def _estimates(fit: Findings) -> tuple[Floats, Floats]:
     """Coefficients, after any intercept, and their margins: NaN where there are none."""
-    values = fit._solution.coef[fit._order]
+    values = fit.values
     try:
-        margins = fit._critical_value(0.05) * fit._errors().stderr[fit._order]
+        margins = critical_value(0.05, fit.degrees) * fit.errors().stderr
     except SketchError:
         margins = np.full(len(values), np.nan)
     return values, np.where(np.isfinite(margins), margins, np.nan)
 
 
-def _forest(axes: Any, fit: Fit, names: list[str]) -> None:
+def _forest(axes: Any, fit: Findings, names: list[str]) -> None:
     values, margins = (array[: len(names)] for array in _estimates(fit))
     places, flagged = np.arange(len(names)), set(fit.flagged)
     for place, name, value, margin in zip(places, names, values, margins, strict=True):
@@ -122,8 +123,8 @@ def _forest(axes: Any, fit: Fit, names: list[str]) -> None:
     numbers.spines["right"].set_visible(False)
 
 
-def _across(figure: Any, fits: list[Fit], names: list[str]) -> None:
-    taus = [getattr(fit.loss, "tau", math.nan) for fit in fits]
+def _across(figure: Any, fits: list[Findings], names: list[str]) -> None:
+    taus = [fit.loss.quantile or math.nan for fit in fits]
     quantiles = not np.isnan(taus).any()
     places = np.array(taus) if quantiles else np.arange(len(fits))
     order = np.argsort(places)
@@ -157,12 +158,13 @@ def _in_proportion(weights: Floats, sampled: bool) -> Ints:
     return order[: min(math.ceil(1 / (shares @ shares)) if sampled else len(order), _MOST_POINTS)]
 
 
-def _residuals(figure: Any, fit: Fit) -> None:
-    sample = fit._sample
+def _residuals(figure: Any, fit: Findings) -> None:
+    sample = fit.assessment.sample
+    assert sample is not None
     # A noisy row's residual is mostly that of the rows that share its cell.
     clean = np.ones(len(sample.target), bool) if sample.noisy is None else ~sample.noisy
     clean = clean if clean.any() else ~clean
-    fitted = sample.features[clean] @ fit.coef + fit.intercept
+    fitted = (sample.features @ fit.coef + fit.intercept)[clean]
     residuals, weights = sample.target[clean] - fitted, sample.weights[clean]
     spread = float(weighted_quantile(np.abs(residuals), weights, 0.9))
     spread = spread or float(np.abs(residuals).max()) or 1.0
@@ -173,7 +175,7 @@ def _residuals(figure: Any, fit: Fit) -> None:
     size, alpha = (14, 0.7) if len(drawn) < 500 else (5, 0.3)
     cloud.scatter(fitted[drawn], residuals[drawn], size, _INK, alpha=alpha, lw=0, rasterized=True)
     cloud.axhline(0, color=_ACCENT, linewidth=1)
-    cloud.set(xlabel=f"fitted {_label(fit.target)}", ylabel="residual")
+    cloud.set(xlabel=f"fitted {_label(fit.design.target)}", ylabel="residual")
     if np.abs(residuals[drawn]).max() > 20 * spread:
         linear = 10.0 ** math.ceil(math.log10(spread))
         cloud.set_yscale("symlog", linthresh=linear)

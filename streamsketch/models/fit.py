@@ -1,50 +1,41 @@
 """A fitted model, as the user sees it."""
 
 import os
-import re
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from streamsketch.data.arrays import real_number
 from streamsketch.data.atomic import checked_path, write_atomically
 from streamsketch.data.choosing import true_or_false
 from streamsketch.data.opening import plain_block
-from streamsketch.data.schema import Schema
-from streamsketch.errors import SketchError, warn
+from streamsketch.errors import SketchError, SketchValueError
 from streamsketch.kernels.types import Floats
-from streamsketch.models import pickling
-from streamsketch.models.error_bars import ErrorBars
-from streamsketch.models.inference.goodness import pseudo_r2
-from streamsketch.models.inference.uncertainty import unsound
-from streamsketch.models.losses.custom import Orlicz
-from streamsketch.models.losses.loss import Loss
-from streamsketch.models.losses.penalties import Penalty
+from streamsketch.models import pickling, report
+from streamsketch.models.estimate import Clustering, Estimate, concluded, warn_of
+from streamsketch.models.findings import Findings
+from streamsketch.models.fit_record import to_json
 from streamsketch.models.prediction import predicted, predicted_with_errors
-from streamsketch.models.sample import Sample
-from streamsketch.models.solution import Solution, minimize_sample
-from streamsketch.models.solvers.span import null_vector
-from streamsketch.models.summary import Summary, coefficient_table
+from streamsketch.models.spec import ModelSpec
+from streamsketch.models.summary import Summary, critical_value, p_values, ratios
 from streamsketch.pickles import Record, Recorded
-from streamsketch.terminal import printable
 
 if TYPE_CHECKING:
-    from streamsketch.data.formula import Transform
+    import pandas as pd
 
-EXACT_LOSSES = (
-    "only L1, Quantile, Huber, Fair, L1L2 and Lp with a finite p have an exact fit on large data"
-)
-_LIGHT_WEIGHT = 0.9  # under this mean weight, errors are noticeably those of fewer rows
+# The attributes that are the findings' own.
+_SHARED = "coef intercept loss penalty cost converged exact passes rows skipped weight_type"
 
 
-class Fit(ErrorBars, Recorded):
+class Fit(Recorded):
     """A linear model, with its cost and its uncertainty.
 
     It comes from `streamsketch.fit`, a sketch's `solve` or `load_fit`, and is not made directly.
     The errors are sandwich estimates (Powell, 1991): see `stderr`, `cov`, `pvalues`, `conf_int`,
-    `tidy` and `summary`. A pickle or a saved fit has them, and none of the rows.
+    `tidy` and `summary`. A pickle or a saved fit has them, and none of the rows. If the fit has no
+    valid errors, all but the last two raise a `SketchError` with the reason.
 
     Attributes:
         coef: one coefficient for each name in `features`.
@@ -70,52 +61,35 @@ class Fit(ErrorBars, Recorded):
     (array([21., 41.]), array([0.]))
     """
 
-    _remarks: tuple[str, ...] = ()  # for the summary, from the route that made the fit
+    def __init__(self, findings: Findings) -> None:
+        self._findings, design = findings, findings.design
+        self.coef, self.intercept = findings.coef.copy(), findings.intercept
+        self.features, self.target = list(design.features), design.target
+        self.baselines = list(design.baselines)
+        self.loss, self.penalty, self.cost = findings.loss, findings.penalty, findings.cost
+        self.converged, self.exact, self.passes = (
+            findings.converged,
+            findings.exact,
+            findings.passes,
+        )
+        self.rows, self.skipped = findings.rows, findings.skipped
+        self.weight_type = findings.weight_type
 
-    def __init__(
-        self,
-        solution: Solution,
-        sample: Sample,
-        *,
-        features: Sequence[str],
-        target: str,
-        exact: bool,
-        baselines: Sequence[str] = (),
-        passes: int = 1,
-        rows: float | None = None,
-        skipped: int = 0,
-        absent: Sequence[str] = (),
-        schema: Schema | None = None,
-    ) -> None:
-        self.coef, self.intercept = sample.split(solution.coef)
-        self.features = list(features)
-        self.target = target
-        self.loss = solution.loss
-        self.penalty = solution.penalty
-        self.cost = float(solution.cost)
-        self.converged = bool(solution.converged)
-        self.exact = bool(exact) and self.converged
-        self.passes = passes
-        self.rows = float(sample.weights.sum() if rows is None else rows)
-        self.baselines = list(baselines)
-        self.skipped = skipped
-        self._absent = list(absent)  # levels among the features that no row had
-        numbered = all(re.fullmatch(r"x\d+", name) for name in features)
-        schema = schema or Schema({}, (), positional=numbered)
-        self._weights = schema.weights  # the column, if it is known
-        known = schema.with_names([*features, *baselines])
-        self._schema = replace(known, ids=(), weights=None, partly_weighted=False, dropna=False)
-        self._solution, self._sample = solution, sample
-        self._transform: Transform | None = None  # from raw rows to the features of a formula
-        self._formula_record: dict[str, Any] | None = None  # of a saved fit
-        self._mean_weight = sample.mean_copies
+    def _current(self) -> Findings:
+        """The findings, with any change that a user has made to the attributes."""
+        design, names = self._findings.design, ((*self.features,), self.target, (*self.baselines,))
+        if names != (design.features, design.target, design.baselines):
+            schema = design.schema.with_names([*self.features, *self.baselines])
+            design = replace(
+                design, schema=schema, features=names[0], target=names[1], baselines=names[2]
+            )
+        shared = {name: getattr(self, name) for name in _SHARED.split()}
+        return replace(self._findings, design=design, **shared)
 
     @property
     def formula(self) -> str | None:
         """The formula that the fit was made with, if any."""
-        if self._transform:
-            return self._transform.text
-        return self._formula_record["text"] if self._formula_record else None
+        return self._findings.design.formula
 
     def predict(self, X: Any, *, strict: bool = True) -> Floats:
         """Return the model's value for each row, or NaN for one with a missing value.
@@ -130,12 +104,12 @@ class Fit(ErrorBars, Recorded):
         Raises:
             SketchError: if `X` lacks a feature, or has a value that cannot be read.
         """
-        strict = true_or_false(strict, "strict")
-        if not (self._absent or self.formula) and (block := plain_block(self._inputs, X)):
+        strict, design = true_or_false(strict, "strict"), self._findings.design
+        if not (design.absent or design.formula) and (block := plain_block(design.inputs, X)):
             values = block.numbers @ self.coef
             values += self.intercept
             return values
-        return predicted([self], X, strict)[0]
+        return predicted([self._current()], X, strict)[0]
 
     def predict_interval(self, X: Any, alpha: float = 0.05, *, strict: bool = True) -> Floats:
         """Return a confidence interval for the fitted quantile, or location, of each row.
@@ -155,23 +129,73 @@ class Fit(ErrorBars, Recorded):
             SketchError: as `predict` does, or if the fit has no errors.
         """
         critical = self._critical_value(alpha)
-        values, errors = predicted_with_errors(self, X, true_or_false(strict, "strict"))
+        values, errors = predicted_with_errors(self._current(), X, true_or_false(strict, "strict"))
         return np.column_stack([values - critical * errors, values + critical * errors])
 
-    @cached_property
-    def _inputs(self) -> Schema:
-        """The columns that `predict` takes."""
-        return self._schema.with_names(self.features)
+    @property
+    def sketch_error(self) -> Floats:
+        """Each coefficient's standard deviation around the optimum of all the data."""
+        return self._findings.split(self._findings.sketch_errors())[0]
 
-    @cached_property
-    def _null_vector(self) -> Floats | None:
-        """What tells the rows whose predictions rest on a redundant coefficient's being 0."""
-        if not self._solution.redundant:
-            return None
-        try:
-            return null_vector(self._sample.matrix().take(np.flatnonzero(self._sample.weights > 0)))
-        except np.linalg.LinAlgError:
-            return None
+    @property
+    def intercept_sketch_error(self) -> float:
+        """The `sketch_error` of the intercept, or 0 if there is none."""
+        return self._findings.split(self._findings.sketch_errors())[1]
+
+    @property
+    def stderr(self) -> Floats:
+        """`sketch_error` together with the robust, or clustered, error of all the data."""
+        return self._findings.split(self._findings.errors().stderr)[0]
+
+    @property
+    def intercept_stderr(self) -> float:
+        """The `stderr` of the intercept, or 0 if there is none."""
+        return self._findings.split(self._findings.errors().stderr)[1]
+
+    @property
+    def cov(self) -> Floats:
+        """The covariance matrix of the intercept, if there is one, and then of `coef`.
+
+        Its diagonal has the squares of the standard errors. A redundant feature has NaN.
+        """
+        root = self._findings.root().copy()
+        root[np.isnan(self._findings.assessment.uncertainty.stderr)] = np.nan
+        return root @ root.T
+
+    @property
+    def pvalues(self) -> Floats:
+        """For each of `coef`, the two-sided p-value of the hypothesis that it is zero."""
+        return p_values(ratios(self.coef, self.stderr), self._findings.degrees)
+
+    @property
+    def clusters(self) -> int | None:
+        """The number of clusters behind the errors, or None if they are not clustered."""
+        return self._findings.clusters
+
+    @property
+    def flagged(self) -> list[str]:
+        """The features that are redundant, or rest on few rows or clusters, or on noisy rows."""
+        return self._current().flagged
+
+    def conf_int(self, alpha: float = 0.05) -> Floats:
+        """Return confidence intervals for `coef`.
+
+        Args:
+            alpha: the chance that an interval misses.
+
+        Returns:
+            One row per coefficient, with the low end and the high end.
+
+        Raises:
+            SketchError: if `alpha` is not between 0 and 1, or the fit has no errors.
+        """
+        margin = self._critical_value(alpha) * self.stderr
+        return np.column_stack([self.coef - margin, self.coef + margin])
+
+    def _critical_value(self, alpha: float) -> float:
+        if not 1e-300 < real_number(alpha, "alpha") < 1:
+            raise SketchValueError(f"alpha must be in (0, 1), not {alpha!r}")
+        return critical_value(float(alpha), self._findings.degrees)
 
     @property
     def pseudo_r2(self) -> float:
@@ -181,57 +205,31 @@ class Fit(ErrorBars, Recorded):
         `exact` and not from a focus. A `SketchError` says why a loss other than `L1` and
         `Quantile` may have none.
         """
-        if isinstance(self._pseudo_r2, str):
-            raise SketchError(f"this fit has no pseudo-R²: {self._pseudo_r2}")
-        return self._pseudo_r2
+        if isinstance(share := self._findings.assessment.pseudo_r2, str):
+            raise SketchError(f"this fit has no pseudo-R²: {share}")
+        return share
 
-    @cached_property
-    def _pseudo_r2(self) -> float | str:
-        """The value, or why there is none."""
-        if np.isnan(self.rows):
-            return "it was not made from rows of the data"
-        return pseudo_r2(self._solution, self._sample)
+    def tidy(self, alpha: float = 0.05) -> "pd.DataFrame":
+        """Return the table of coefficients as a pandas frame.
+
+        Args:
+            alpha: the chance that an interval misses.
+
+        Returns:
+            A row for the intercept, if there is one, and then for each feature, indexed by name.
+            The columns are `coef`, `stderr`, `statistic` (their ratio), `pvalue`, `conf_low`,
+            `conf_high`, `sketch_error` and `flagged`. A fit without errors has only the first
+            and the last.
+
+        Raises:
+            SketchError: if `alpha` is not between 0 and 1.
+            ImportError: if pandas is not installed.
+        """
+        return report.as_frame(self._current(), self._critical_value(alpha))
 
     def summary(self) -> Summary:
         """Return a table of the coefficients and their errors: a str, and HTML in a notebook."""
-        order, why = self._order, self._why_no_errors
-        flags = self._uncertainty.flagged[order]
-        table = coefficient_table(
-            [name + " *" * bool(flag) for name, flag in zip(self._terms, flags, strict=True)],
-            self._solution.coef[order],
-            None if why else self._errors().stderr[order],
-            None if why or self.exact else self._sketch_errors()[order],
-            self._degrees,
-        )
-        about = "" if self.exact else "about "
-        facts = [
-            f"Loss:   {self._objective}",
-            "Rows:   " + ("unknown" if np.isnan(self.rows) else f"{about}{self.rows:,.0f}"),
-            f"Cost:   {about}{self.cost:,.6g}",
-            f"Fit:    {self._status}, in {self.passes} pass{'es' * (self.passes != 1)}",
-        ]
-        return Summary.of(f"Regression of {self.target}", facts, table, self._notes())
-
-    def _notes(self) -> list[str]:
-        notes = [f"No error bars: {self._why_no_errors}."] if self._why_no_errors else []
-        if self._uncertainty.flagged.any():
-            few = "few rows or clusters" if self.clusters else "few or only noisy rows"
-            notes.append(f"* Rests on {few}, or is redundant: not to be relied on.")
-        if self.clusters:
-            notes.append(f"The errors allow for {self.clusters:,} clusters.")
-        if self.weight_type == "sampling":
-            notes.append("The weights are sampling weights.")
-        elif self._mean_weight < _LIGHT_WEIGHT and not self._why_no_errors:
-            notes.append("Weights count as numbers of rows, and most are under 1: see weight_type.")
-        if isinstance(self._pseudo_r2, float) and not np.isnan(self._pseudo_r2):
-            about = "" if self.exact and self._sample.unexplained is None else "about "
-            notes.append(f"Pseudo R-squared: {about}{round(self._pseudo_r2, 3) + 0.0:.3f}.")
-        if self.formula:
-            notes.append(f"Formula: {self.formula}")
-        notes += self._remarks
-        if self.baselines:
-            notes.append(f"Baseline levels: {', '.join(self.baselines)}.")
-        return notes
+        return report.summary(self._current())
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the JSON that the command prints, for `load_fit` or ``streamsketch predict``.
@@ -243,81 +241,41 @@ class Fit(ErrorBars, Recorded):
             OSError: if the file cannot be written. An old one is then left as it was.
             SketchError: if the file would not load, as when a coefficient is not finite.
         """
-        from streamsketch.models.fit_files import to_json
-
-        write_atomically(checked_path(path), to_json(self))
-
-    def _record(self) -> Record:
-        return pickling.record_of(self)
-
-    def _take_record(self, record: Record) -> None:
-        pickling.fill(self, record)
-
-    def _take_old_state(self, state: Any) -> None:
-        pickling.fill_from_old(self, state)
+        write_atomically(checked_path(path), to_json(self._current()))
 
     def __repr__(self) -> str:
-        terms = [f"{self.intercept:.4g}"] if self._sample.constant is not None else []
-        terms += [f"{b:.4g}*{name}" for b, name in zip(self.coef[:4], self.features, strict=False)]
-        terms += [f"{len(self.coef) - 4} more"] if len(self.coef) > 4 else []
-        model = " + ".join(terms).replace("+ -", "- ") or "0"
-        about = f"{self._objective}, cost {self.cost:.6g}, {self._status}"
-        return printable(f"<Fit {self.target} = {model}, {about}>")
+        return report.in_a_line(self._current())
 
     def _repr_html_(self) -> str:
-        return self.summary()._repr_html_()
+        return self.summary().html
 
-    @property
-    def _objective(self) -> str:
-        return f"{self.loss!r} + {self.penalty!r}" if self.penalty else repr(self.loss)
+    def _record(self) -> Record:
+        own = {"_findings", "features", "target", "baselines", *_SHARED.split()}
+        users = {name: value for name, value in vars(self).items() if name not in own}
+        return pickling.pickled(self._current()) | {"attributes": users}
 
-    @property
-    def _status(self) -> str:
-        return "exact" if self.exact else "approximate" if self.converged else "not converged"
+    def _take_record(self, record: Record) -> None:
+        Fit.__init__(self, pickling.unpickled(record))
+        vars(self).update(record["attributes"])
 
-
-def fit_sample(sample: Sample, loss: Loss, penalty: Penalty | None = None, **about: Any) -> Fit:
-    """Minimise `loss` over `sample`. `about` holds the keywords of `Fit`."""
-    solution = minimize_sample(sample, loss, penalty)
-    return fit_solution(solution, sample, **about)
-
-
-def fit_solution(solution: Solution, sample: Sample, **about: Any) -> Fit:
-    """Make a `Fit`, with its warnings, from a solution in the column order of ``sample.design``.
-
-    The sample serves for the error bars, and for `rows` unless that is given.
-    """
-    fit = Fit(solution, sample, **about)
-    if solution.redundant:
-        warn(_redundancy(fit))
-    if not fit.converged:
-        warn(f"the solver for {fit.loss!r} did not converge, so the fit may not be the optimum")
-    if not about["exact"] and (caveat := fit.loss.caveat(fit.rows)):
-        advice = f"no second pass can find the optimum, since {EXACT_LOSSES}"
-        if has_exact_route(fit.loss):
-            advice = "a second pass over the data does better: see {fit}, or {refine}"
-        warn(caveat, advice=advice)
-    return fit
+    def _take_old_state(self, state: Any) -> None:
+        Fit.__init__(self, pickling.from_old_state(state))
+        vars(self).update({name: value for name, value in state.items() if name[0] != "_"})
+        self._findings = self._current()
 
 
-def has_exact_route(loss: Loss) -> bool:
-    """Whether passes can find the optimum of data that is too large to hold."""
-    inner = loss.G if isinstance(loss, Orlicz) else loss
-    return isinstance(inner, Loss) and unsound(inner, exact=True) is None
+SketchedFit = Fit  # as old pickles call an embedding's
 
 
-def _redundancy(fit: Fit) -> str:
-    sample, where = fit._sample, fit._sample.feature_columns
-    names = dict(enumerate(map(repr, fit.features), where.start))
-    filled = (sample.weights > 0) @ abs(sample.design) > 0
-    parts = []
-    for has_values, why in (
-        (False, "empty" if fit.exact else "empty in the sampled rows"),
-        (True, "redundant (spanned by other columns)"),
-    ):
-        columns = [j for j in fit._solution.redundant if filled[j] == has_values]
-        if columns:
-            listed = ", ".join(names.get(j, "the intercept") for j in columns)
-            parts.append(f"{listed} {'is' if len(columns) == 1 else 'are'} {why}")
-    which = "its coefficient is" if len(fit._solution.redundant) == 1 else "their coefficients are"
-    return f"{' and '.join(parts)}, so {which} set to 0"
+def findings_of(fit: Fit) -> Findings:
+    """What a fit knows, for the rest of the package."""
+    return fit._current()  # noqa: SLF001 - the one door, which keeps the public class small
+
+
+def make_fits(
+    spec: ModelSpec, estimates: Sequence[Estimate], clustering: Clustering | None = None
+) -> list[Fit]:
+    """Make a whole `Fit` of each of a route's estimates from the same rows, with its warnings."""
+    for estimate in estimates:
+        warn_of(estimate)
+    return [*map(Fit, concluded(spec, estimates, clustering))]

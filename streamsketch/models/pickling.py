@@ -1,94 +1,83 @@
-"""A `Fit` as the record in its pickle, which has its errors and none of its rows."""
+"""A fit in a pickle: the data of its file, and what only a pickle may hold, which is code."""
 
-import re
-from dataclasses import fields
+import math
+from dataclasses import fields, replace
 from typing import Any
 
-import numpy as np
-
-from streamsketch.data.options import ReadOptions
-from streamsketch.data.schema import Schema
+from streamsketch.models.design import Design
+from streamsketch.models.estimate import Estimate, concluded, of_mixtures
+from streamsketch.models.findings import Findings
+from streamsketch.models.fit_record import as_first_released, described, restored
+from streamsketch.models.inference.assessment import Assessment
 from streamsketch.models.inference.uncertainty import Uncertainty
 from streamsketch.models.sample import Sample
 from streamsketch.models.solution import Solution
+from streamsketch.models.spec import ModelSpec
 from streamsketch.pickles import Record
 
-# The record's name for each private field that is plain data.
-_PLAIN = {
-    "absent": "_absent",
-    "weights_column": "_weights",
-    "mean_weight": "_mean_weight",
-    "pseudo_r2": "_pseudo_r2",
-    "why_no_errors": "_why_no_errors",
-    "null_vector": "_null_vector",
-    "remarks": "_remarks",
-    "saved_formula": "_formula_record",
-    "embedding_rows": "_size",
-}
-_PRIVATE = {*_PLAIN.values(), "_solution", "_sample", "_uncertainty", "_schema", "_inputs"}
-_PRIVATE |= {"_transform"}
-_OF_ERRORS = "sampling", "stderr", "root", "flagged", "clusters"
 
-
-def record_of(fit: Any) -> Record:
-    """`attributes` are the public ones and any of the user's. Vectors are in the design's order."""
-    sample, transform = fit._sample, fit._transform
-    place = "last" if sample.constant_last else "first"
+def pickled(fit: Findings) -> Record:
+    transform: Any = fit.design.transform
     if transform is not None:
-        from streamsketch.data.formula.pickling import pickled
+        from streamsketch.data.formula import pickling
 
-        transform = pickled(transform)
-    return {name: getattr(fit, field, None) for name, field in _PLAIN.items()} | {
-        "attributes": {name: value for name, value in vars(fit).items() if name not in _PRIVATE},
-        "solution": fit._solution.coef,
-        "redundant": fit._solution.redundant,
-        "constant": None if sample.constant is None else place,
-        "from_sums": sample.unexplained is not None,
-        "errors": {name: getattr(fit._uncertainty, name) for name in _OF_ERRORS},
-        "schema": fit._schema.to_record(),
-        "terms": fit._schema.names,
+        transform = pickling.pickled(transform)
+    return {
+        "fit": described(fit),
+        "loss": fit.loss,
         "formula": transform,
+        "pseudo_r2": fit.assessment.pseudo_r2,
+        "weights_column": fit.design.weights,
     }
 
 
-def fill(fit: Any, record: Record) -> None:
-    vars(fit).update(
-        {field: record[name] for name, field in _PLAIN.items()}, **record["attributes"]
-    )
-    coef, none, constant = record["solution"], np.empty(0), record["constant"]
-    fit._solution = Solution(
-        coef, fit.loss, fit.cost, fit.converged, record["redundant"], fit.penalty
-    )
-    fit._sample = Sample(
-        np.empty((0, len(coef) - bool(constant))),
-        none,
-        none,
-        constant=none if constant else None,
-        constant_last=constant == "last",
-        unexplained=none if record["from_sums"] else None,
-    )
-    fit._uncertainty = Uncertainty(**record["errors"])
-    fit._schema, fit._transform = Schema.from_record(record["schema"], record["terms"]), None
-    if record["formula"] is not None:
-        from streamsketch.data.formula.pickling import unpickled
+def unpickled(record: Record) -> Findings:
+    fit, transform = restored(record["fit"], is_trusted=True), record["formula"]
+    if transform is not None:
+        from streamsketch.data.formula import pickling
 
-        fit._transform = unpickled(record["formula"])
+        transform = pickling.unpickled(transform)
+    design = replace(fit.design, transform=transform, weights=record["weights_column"])
+    assessment: Any = fit.assessment
+    assessment = replace(assessment, pseudo_r2=record["pseudo_r2"])
+    return replace(fit, design=design, loss=record["loss"], assessment=assessment)
 
 
-def fill_from_old(fit: Any, state: dict[str, Any]) -> None:
-    """Take the fields that 0.1.0 or 0.2.0 pickled, whose inner objects may be relics."""
+def from_old_state(state: dict[str, Any]) -> Findings:
+    """From the fields that 0.1.0 or 0.2.0 pickled, whose inner objects may be relics."""
     sample, solution = _rebuilt(Sample, state["_sample"]), _rebuilt(Solution, state["_solution"])
-    if "_schema" in state:
-        vars(fit).update(state, _sample=sample, _solution=solution)
-        fit._uncertainty = _rebuilt(Uncertainty, state["_uncertainty"])
-        return
-    # 0.1.0 kept the rows, from which the errors are found anew, and trimmed the text of Parquet.
-    numbered = all(re.fullmatch(r"x\d+", name) for name in state["features"])
-    schema = Schema({}, (), options=ReadOptions(trim=True), positional=numbered)
-    about = {name: state[name] for name in ("features", "target", "exact", "baselines")}
-    type(fit).__init__(fit, solution, sample, **about, schema=schema)
-    vars(fit).update({name: value for name, value in state.items() if name not in _PRIVATE})
-    fit._size = len(sample.target)
+    terms = state["features"], state["target"], sample.constant is not None, state["baselines"]
+    design = Design.of(state.get("_schema"), *terms, state.get("_absent", ()))
+    estimate = Estimate(design, solution, sample, state["exact"], state["rows"])
+    if "_schema" not in state:  # 0.1.0 kept the rows, from which the errors are found anew
+        design, is_embedded = as_first_released(design), math.isnan(state["rows"])
+        return concluded(ModelSpec(), [replace(estimate, design=design, is_embedded=is_embedded)])[
+            0
+        ]
+    (fit,) = concluded(ModelSpec(), [estimate])
+    errors, vector, order = (
+        _rebuilt(Uncertainty, state["_uncertainty"]),
+        state["_null_vector"],
+        sample.order,
+    )
+    assessment = Assessment(
+        state.get("_why_no_errors", fit.assessment.why_no_errors),
+        errors.taken(order),
+        state["_pseudo_r2"],
+        sample.unexplained is not None,
+        None if vector is None else vector[order],
+    )
+    if "_size" in state:
+        assessment = of_mixtures(solution, assessment.null_vector)
+    formula = {"transform": state["_transform"], "saved_formula": state["_formula_record"]}
+    return replace(
+        fit,
+        design=replace(design, weights=state["_weights"], **formula),
+        assessment=assessment,
+        mean_weight=state["_mean_weight"],
+        remarks=tuple(state.get("_remarks", ())),
+        embedding_rows=state.get("_size"),
+    )
 
 
 def _rebuilt(kind: Any, old: Any) -> Any:

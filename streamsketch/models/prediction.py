@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -14,27 +14,25 @@ from streamsketch.data.schema import Kind, Term
 from streamsketch.data.source import Source, block_rows
 from streamsketch.errors import SketchValueError, warn
 from streamsketch.kernels.types import Flags, Floats
+from streamsketch.models.findings import Findings
 from streamsketch.models.solvers.span import are_outside
-
-if TYPE_CHECKING:
-    from streamsketch.models.fit import Fit
 
 _BOOLEANS = {"false": "0", "true": "1"}
 _LENIENT = "with {strict:False} such rows get NaN"
 _UNDETERMINED = "unlike all the fitted rows, as when no row had that combination of levels"
 
 
-def rows_for(fits: Sequence["Fit"], X: Any, strict: bool) -> Source:
+def rows_for(fits: Sequence[Findings], X: Any, strict: bool) -> Source:
     """The source of the features of some fits, which share a formula or have none."""
     first = fits[0]
-    if any(fit.formula != first.formula for fit in fits):
+    if any(fit.design.formula != first.design.formula for fit in fits):
         raise SketchValueError("the fits have different formulas")
-    if first.formula is None:
-        return open_for(first._inputs, X, "X")
-    if any(fit._transform is None for fit in fits):
+    if first.design.formula is None:
+        return open_for(first.design.inputs, X, "X")
+    if any(fit.design.transform is None for fit in fits):
         raise SketchValueError(
-            f"the fit has the formula {first.formula!r}, which is code, and so is never run from a "
-            "file",
+            f"the fit has the formula {first.design.formula!r}, which is code, and so is never run "
+            "from a file",
             advice="if you trust it, give it again with {formula:...} where the fit is loaded",
         )
     from streamsketch.data.formula import rows_to_predict
@@ -45,13 +43,13 @@ def rows_for(fits: Sequence["Fit"], X: Any, strict: bool) -> Source:
             "must read the rows for itself",
             advice="predict from one fit at a time, or from rows that can be read again",
         )
-    transform: Any = first._transform
+    transform: Any = first.design.transform
     return rows_to_predict(transform, X, strict)
 
 
-def _have_the_same_columns(fits: Sequence["Fit"]) -> bool:
+def _have_the_same_columns(fits: Sequence[Findings]) -> bool:
     """Whether their formulas were surely fixed alike. A caller's variables cannot be compared."""
-    first, *others = {id(fit._transform): fit._transform for fit in fits}.values()
+    first, *others = {id(fit.design.transform): fit.design.transform for fit in fits}.values()
     if first is None or not others or None in others:
         return True
     from streamsketch.data.formula import to_record
@@ -60,7 +58,7 @@ def _have_the_same_columns(fits: Sequence["Fit"]) -> bool:
     return "variables" not in record and all(each and to_record(each) == record for each in others)
 
 
-def predicted(fits: Sequence["Fit"], X: Any, strict: bool) -> Floats:
+def predicted(fits: Sequence[Findings], X: Any, strict: bool) -> Floats:
     """A row of values for each of some fits that have the same features."""
     if not _have_the_same_columns(fits) and rows_for(fits[:1], X, strict).rereadable:
         return np.vstack([predicted([fit], X, strict) for fit in fits])
@@ -70,14 +68,14 @@ def predicted(fits: Sequence["Fit"], X: Any, strict: bool) -> Floats:
 
 
 @np.errstate(all="ignore")
-def predicted_with_errors(fit: "Fit", X: Any, strict: bool) -> Floats:
+def predicted_with_errors(fit: Findings, X: Any, strict: bool) -> Floats:
     """A row of values, and a row of their standard errors."""
-    root, parts = fit._root(), [np.empty((2, 0))]
-    constant, root = (0.0, root) if fit._sample.constant is None else (root[0], root[1:])
+    root, parts = fit.root(), [np.empty((2, 0))]
+    constant, root = (root[0], root[1:]) if fit.design.intercept else (0.0, root)
     unknown, root = np.isnan(root).any(axis=1), np.nan_to_num(root)
     with rows_for([fit], X, strict) as source:
         for block, (values,) in predictions([fit], source, strict=strict):
-            design, step = block.matrix(fit._inputs), block_rows(root.shape[1])
+            design, step = block.matrix(fit.design.inputs), block_rows(root.shape[1])
             images = (design[top : top + step] @ root for top in range(0, len(block), step))
             errors = np.concatenate([np.linalg.norm(each + constant, axis=1) for each in images])
             errors[abs(design) @ unknown.astype(float) > 0] = np.nan
@@ -87,19 +85,23 @@ def predicted_with_errors(fit: "Fit", X: Any, strict: bool) -> Floats:
 
 
 def predictions(
-    fits: Sequence["Fit"], source: Source, ids: tuple[str, ...] = (), strict: bool = True
+    fits: Sequence[Findings], source: Source, ids: tuple[str, ...] = (), strict: bool = True
 ) -> Iterator[tuple[Block, Floats]]:
     """Yield each block with a row of values for each fit. NaN stands for no prediction.
 
     A level that a fit knows nothing of is an error if `strict`, and else draws a warning.
     """
-    schema = fits[0]._inputs
+    schema = fits[0].design.inputs
     if ids or len(fits) > 1:
-        features = dict.fromkeys(name for fit in fits for name in fit.features)
-        schema = replace(fits[0]._schema.with_names(list(features)), ids=ids)
+        features = dict.fromkeys(name for fit in fits for name in fit.design.features)
+        schema = replace(fits[0].design.schema.with_names(list(features)), ids=ids)
     scan = scan_for(schema, source, gaps="keep", grows=False)
     # A column with only a baseline has no term, but its other levels are unknown all the same.
-    others = {Term.named(name, fit._schema.levels).column for fit in fits for name in fit.baselines}
+    others = {
+        Term.named(name, fit.design.schema.levels).column
+        for fit in fits
+        for name in fit.design.baselines
+    }
     kinds: dict[str, Kind] = {
         name: "category"
         for name in sorted(others - {*scan.schema.kinds})
@@ -111,10 +113,10 @@ def predictions(
 
 
 def _predictions(
-    fits: Sequence["Fit"], blocks: Iterator[Block], strict: bool
+    fits: Sequence[Findings], blocks: Iterator[Block], strict: bool
 ) -> Iterator[tuple[Block, Floats]]:
     unseen: set[str] = set()
-    strangers = undetermined = 0
+    strangers = undetermined = levelless = 0
     for block in blocks:
         block = _with_levels_as_held(block, fits)
         values, strange = np.empty((len(fits), len(block))), np.zeros(len(block), bool)
@@ -132,7 +134,7 @@ def _predictions(
                 row[rows] = np.nan
                 strange |= rows
                 unseen.update([term.name] if len(unseen) < 1000 else [])
-            if fit.formula:  # whose levels are plain columns by now
+            if fit.design.formula:  # whose levels are plain columns by now
                 rows = _undetermined(fit, block)
                 if strict and rows.any():
                     place = block.locate(int(rows.argmax()))
@@ -141,7 +143,12 @@ def _predictions(
                 open_ended |= rows
         strangers += int(strange.sum())
         undetermined += int(open_ended.sum())
+        if strict and fits[0].design.schema.options.trim and not block.filler:
+            gaps = [column.codes < 0 for column in block.categories.values()]
+            levelless += int(np.any(gaps, axis=0).sum())
         yield block, values
+    if levelless:  # 0.1.0 refused such rows, and what it stored is known by its trimming
+        warn(f"no prediction for {_counted(levelless)} with a missing level")
     if strangers:
         levels = listed(sorted(unseen))
         warn(f"no prediction for {_counted(strangers)} with a level that the fit lacks: {levels}")
@@ -153,32 +160,32 @@ def _counted(rows: int) -> str:
     return f"{rows:,} row{'s' * (rows > 1)}"
 
 
-def _undetermined(fit: "Fit", block: Block) -> Flags:
+def _undetermined(fit: Findings, block: Block) -> Flags:
     """Flag the rows for which other fits, just as good, would predict other values."""
-    if fit._null_vector is None or block.filler:
+    if fit.assessment.null_vector is None or block.filler:
         return np.zeros(len(block), bool)
-    return are_outside(block.matrix(fit._inputs), *fit._sample.split(fit._null_vector))
+    return are_outside(block.matrix(fit.design.inputs), *fit.split(fit.assessment.null_vector))
 
 
-def _with_levels_as_held(block: Block, fits: Sequence["Fit"]) -> Block:
+def _with_levels_as_held(block: Block, fits: Sequence[Findings]) -> Block:
     """A fit from a `RowSketch` knows a level as the sketch held it: cut, or as a number."""
     categories = dict(block.categories)
     for column, (levels, codes) in block.categories.items():
         if 4 * max(map(len, levels), default=0) > MAX_TEXT_BYTES:
-            known = {level for fit in fits for level in fit._schema.levels.get(column, ())}
+            known = {level for fit in fits for level in fit.design.schema.levels.get(column, ())}
             pairs = ((level, cut(level.encode(errors="replace")).decode()) for level in levels)
             held = [short if short in known else level for level, short in pairs]
             categories[column] = Codes(held, codes)
         elif {*levels} <= _BOOLEANS.keys():
-            known = {level for fit in fits for level in fit._schema.levels.get(column, ())}
+            known = {level for fit in fits for level in fit.design.schema.levels.get(column, ())}
             if known <= {*_BOOLEANS.values()}:
                 categories[column] = Codes([_BOOLEANS[level] for level in levels], codes)
     return replace(block, categories=categories)
 
 
 @np.errstate(all="ignore")
-def _values(fit: "Fit", block: Block) -> Floats:
-    coef = dict(zip(fit.features, fit.coef, strict=True))
+def _values(fit: Findings, block: Block) -> Floats:
+    coef = dict(zip(fit.design.features, fit.coef, strict=True))
     values = np.full(len(block), np.nan if block.filler else fit.intercept)
     if isinstance(block.numbers, list):
         for name, column in zip(block.names, block.numbers, strict=True):
@@ -191,16 +198,16 @@ def _values(fit: "Fit", block: Block) -> Floats:
     return values
 
 
-def _unknown_levels(fit: "Fit", block: Block) -> Iterator[tuple[Term, Flags]]:
+def _unknown_levels(fit: Findings, block: Block) -> Iterator[tuple[Term, Flags]]:
     """Each level of the block that `fit` cannot predict for, with its rows."""
-    named = {*fit.features, *fit.baselines}
-    known = named - set(fit._absent)
+    named = {*fit.design.features, *fit.design.baselines}
+    known = named - set(fit.design.absent)
     for column, (levels, codes) in block.categories.items():
         if any(Term.named(name, [column]).column == column for name in named):
             terms = [Term(column, levels[k]) for k in np.unique(codes[codes >= 0])]
             unknown = [term for term in terms if term.name not in known]
             places = {level: k for k, level in enumerate(levels)}
             yield from ((term, codes == places[term.level or ""]) for term in unknown)
-    for name in set(fit._absent).intersection(block.names):
+    for name in set(fit.design.absent).intersection(block.names):
         if (rows := np.abs(block.column(block.names.index(name))) > 0).any():
-            yield Term.named(name, fit._schema.levels), rows
+            yield Term.named(name, fit.design.schema.levels), rows

@@ -6,15 +6,75 @@ from typing import Any
 import numpy as np
 
 from streamsketch.data.arrays import is_sparse
-from streamsketch.kernels.types import Flags, Floats
-from streamsketch.models.solvers.design_matrix import DesignMatrix
+from streamsketch.kernels.types import Flags, Floats, Ints
+from streamsketch.models.solvers.design_matrix import LEAST_LEVELS, DesignMatrix, shifted
+
+# With fewer levels than this for each other entry of a row, dense columns are solved faster.
+_LEVELS_PER_ENTRY = 4
+
+
+@dataclass(frozen=True, eq=False)
+class Coded:
+    """A matrix in which every category stays as codes.
+
+    Attributes:
+        numbers: the columns that are no levels, by their positions.
+        places: for each category, the position of each row's level, or -1 if that has no column.
+    """
+
+    shape: tuple[int, int]
+    numbers: dict[int, Floats]
+    places: list[Any]
+
+    def __matmul__(self, coef: Floats) -> Floats:
+        terms = [coef[j] * column for j, column in self.numbers.items()]
+        return sum([*terms, *(np.append(coef, 0)[each] for each in self.places)], np.zeros(1))
+
+    def tocsr(self) -> Any:
+        from scipy import sparse
+
+        count, every = self.shape[0], np.ones(self.shape[0], np.int32)
+        values = np.column_stack([*self.numbers.values(), *(each >= 0 for each in self.places)])
+        places = np.column_stack([*(j * every for j in self.numbers), *self.places]).clip(min=0)
+        starts = np.arange(count + 1) * values.shape[1]
+        rows = sparse.csr_array((values.ravel(), places.ravel(), starts), self.shape, dtype=float)
+        rows.eliminate_zeros()
+        return rows
+
+    def matrix(self, constant: bool) -> DesignMatrix:
+        """The form that solvers take, in which the largest category keeps its codes."""
+        runs = [_run_of(each) for each in self.places]
+        k = max(range(len(runs)), key=lambda k: len(runs[k]))
+        entries = len(self.numbers) + len(self.places)
+        is_coded = len(runs[k]) >= max(LEAST_LEVELS, _LEVELS_PER_ENTRY * entries)
+        run, lead = runs[k] if is_coded else range(0), int(constant)
+        lines = np.arange(self.shape[1])
+        lines += lead - len(run) * (lines >= run.stop)
+        dense = np.zeros((lead + self.shape[1] - len(run), self.shape[0]))
+        dense[:lead] = 1
+        for j, column in self.numbers.items():
+            dense[lines[j]] = column
+        for places in self.places[:k] + self.places[k + is_coded :]:
+            rows = np.flatnonzero(places >= 0)
+            dense[lines[places[rows]], rows] = 1
+        if not is_coded:
+            return DesignMatrix.of(dense)
+        codes = (self.places[k].astype(np.int64) - run.start).clip(min=0)
+        return DesignMatrix(dense, shifted(run, lead), codes, (self.places[k] >= 0) * 1.0)
+
+
+def _run_of(places: Any) -> range:
+    """The positions of a category's levels, if they are next to each other."""
+    found = np.flatnonzero(np.bincount(places + 1)[1:])
+    is_run = len(found) and found[-1] - found[0] < len(found)
+    return range(found[0], found[-1] + 1) if is_run else range(0)
 
 
 @dataclass(frozen=True, eq=False)
 class Sample:
     """The rows that a fit is made from, and how they were drawn.
 
-    `features` is an array or a CSR matrix.
+    `features` is an array, a CSR matrix or `Coded`.
     `weights` are copies divided by `probability`, the chance that the row was drawn (None for
     complete data). A `noisy` row came out of a crowded bucket and carries additive noise.
     `constant` is the intercept's column, or None for no intercept. Where the columns are
@@ -34,10 +94,11 @@ class Sample:
     @property
     def design(self) -> Any:
         """The features and the constant, in the order that a `Solution` for this sample has."""
+        features = self.features.tocsr() if isinstance(self.features, Coded) else self.features
         if self.constant is None:
-            return self.features
-        parts = [self.constant[:, None], self.features][:: -1 if self.constant_last else 1]
-        if not is_sparse(self.features):
+            return features
+        parts = [self.constant[:, None], features][:: -1 if self.constant_last else 1]
+        if not is_sparse(features):
             return np.hstack(parts)
         from scipy import sparse
 
@@ -45,6 +106,8 @@ class Sample:
 
     def matrix(self) -> DesignMatrix:
         """`design`, as solvers take it."""
+        if isinstance(self.features, Coded):
+            return self.features.matrix(self.constant is not None)
         if self.constant is None or self.constant_last:
             return DesignMatrix.of_rows(self.design)
         matrix = DesignMatrix.of_rows(self.features, constant=True)
@@ -58,10 +121,27 @@ class Sample:
         return slice(first, first + self.features.shape[1])
 
     @property
+    def order(self) -> Ints:
+        """Where the intercept, if there is one, and then each feature is in `design`."""
+        has_constant = self.constant is not None
+        places = np.arange(has_constant + self.features.shape[1])
+        return np.roll(places, has_constant and self.constant_last)
+
+    @property
     def is_complete(self) -> bool:
         """Whether these are all the rows of the data, as they are."""
         all_drawn = self.probability is None or (self.probability == 1).all()
         return bool(all_drawn and (self.noisy is None or not self.noisy.any()))
+
+    @property
+    def count(self) -> float:
+        """The number of the data's rows that have any weight."""
+        used = self.weights > 0
+        return float(used.sum() if self.probability is None else (1 / self.probability[used]).sum())
+
+    def residuals(self, coef: Floats) -> Floats:
+        slopes, intercept = self.split(coef)
+        return self.target - self.features @ slopes - intercept
 
     @property
     def mean_copies(self) -> float:

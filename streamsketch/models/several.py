@@ -10,8 +10,8 @@ from streamsketch.data.atomic import checked_path
 from streamsketch.data.choosing import true_or_false
 from streamsketch.errors import SketchTypeError, SketchValueError
 from streamsketch.kernels.types import Floats
-from streamsketch.models.fit import Fit
-from streamsketch.models.losses.loss import PinballLoss
+from streamsketch.models.findings import Findings
+from streamsketch.models.fit import Fit, findings_of
 from streamsketch.models.prediction import predicted
 
 if TYPE_CHECKING:
@@ -41,12 +41,12 @@ def predict_quantiles(fits: Iterable[Fit], X: Any, *, strict: bool = True) -> Fl
     Raises:
         SketchError: if the fits are not distinct quantiles of one model, or `X` does not suit them.
     """
-    fits = _of_one_model(fits)
-    taus = [fit.loss.tau for fit in fits if isinstance(fit.loss, PinballLoss)]
-    if len(set(taus)) < len(fits):
-        losses = ", ".join(repr(fit.loss) for fit in fits)
+    found = _of_one_model(fits)
+    taus = [fit.loss.quantile for fit in found if fit.loss.quantile]
+    if len(set(taus)) < len(found):
+        losses = ", ".join(repr(fit.loss) for fit in found)
         raise SketchValueError(f"each fit must be of another quantile, but the losses are {losses}")
-    values = predicted(fits, X, true_or_false(strict, "strict"))
+    values = predicted(found, X, true_or_false(strict, "strict"))
     return np.sort(values.T, axis=1)[:, np.argsort(np.argsort(taus))]
 
 
@@ -67,18 +67,19 @@ def plot(fits: Fit | Iterable[Fit], path: str | os.PathLike[str] | None = None) 
         SketchError: if the fits are not of one model.
         ImportError: if matplotlib is not installed.
     """
-    fits = _of_one_model([fits] if isinstance(fits, Fit) else fits)
+    found = _of_one_model([fits] if isinstance(fits, Fit) else fits)
     try:
         from streamsketch.models.figure import drawn
     except ImportError as error:
         raise ImportError("plot needs matplotlib: install streamsketch[plot]") from error
-    return drawn(fits, None if path is None else checked_path(path))
+    return drawn(found, None if path is None else checked_path(path))
 
 
-def _of_one_model(given: Any) -> list[Fit]:
+def _of_one_model(given: Any) -> list[Findings]:
     fits = list(given) if isinstance(given, Iterable) else []
     if not fits or not all(isinstance(fit, Fit) for fit in fits):
         raise SketchTypeError("fits must be a list of fits, as a list of losses gives")
-    if any((fit.target, fit._terms) != (fits[0].target, fits[0]._terms) for fit in fits):
+    found = [*map(findings_of, fits)]
+    if len({(fit.design.target, *fit.design.terms) for fit in found}) > 1:
         raise SketchValueError("the fits must have the same target, features and intercept")
-    return fits
+    return found

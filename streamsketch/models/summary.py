@@ -18,28 +18,28 @@ Row = Sequence[str]
 class Summary(Recorded, str):
     """Text that shows as itself at a prompt, and as a table in a notebook."""
 
-    _html: str
+    html: str
 
     @classmethod
     def of(cls, title: str, facts: Row, table: Sequence[Row], notes: Row) -> Self:
         summary = cls(_text(title, facts, table, notes))
-        summary._html = _html(title, facts, table, notes)
+        summary.html = _html(title, facts, table, notes)
         return summary
 
     def __repr__(self) -> str:
         return str(self)
 
     def _repr_html_(self) -> str:
-        return self._html
+        return self.html
 
     def _record(self) -> Record:
-        return {"html": self._html}
+        return {"html": self.html}
 
     def _take_record(self, record: Record) -> None:
-        self._html = record["html"]
+        self.html = record["html"]
 
     def _take_old_state(self, state: Any) -> None:
-        self._html = state["_html"]
+        self.html = state["_html"]
 
 
 def coefficient_table(

@@ -3,7 +3,7 @@
 import copy
 import functools
 import itertools
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from contextlib import nullcontext, suppress
 from typing import Any, NamedTuple
 
@@ -11,18 +11,20 @@ import numpy as np
 
 from streamsketch.data.arrays import is_sparse
 from streamsketch.data.block import Block
-from streamsketch.data.choosing import Choice, design, one_hot_groups, term_positions
+from streamsketch.data.choosing import Choice, one_hot_groups, term_positions
 from streamsketch.data.scan import Scan
 from streamsketch.data.schema import Schema
 from streamsketch.data.streams import AGAIN
 from streamsketch.data.tables import Frame, Matrix
 from streamsketch.errors import SketchError, SketchValueError
+from streamsketch.models.design import Design
 from streamsketch.models.solvers.design_matrix import (
     LEAST_LEVELS,
     NO_LEVELS,
     longest_run,
     neighbours,
 )
+from streamsketch.models.spec import ModelSpec
 from streamsketch.multipass.reading import Collector, Reading
 from streamsketch.sampling.batch import Batch
 
@@ -44,17 +46,16 @@ class Passes:
         chosen: once set, the only terms that collectors get: the features, then the target.
         first: the account of the first pass.
         count: the number of complete rows, once it is known.
+        ridden: the collector that was last given to `take_along`, once a pass has fed it.
         cheap: whether a pass costs little more than the arithmetic.
     """
 
-    def __init__(
-        self,
-        choice: Choice,
-        spread: Spread | None = None,
-        baselines: Mapping[str, Any] | None = None,
-    ) -> None:
+    def __init__(self, choice: Choice, spec: ModelSpec, spread: Spread | None = None) -> None:
         self.scan, self._features, self._target = choice
-        self._spread, self._baselines = spread, baselines
+        self.spec, self._spread = spec, spread
+        self._rider: Collector | None = None
+        self.ridden: Any = None
+        self._settled: tuple[tuple[str, ...], Design] | None = None
         source = self.scan.source
         self.passes, self.cheap = 0, source.in_memory
         self.chosen: tuple[str, ...] | None = None
@@ -74,8 +75,10 @@ class Passes:
         block = self.scan.in_one_block()
         self.count = 0 if block is None else len(block)
         if block is not None:
-            matrix = Matrix(block.matrix(self.schema)).renamed(self.names)
+            matrix: Any = Matrix(block.matrix(self.schema)).renamed(self.names)
             matrix.weights = block.weights
+            if self.spec.cluster is not None:
+                matrix = matrix.beside(block.ids, None)
             self._plain = Scan(matrix, self.schema.as_numbers())
             self._whole = Block(len(block), (), [], locate=block.locate)
 
@@ -88,8 +91,16 @@ class Passes:
     def names(self) -> tuple[str, ...]:
         return self.schema.names
 
+    def take_along(self, collector: Collector) -> None:
+        """Let the next pass feed this collector too."""
+        self._rider = collector
+
     def run(self, *collectors: Collector) -> Sequence[Any]:
         """Make one pass, and return the collectors, which may be copies."""
+        if (rider := self._rider) is not None:
+            self._rider = None
+            *found, self.ridden = self.run(*collectors, rider)
+            return found
         first, names = not hasattr(self, "first"), self.names
         reading = Reading(collectors, self.chosen, first, not self.cheap)
         if self._spread:
@@ -135,8 +146,10 @@ class Passes:
             return None if may_have_levels else batch
         return None
 
-    def settle(self, intercept: bool) -> tuple[tuple[str, ...], dict[str, list[str]]]:
-        """After a pass: the terms to fit, with the target last, and the levels that have none."""
+    def settle(self) -> tuple[tuple[str, ...], Design]:
+        """After a pass: the terms to fit, with the target last, and their design."""
+        if self._settled:
+            return self._settled
         schema, names = self.schema, self.names
         totals, spanning = [1.0] * len(names), []
         if schema.groups:
@@ -144,12 +157,9 @@ class Passes:
             examples = np.broadcast_arrays(*(self.first.examples.get(name, 0.0) for name in names))
             spanning = one_hot_groups(schema, np.column_stack(examples), totals, self.first.weight)
         features = term_positions(schema, self._features)
-        found = design(schema, features, totals, spanning if intercept else (), self._baselines)
-        if not (found.features or intercept):
-            raise SketchValueError("there is nothing to fit: no features and no intercept")
-        chosen = [names[j] for j in found.features]
-        chosen += [] if self._target is None else [self._target]
-        return tuple(chosen), found.levels_left_out(schema)
+        design = self.spec.bound(schema, self._target or "", features, totals, spanning)
+        self._settled = (*design.features, *[design.target] * (self._target is not None)), design
+        return self._settled
 
     def levels(self) -> range:
         """The longest run of `chosen` features of which no row has two, if it is of use."""

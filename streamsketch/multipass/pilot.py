@@ -21,14 +21,12 @@ _SURVEY = 0
 class Pilot:
     """Weighted rows. They are `complete` if they are all the data, `trusted` if drawn from it.
 
-    `key` is that of the stream of draws which chose them. `left_out` names the levels that
-    are no features, as a `Fit` takes them. `levels` are columns of the design, of which no row of
-    the whole source has two.
+    `key` is that of the stream of draws which chose them. `levels` are columns of the design, of
+    which no row of the whole source has two.
     """
 
     rows: Rows
     intercept: bool
-    left_out: dict[str, list[str]]
     key: np.uint64
     complete: bool = False
     trusted: bool = True
@@ -45,28 +43,26 @@ class Pilot:
         return self._geometries[p]
 
 
-def surveyed(
-    source: Passes, intercept: bool, size: int, seed: int, *others: Collector
-) -> tuple[Pilot, list[Any]]:
+def surveyed(source: Passes, size: int, seed: int, *others: Collector) -> tuple[Pilot, list[Any]]:
     """Draw a pilot in one pass, which `others` share, and settle the source's columns."""
-    source.chosen = None
+    source.chosen, intercept = None, source.spec.intercept
     survey, ample = Survey(stream(seed, _SURVEY), size), size + 8 * np.sqrt(size)
     if source.count and source.count > ample and not source.weighted:
         # The limit is all but sure to end below this, and workers need not send the rows above.
         survey.limits[0] = ample / source.count
     survey, *collected = source.run(survey, *others)
-    source.chosen, left_out = source.settle(intercept)
+    source.chosen, _ = source.settle()
     rows, levels = survey.only(source.chosen), shifted(source.levels(), intercept)
-    return Pilot(rows, intercept, left_out, survey.key, survey.complete, levels=levels), collected
+    return Pilot(rows, intercept, survey.key, survey.complete, levels=levels), collected
 
 
-def glanced(source: Passes, intercept: bool, size: int, seed: int) -> Pilot | None:
+def glanced(source: Passes, size: int, seed: int) -> Pilot | None:
     """Draw a uniform pilot without a pass, if the source allows."""
     key = stream(seed, _SURVEY)
     batch = source.glance(key, size)
     if batch is None or source.count is None:
         return None
-    source.chosen, left_out = source.settle(intercept)
+    source.chosen, _ = source.settle()
     rows = picked(batch.only(source.chosen), np.arange(size))
     rows.chances[:] = size / source.count
-    return Pilot(rows, intercept, left_out, key)
+    return Pilot(rows, source.spec.intercept, key)

@@ -9,15 +9,20 @@ passes are cheap it is faster to make two, with a pilot and bands of a multiple 
 """
 
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
+from streamsketch.data.arrays import whole_number
 from streamsketch.errors import SketchValueError, warn
-from streamsketch.models import Fit, Loss, Sample, Solution, fit_solution
-from streamsketch.models.losses.penalties import Penalty
+from streamsketch.models import Fit, Loss, Sample, Solution
+from streamsketch.models.estimate import Clustering, Estimate
+from streamsketch.models.fit import make_fits
 from streamsketch.models.solution import minimize_sample
-from streamsketch.multipass.conditioning import conditioning
+from streamsketch.multipass.clustering import summed_clusters
+from streamsketch.multipass.conditioning import checked_conditioner, conditioning
+from streamsketch.multipass.constants import ConstantCosts
 from streamsketch.multipass.passes import Passes
 from streamsketch.multipass.pilot import SURVEY_ROWS, Pilot, glanced, surveyed
 from streamsketch.multipass.quantiles import QuantileSearch
@@ -38,18 +43,50 @@ _WHOLE = 4  # with no more than so many pilots' rows, a pilot and a band would h
 
 
 @dataclass(frozen=True)
+class Effort:
+    """How hard to try, as `streamsketch.fit` describes it. With a conditioner, the fit samples."""
+
+    size: int | None = None
+    passes: int | None = None
+    seed: int = 0
+    conditioner: Any = None
+
+    @classmethod
+    def of(
+        cls, method: Any, size: Any, passes: Any, seed: Any, conditioner: Any = None
+    ) -> "Effort":
+        if not isinstance(method, str) or method not in ("exact", "sample"):
+            raise SketchValueError(f"method must be 'exact' or 'sample', not {method!r}")
+        if method == "exact" and conditioner is not None:
+            raise SketchValueError("a conditioner applies only to method='sample'")
+        return cls(
+            None if size is None else whole_number(size, "size", 1),
+            None if passes is None else whole_number(passes, "passes", 1),
+            whole_number(seed, "seed", 0, 2**64 - 1),
+            checked_conditioner(conditioner) if method == "sample" else None,
+        )
+
+
 class Plan:
-    """The checked arguments of a fit. `penalty` is one that `checked_penalty` has returned."""
+    """The passes over a source that lead to the fits of its spec."""
 
-    source: Passes
-    losses: list[Loss]
-    intercept: bool
-    size: int | None
-    passes: int | None
-    seed: int
-    penalty: Penalty | None = None
+    def __init__(self, source: Passes, effort: Effort) -> None:
+        self.source, self._conditioner = source, effort.conditioner
+        self.size, self.passes, self.seed = effort.size, effort.passes, effort.seed
+        spec = source.spec
+        self.losses, self.intercept, self.penalty = spec.losses, spec.intercept, spec.penalty
+        if not self.losses:
+            raise SketchValueError("the list of losses is empty")
 
-    def sampled(self, conditioner: Any) -> list[Fit]:
+    def fits(self, pilot: Pilot | None = None) -> list[Fit]:
+        """Carry it out. An exact fit starts from `pilot` if that suits the source."""
+        found = (
+            self._exact(pilot) if self._conditioner is None else self._sampled(self._conditioner)
+        )
+        clustering = Clustering(partial(summed_clusters, self.source), of_sample=False)
+        return make_fits(self.source.spec, found, clustering)
+
+    def _sampled(self, conditioner: Any) -> list[Estimate]:
         """Fit samples that are drawn by their norms in the conditioner's basis."""
         size, rounds = self.size or SAMPLE_ROWS, (self.passes or 2) - 1
         p = min(max(loss.growth for loss in self.losses), HIGHEST_POWER)
@@ -58,9 +95,7 @@ class Plan:
             raise SketchValueError("this conditioner needs at least two passes")
         # Data that the sample can hold is solved whole, so the survey must hold no less.
         shared = [extra] if extra else []
-        pilot, found = surveyed(
-            self.source, self.intercept, max(size, _LEAST_SURVEY), self.seed, *shared
-        )
+        pilot, found = surveyed(self.source, max(size, _LEAST_SURVEY), self.seed, *shared)
         if pilot.complete and len(pilot.rows) <= size:
             return self._whole(pilot)
         if size <= len(self._names):
@@ -74,14 +109,16 @@ class Plan:
         ]
         for _ in range(rounds):
             advance_all(self.source, searches, size)
-        return [self._fit_of(search, pilot) for search in searches]
+        return [self._estimate_of(search, pilot) for search in searches]
 
-    def exact(self, pilot: Pilot | None = None) -> list[Fit]:
-        """Fit from `pilot` if there is one and it suits the source, or else from one's own."""
+    def _exact(self, pilot: Pilot | None = None) -> list[Estimate]:
         source, most = self.source, self.passes or _MOST_PASSES
         pilot = pilot or self._pilot()
         if pilot.complete:
             return self._whole(pilot)
+        # A sketch's pilot may be stale, so it gives no constant for the pseudo-R².
+        if pilot.trusted and any(loss.quantile for loss in self.losses):
+            source.take_along(ConstantCosts(self.losses, pilot))
         with np.errstate(all="ignore"):
             searches = [self._search(loss, pilot) for loss in self.losses]
         while (source.passes < most or not pilot.trusted) and (
@@ -89,24 +126,20 @@ class Plan:
         ):
             advance_all(source, busy, self._band_rows(pilot))
             if not pilot.trusted:  # it came from a sketch, and this was the first pass
-                chosen, left_out = source.settle(self.intercept)
-                if chosen != source.chosen:  # the source's levels are not the sketch's
-                    return self.exact()
-                pilot = replace(pilot, left_out=left_out, trusted=True)
+                if source.settle()[0] != source.chosen:  # the source's levels are not the sketch's
+                    return self._exact()
+                pilot = replace(pilot, trusted=True)
         if self.passes is None and not all(search.done for search in searches):
             warn(f"the fit was not proved optimal in {most} passes", advice="try a larger {size}")
-        return [self._fit_of(search, pilot) for search in searches]
-
-    @property
-    def routed(self) -> bool:
-        """Whether every loss has an exact route."""
-        return all(loss.has_exact_route for loss in self.losses)
+        return [self._estimate_of(search, pilot) for search in searches]
 
     def _pilot(self) -> Pilot:
         """All the rows if they are few; else a sample, which takes no pass if that can be done."""
         source, count, width = self.source, self.source.count, len(self.source.names)
         size, least = self.size or SURVEY_ROWS, 2 * least_rows(width)
-        if not self.routed:  # the pilot only serves to draw a sample of this size
+        if not all(
+            loss.has_exact_route for loss in self.losses
+        ):  # the pilot only serves to draw a sample of this size
             return self._surveyed(max(self.size or _LARGE_SAMPLE, least))
         if not all(loss.summed.quantile for loss in self.losses):
             # An unset threshold comes from the pilot, and must not depend on the size.
@@ -115,12 +148,12 @@ class Plan:
             size = count
         elif count is not None and count > max(size, least):
             few = max(min(int(_PILOT_FOR_TWO_PASSES * np.sqrt(count * width)), size), least)
-            if 2 * few < count and (pilot := glanced(source, self.intercept, few, self.seed)):
+            if 2 * few < count and (pilot := glanced(source, few, self.seed)):
                 return pilot
         return self._surveyed(max(min(size, _LARGE_SAMPLE), least))
 
     def _surveyed(self, size: int) -> Pilot:
-        return surveyed(self.source, self.intercept, size, self.seed)[0]
+        return surveyed(self.source, size, self.seed)[0]
 
     def _search(self, loss: Loss, pilot: Pilot) -> Search:
         if loss.summed.quantile:
@@ -145,25 +178,25 @@ class Plan:
         assert self.source.chosen
         return self.source.chosen
 
-    def _whole(self, pilot: Pilot) -> list[Fit]:
+    def _whole(self, pilot: Pilot) -> list[Estimate]:
         sample = pilot.rows.sample(self.intercept)
         solutions = (minimize_sample(sample, loss, self.penalty) for loss in self.losses)
-        return [self._fit(solution, sample, pilot, True) for solution in solutions]
+        return [self._estimate(solution, sample, pilot, True) for solution in solutions]
 
-    def _fit_of(self, search: Search, pilot: Pilot) -> Fit:
+    def _estimate_of(self, search: Search, pilot: Pilot) -> Estimate:
         solution = search.solution()
-        return self._fit(solution, search.rows.sample(self.intercept), pilot, search.exact)
+        return self._estimate(solution, search.rows.sample(self.intercept), pilot, search.exact)
 
-    def _fit(self, solution: Solution, sample: Sample, pilot: Pilot, exact: bool) -> Fit:
-        return fit_solution(
+    def _estimate(self, solution: Solution, sample: Sample, pilot: Pilot, exact: bool) -> Estimate:
+        source, first, transform = self.source, self.source.first, self.source.spec.transform
+        return Estimate(
+            source.settle()[1],
             solution,
             sample,
-            features=self._names[:-1],
-            target=self._names[-1],
-            exact=exact,
-            schema=self.source.schema,
-            skipped=self.source.scan.tally.skipped.rows,
-            **pilot.left_out,
-            passes=self.source.passes,
-            rows=self.source.first.weight,
+            exact,
+            weight=first.weight,
+            count=first.rows - first.weightless,
+            pseudo_r2=source.ridden and source.ridden.pseudo_r2(solution, first.weight, pilot),
+            passes=source.passes + (transform.passes if transform else 0),
+            skipped=source.scan.tally.skipped.rows,
         )

@@ -54,7 +54,8 @@ class Reading:
         """Take the rows of a source, the first of which is number `start` in the pass."""
         for block in scan:
             schema = scan.schema
-            batch = Batch(schema.names, block.matrix(schema), block.weights, start + self.rows)
+            values = block.matrix(schema)
+            batch = Batch(schema.names, values, block.weights, start + self.rows, block.ids)
             if self.first and not schema.levels:
                 is_thin = is_sparse(batch.values)
                 self._meet(neighbours(batch.values) if is_thin else np.arange(len(batch.names)) - 1)

@@ -78,9 +78,9 @@ class Survey(Reservoir):
         if names == self.names:
             return
         limits = dict(zip(self.names, self.limits[1:], strict=True))
-        self._parts = [
+        self.parts = [
             replace(part, values=Batch(self.names, part.values, None, 0).only(names).values)
-            for part in self._parts
+            for part in self.parts
         ]
         # Lanes only shrink as levels come up, so the outcome is as if all had been known.
         size = self.capacities[0]

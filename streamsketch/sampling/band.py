@@ -62,7 +62,7 @@ class Band(Reservoir):
         self._tail = tail
         # The vectors below act on a 1 followed by a row of a batch, which ends with its target.
         self._width = width = len(coef) - geometry.intercept + 1
-        self._sums = np.zeros(width + 1)  # the gradient, and the cost in the target's place
+        self.sums = np.zeros(width + 1)  # the gradient, and the cost in the target's place
         self._to_residual = geometry.padded(-coef, width)
         self._to_residual[-1] = 1
         self._to_shift = geometry.padded(shift, width)
@@ -75,12 +75,12 @@ class Band(Reservoir):
     @property
     def cost(self) -> float:
         """The pinball loss of all the rows."""
-        return float(self._sums[-1])
+        return float(self.sums[-1])
 
     @property
     def gradient(self) -> Floats:
         """The direction in which the pinball `cost` falls."""
-        return self._sums[1 - self.geometry.intercept : -1]
+        return self.sums[1 - self.geometry.intercept : -1]
 
     @cached_property
     def _dense_maps(self) -> Floats:
@@ -115,7 +115,7 @@ class Band(Reservoir):
             self.tau,
             (radius + self._tie_distance, radius * self._tail, rate),
             np.empty(0, bool) if strangeness is None else strangeness > 0,
-            self._sums,
+            self.sums,
             found,
             measures,
         )
@@ -144,12 +144,12 @@ class Band(Reservoir):
         jitter = draws(self.jitter, rows.positions[ties]) - 0.5 - shifts
         # The sweep gave each tie the slope of its rounded residual, which is now put right.
         changes = rows.copies[ties] * ((residuals[ties] < 0).astype(float) - (jitter < 0))
-        self._sums[:-1] += np.append(changes.sum(), (changes @ values)[:-1])
+        self.sums[:-1] += np.append(changes.sum(), (changes @ values)[:-1])
         residuals[ties], rows.notes[ties, TIED] = jitter, 1
 
     def merge(self, other: Reservoir) -> None:
         assert isinstance(other, Band)
-        self._sums += other._sums
+        self.sums += other.sums
         super().merge(other)
 
     def scores(self, rows: Rows) -> Floats:

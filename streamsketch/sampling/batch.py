@@ -19,6 +19,7 @@ class Batch:
     values: Any
     weights: Floats | None
     start: int
+    ids: Any = None
 
     def __len__(self) -> int:
         return int(self.values.shape[0])

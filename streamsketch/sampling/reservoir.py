@@ -111,7 +111,7 @@ class Reservoir(Lanes):
     def __init__(self, key: np.uint64, capacities: Sequence[int]) -> None:
         super().__init__(capacities)
         self.key = key
-        self._parts: list[Rows] = []
+        self.parts: list[Rows] = []
         self._room = sum(self.capacities)
 
     def scores(self, rows: Rows) -> Floats:
@@ -136,20 +136,20 @@ class Reservoir(Lanes):
         self.limits[lane] = limit or np.inf
 
     def offer(self, rows: Rows) -> None:
-        self._parts.append(rows)
+        self.parts.append(rows)
         self._room -= len(rows)
         if self._room < 0:
             self._shrink()
 
     def merge(self, other: "Reservoir") -> None:
         self.lower_to(other.limits)
-        self._parts += other._parts
+        self.parts += other.parts
         self._shrink()
 
     def rows(self) -> Rows:
         """The rows that are kept, in the source's order."""
         self._shrink()
-        (rows,) = self._parts
+        (rows,) = self.parts
         if (np.diff(rows.positions) < 0).any():
             rows = rows[np.argsort(rows.positions)]
         with np.errstate(all="ignore"):
@@ -160,13 +160,13 @@ class Reservoir(Lanes):
         return vars(self)
 
     def _shrink(self) -> None:
-        if not self._parts:
+        if not self.parts:
             return
-        rows, self._parts = Rows.joined(self._parts), []
+        rows, self.parts = Rows.joined(self.parts), []
         with np.errstate(all="ignore"):
             keep = self._admitted(rows)
-        self._parts = [rows if keep.all() else rows[keep]]
-        self._room = max(len(self._parts[0]), max(self.capacities)) // 2
+        self.parts = [rows if keep.all() else rows[keep]]
+        self._room = max(len(self.parts[0]), max(self.capacities)) // 2
 
     def _admitted(self, rows: Rows) -> Flags:
         """Lower the limits until these rows fit, and flag those that are still in a lane."""

@@ -142,6 +142,7 @@ def test_a_formula_is_never_run_from_a_file(tmp_path):
     assert np.array_equal(ss.load_fit(path, FORMULA).predict(frame), fit.predict(frame))
     record, mark = json.loads(path.read_text()), tmp_path / "ran"
     record["formula"]["text"] = f"price ~ I(open({str(mark)!r}, 'w').write('') + area)"
+    del record["checksum"]
     path.write_text(json.dumps(record))
     with pytest.raises(ss.SketchError, match="never run from a file"):
         ss.load_fit(path).predict(frame)

@@ -225,7 +225,7 @@ def test_one_pass_gives_the_same_fit_with_jobs(cli, sales, small_pieces, monkeyp
     frame.to_json("a.jsonl", orient="records", lines=True)
     frame.to_parquet("a.parquet", row_group_size=500)
     line = f"fit {name} --target y --features x,_weight,city --weights w --id id --json"
-    old_flags = "--memory 60KB --seed 1 --resolution 0.01 --expected-rows 9000"
+    old_flags = "--memory 60KB --seed 1"
     found = cli(f"{line} {old_flags}").json
     assert found == cli(f"{line} {old_flags} --jobs 2").json
     assert (found["exact"], found["skipped"]) == (False, 30)
@@ -233,6 +233,27 @@ def test_one_pass_gives_the_same_fit_with_jobs(cli, sales, small_pieces, monkeyp
     assert whole["exact"] and whole["cost"] == pytest.approx(best["cost"])
     for term, value in best["coef"].items():
         assert abs(found["coef"][term] - value) < 4 * found["sketch_error"][term]
+
+
+@pytest.mark.parametrize("flags", ["--resolution 0.5", "--expected-rows 3000 --memory 2MB"])
+def test_the_settings_of_a_linear_sketch_make_one_pass_use_one(cli, sales, monkeypatch, flags):
+    monkeypatch.setattr(fits, "SMALL_ROWS", 100)
+    sales("a.csv", 3000).mask(lambda frame: frame == 7).to_csv("a.csv", index=False)
+    columns = "a.csv --target y --features x,city,id"
+    cli(f"build {columns} {flags} -o s")
+    found, stored = cli(f"fit {columns} {flags} --json").json, cli("solve s --json").json
+    assert found["coef"] == stored["coef"] != cli(f"fit {columns} --json").json["coef"]
+    assert found["skipped"] >= 1
+
+
+@pytest.mark.parametrize("more", ["--cluster w", "--weight-type sampling", "--memory 6KB"])
+def test_those_settings_give_way_where_a_linear_sketch_cannot_serve(cli, sales, monkeypatch, more):
+    monkeypatch.setattr(fits, "SMALL_ROWS", 100)
+    sales("a.csv", 3000)
+    line = f"fit a.csv --target y --features x,z {more} --json"
+    found = cli(f"{line} --resolution 0.5")
+    assert "have no effect" in found.err
+    assert found.json == cli(line).json
 
 
 def test_one_pass_keeps_every_row_of_a_wide_model(cli, tmp_path, monkeypatch):

@@ -25,8 +25,10 @@ from streamsketch.data.formula import (
     to_record,
 )
 from streamsketch.data.opening import open_source
+from streamsketch.models.fit import findings_of
 from streamsketch.models.prediction import predictions
-from streamsketch.multipass.plan import Plan
+from streamsketch.models.spec import ModelSpec
+from streamsketch.multipass.plan import Effort, Plan
 from streamsketch.parallel.pieces import over_pieces
 
 MODEL = "np.log(price) ~ bs(area, df=5) + city * new + center(age)"
@@ -59,13 +61,13 @@ def table(choice):
 
 def fitted(formula, data, size=None, **request):
     choice, transform = fixed(formula, data, **request)
-    plan = Plan(passes_over(choice, None), [ss.Quantile(0.7)], transform.intercept, size, None, 0)
-    return plan.exact()[0], transform
+    spec = ModelSpec((ss.Quantile(0.7),), intercept=transform.intercept)
+    return Plan(passes_over(choice, spec, None), Effort(size)).fits()[0], transform
 
 
 def predicted(fit, transform, data, strict=True):
     with rows_to_predict(transform, data, strict) as source:
-        return np.concatenate([values[0] for _, values in predictions([fit], source)])
+        return np.concatenate([values[0] for _, values in predictions([findings_of(fit)], source)])
 
 
 def in_blocks(frame, size):

@@ -2,8 +2,9 @@ import numpy as np
 import pytest
 
 import streamsketch as ss
-from streamsketch.data.choosing import choose_terms, design, one_hot_groups
+from streamsketch.data.choosing import one_hot_groups
 from streamsketch.data.schema import Schema
+from streamsketch.models.design import choose_terms, without_baselines
 
 SCHEMA = Schema.of_names(["x", "c=b", "c=d", "y"])
 
@@ -39,5 +40,5 @@ def test_a_text_column_stands_for_its_levels_as_a_feature_only():
 )
 def test_a_level_is_left_out_only_if_the_levels_span_the_intercept(features, totals, left_out):
     spanning = one_hot_groups(SCHEMA, np.array([[5, 0, 1, 7]]), totals, 10)
-    kept = design(SCHEMA, features, totals, spanning).features
+    kept = without_baselines(SCHEMA, features, totals, spanning, {})[0]
     assert [j for j in features if j not in kept] == left_out

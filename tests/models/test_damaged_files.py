@@ -106,5 +106,6 @@ def test_a_fit_of_the_first_release_trims_the_text_of_parquet(tmp_path):
     path.write_text(json.dumps({"coef": {"g=b": 2}, "intercept": 1, "baselines": ["g=a"]}))
     pd.DataFrame({"g": ["a", " b ", "NA", "b"]}).to_parquet(rows)
     for _ in range(2):  # also once it has been saved again
-        np.testing.assert_array_equal(ss.load_fit(path).predict(rows), [1, 3, np.nan, 3])
+        with pytest.warns(ss.SketchWarning, match="1 row with a missing level"):  # which it refused
+            np.testing.assert_array_equal(ss.load_fit(path).predict(rows), [1, 3, np.nan, 3])
         ss.load_fit(path).save(path)

@@ -16,23 +16,23 @@ from streamsketch.models import (
     Quantile,
     Sample,
     TopK,
-    fit_sample,
-    fit_solution,
     minimize,
 )
+from streamsketch.models.design import Design
+from streamsketch.models.estimate import Estimate
+from streamsketch.models.fit import make_fits
+from streamsketch.models.solution import minimize_sample
+from streamsketch.models.spec import ModelSpec
 
 
 def fitted(features, target, loss=None, names=None, rate=1.0, baselines=(), **changes):
     ones = np.ones(len(target))
     sample = Sample(features, target, ones / rate, ones * rate, constant=ones)
-    return fit_sample(
-        replace(sample, **changes),
-        loss or L1(),
-        features=names or [f"x{j}" for j in range(features.shape[1])],
-        target="y",
-        exact=rate == 1,
-        baselines=baselines,
-    )
+    sample = replace(sample, **changes)
+    names = names or [f"x{j}" for j in range(features.shape[1])]
+    design = Design.of(None, names, "y", True, baselines)
+    estimate = Estimate(design, minimize_sample(sample, loss or L1()), sample, rate == 1)
+    return make_fits(ModelSpec(), [estimate])[0]
 
 
 def data(rows=500, seed=0):
@@ -91,8 +91,9 @@ def test_a_fit_that_did_not_converge_is_not_exact():
     features, target = data()
     solution = replace(minimize(L1(), features, target), converged=False)
     sample = Sample(features, target, np.ones(500))
+    estimate = Estimate(Design.of(None, ["a", "b"], "y", False), solution, sample, exact=True)
     with pytest.warns(SketchWarning, match="did not converge"):
-        fit = fit_solution(solution, sample, features=["a", "b"], target="y", exact=True)
+        (fit,) = make_fits(ModelSpec(), [estimate])
     assert not fit.exact
     assert "not converged" in repr(fit)
 

@@ -14,6 +14,7 @@ from scipy import sparse
 import streamsketch as ss
 from simulators import inference
 from simulators.problems import published
+from streamsketch.models.fit import findings_of
 
 ENGEL = sm.datasets.engel.load_pandas().data
 PETERSEN = published("petersen")
@@ -175,7 +176,7 @@ def test_large_data_has_the_errors_of_all_its_rows(loss):
     whole = sketched(frame).solve(loss, cluster="firm")
     large = ss.fit(frame, loss, cluster="firm")
     sample = sketched(frame, 15_000).solve(loss, cluster="firm")
-    assert len(large._sample.target) < 60_000
+    assert len(findings_of(large).assessment.sample.target) < 60_000
     assert large.stderr == pytest.approx(whole.stderr, rel=0.1)
     beyond_sampling = np.sqrt(sample.stderr**2 - sample.sketch_error**2)
     assert beyond_sampling[0] == pytest.approx(whole.stderr[0], rel=0.2)

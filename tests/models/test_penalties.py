@@ -7,13 +7,9 @@ from scipy.optimize import linprog
 
 import streamsketch as ss
 from simulators import problems
-from streamsketch.api.fitting import passes_over
-from streamsketch.data.choosing import Request
-from streamsketch.data.opening import open_source
 from streamsketch.models import Sample, minimize
 from streamsketch.models.losses.penalties import Lasso, Ridge, checked_penalty
 from streamsketch.models.solution import minimize_sample
-from streamsketch.multipass.plan import Plan
 
 SMALL = 500  # so that no pass can keep all the rows
 
@@ -36,9 +32,8 @@ def solved(X, y, loss, penalty, weights=None):
     return found
 
 
-def plan(table, losses, penalty, intercept=True, weights=None, size=SMALL):
-    passes = passes_over(Request(-1, weights=weights).choose(open_source(table)), None)
-    return Plan(passes, losses, intercept, size, None, 0, penalty)
+def in_passes(table, losses, penalty, intercept=True, size=SMALL, **options):
+    return ss.fit(table, losses, penalty=penalty, intercept=intercept, size=size, **options)
 
 
 def least_lasso_objective(X, y, tau, a, weights=1.0, intercept=True):
@@ -179,7 +174,7 @@ def hard_table(name, rows):
 def test_an_exact_lasso_in_passes(name, a, intercept):
     table, loss = hard_table(name, 6000), ss.Quantile(0.8)
     X, y, weights = table[:, :-1], table[:, -1], 0.5 + np.arange(len(table)) % 2
-    (fit,) = plan(table, [loss], Lasso(a), intercept, weights).exact()
+    (fit,) = in_passes(table, [loss], Lasso(a), intercept, weights=weights)
     assert fit.exact
     assert 1 < fit.passes <= 8
     assert fit.cost == pytest.approx(loss(y - fit.predict(X), weights), rel=1e-9)
@@ -193,7 +188,7 @@ def test_an_exact_lasso_in_passes(name, a, intercept):
 def test_an_exact_ridge_in_passes(name, loss, a):
     table = hard_table(name, 30_000)
     X, y = table[:, :-1], table[:, -1]
-    (fit,) = plan(table, [loss], Ridge(a)).exact()
+    (fit,) = in_passes(table, [loss], Ridge(a))
     best = solved(X, y, fit.loss, Ridge(a))
     assert fit.exact
     assert fit.passes > 1
@@ -206,28 +201,28 @@ def test_a_rare_level_that_the_pilot_misses():
     rare = np.arange(len(y)) % 10_000 == 7
     table = np.column_stack([X, rare, y + 50 * rare])
     for a, is_kept in (3, True), (5, False):  # its four rows pull with a force of 4
-        (fit,) = plan(table, [ss.L1()], Lasso(a)).exact()
+        (fit,) = in_passes(table, [ss.L1()], Lasso(a))
         assert fit.exact
         assert fit.coef[-1] > 40 if is_kept else fit.coef[-1] == 0
 
 
 def test_features_that_are_all_zero():
     table = np.column_stack([np.zeros((9000, 2)), np.arange(9000.0)])
-    (fit,) = plan(table, [ss.L1()], Lasso(1), intercept=False).exact()
+    (fit,) = in_passes(table, [ss.L1()], Lasso(1), intercept=False)
     assert (fit.exact, fit.coef.tolist(), fit.cost) == (True, [0, 0], table.sum())
 
 
 def test_a_category_keeps_its_baseline():
     X, y = drawn(300, 3)
     frame = pd.DataFrame({"x": X[:, 0], "city": np.resize(["a", "b", "c"], 300), "y": y})
-    (fit,) = plan(frame, [ss.L1()], Lasso(1)).exact()
+    (fit,) = in_passes(frame, [ss.L1()], Lasso(1))
     assert (fit.features, fit.baselines) == (["x", "city=b", "city=c"], ["city=a"])
 
 
 def test_a_sampled_lasso_is_near_the_optimum():
     X, y = drawn(40_000, 6)
     loss, penalty = ss.L1(), Lasso(4000)
-    (fit,) = plan(np.column_stack([X, y]), [loss], penalty, size=5000).sampled("lewis")
+    (fit,) = in_passes(np.column_stack([X, y]), [loss], penalty, size=5000, method="sample")
     best = solved(X, y, loss, penalty)
     assert not fit.exact
     assert np.array_equal(fit.coef == 0, best.coef[1:] == 0)

@@ -74,9 +74,6 @@ def choose_formula(
     >>> choice.features, next(iter(choice.scan)).numbers.tolist()
     (['np.log2(x)', 'city[T.Rome]'], [[0.0, 0.0, 3.0], [1.0, 1.0, 1.0], [2.0, 0.0, 2.0]])
     """
-    if request.features is not None or request.target not in (None, -1):
-        cause, advice = "a formula names the target and the features", "leave out {target}"
-        raise SketchValueError(cause, advice=advice + " and {features}")
     scope = callers_scope() if scope is None else scope
     parsed = parse(formula, source, _others(request, source), scope)
     scan = _raw_scan(parsed, request, source)
@@ -247,8 +244,6 @@ def _with_baselines(
     levels: dict[str, list[Any]], factors: Mapping[str, Factor], baselines: Any
 ) -> dict[str, list[Any]]:
     """The levels, with each baseline first. A column's baseline also holds for ``C(column)``."""
-    if not isinstance(baselines, Mapping | None):
-        raise SketchTypeError(f"baselines must map columns to levels, not {baselines!r}")
     levels = dict(levels)
     for column, baseline in (baselines or {}).items():
         texts = [text for text in levels if column in (text, _plain_column(factors[text]))]

@@ -59,9 +59,9 @@ class ClusterSums:
     def __init__(self, score: Score, coef: Floats, influence: Floats, of_sample: bool) -> None:
         self._score, self._coef, self._influence = score, coef, influence
         self.of_sample = of_sample
-        self._parts: list[tuple[Words, Any]] = []
+        self.parts: list[tuple[Words, Any]] = []
         self._room = 0
-        self._bins = np.zeros((1 << _BIN_BITS, influence.shape[1]))
+        self.bins = np.zeros((1 << _BIN_BITS, influence.shape[1]))
 
     def add(self, keys: Words, design: Any, target: Floats, weights: Floats) -> None:
         """Take rows of a design, which may be a sparse matrix."""
@@ -73,7 +73,7 @@ class ClusterSums:
     def _add(self, keys: Words, design: Any, target: Floats, weights: Floats) -> None:
         from scipy import sparse
 
-        residuals = residuals_of(design, target, self._coef)
+        residuals = residuals_of(design.T, target, self._coef)
         distinct, adder = _adder(keys, weights)
         by_score = adder @ sparse.diags_array(self._score(residuals))
         by_mass = adder @ sparse.diags_array(self._score.masses(residuals))
@@ -83,15 +83,15 @@ class ClusterSums:
         else:
             self._keep(distinct, np.hstack(parts))
         bins, adder = _adder((keys * _GOLDEN_RATIO) >> np.uint64(64 - _BIN_BITS), weights)
-        self._bins[bins] += adder @ (design @ self._influence) ** 2
+        self.bins[bins] += adder @ (design @ self._influence) ** 2
 
     def merge(self, other: "ClusterSums") -> None:
-        self._bins += other._bins
-        for part in other._parts:
-            self._keep(*part)
+        self.bins += other.bins
+        if other.parts:
+            self._keep(*other.totals())
 
     def _keep(self, keys: Words, sums: Any) -> None:
-        self._parts.append((keys, sums))
+        self.parts.append((keys, sums))
         self._room -= len(keys)
         if self._room < 0:
             self._room = len(self.totals()[0])
@@ -100,13 +100,13 @@ class ClusterSums:
         """The distinct keys, and a row of sums for each."""
         from scipy import sparse
 
-        keys, sums = zip(*self._parts, strict=True)
+        keys, sums = zip(*self.parts, strict=True)
         if len(sums) > 1:
             is_thin = any(map(is_sparse, sums))
             rows = sparse.vstack([*map(sparse.csr_array, sums)]) if is_thin else np.vstack(sums)
             distinct, adder = _adder(np.concatenate(keys), np.ones(rows.shape[0]))
-            self._parts = [(distinct, adder @ rows)]
-        return self._parts[0]
+            self.parts = [(distinct, adder @ rows)]
+        return self.parts[0]
 
     def __len__(self) -> int:
         return len(self.totals()[0])
@@ -136,7 +136,7 @@ class ClusterSums:
 
         The measure is that of Carter, Schnepel and Steigerwald (2017).
         """
-        return 1 / ((self._bins / self._bins.sum(axis=0)) ** 2).sum(axis=0)
+        return 1 / ((self.bins / self.bins.sum(axis=0)) ** 2).sum(axis=0)
 
 
 def _as_if_left_out(sums: Floats, moments: Floats, masses: Floats, inverse: Floats) -> Floats:

@@ -19,10 +19,10 @@ _BLOCK_VALUES = 1 << 18
 _GRAM_LIMIT = 1e-8
 
 
-def residuals_of(design: Any, target: Floats, coef: Floats) -> Floats:
-    """The residuals, with 0 for those that are only the rounding of their predictions."""
-    residuals = target - design @ coef
-    residuals[np.abs(residuals) <= 8 * EPSILON * (abs(design) @ np.abs(coef))] = 0
+def residuals_of(columns: Any, target: Floats, coef: Floats) -> Floats:
+    """Those of a transposed design, with 0 for any that is only the rounding of its prediction."""
+    residuals = target - coef @ columns
+    residuals[np.abs(residuals) <= 8 * EPSILON * (np.abs(coef) @ abs(columns))] = 0
     return residuals
 
 
@@ -42,12 +42,15 @@ class Evidence:
     copies: Floats
 
     @classmethod
-    def of(cls, solution: Solution, sample: Sample, are_copies: bool) -> "Evidence":
+    def of(
+        cls, coef: Floats, sample: Sample, columns: DesignMatrix, are_copies: bool
+    ) -> "Evidence":
+        """`columns` are those of the rows that have any weight."""
         used = sample.weights > 0
         weights = sample.weights[used]
         chance = np.ones(len(weights)) if sample.probability is None else sample.probability[used]
         return cls(
-            residuals_of(sample.design, sample.target, solution.coef)[used],
+            residuals_of(columns, sample.target[used], coef),
             weights,
             chance,
             np.zeros(len(weights), bool) if sample.noisy is None else sample.noisy[used],
@@ -90,15 +93,14 @@ class Basis:
         transform: takes a row of the design to its z.
     """
 
-    def __init__(self, solution: Solution, sample: Sample) -> None:
-        used, size = sample.weights > 0, len(solution.coef)
+    def __init__(self, solution: Solution, design: DesignMatrix, weights: Floats) -> None:
+        size = len(solution.coef)
         fitted = np.setdiff1d(np.arange(size), solution.redundant)
         # A solution from all the data can use a column that is empty or spanned in the sample.
-        design = sample.matrix() if used.all() else sample.matrix().take(np.flatnonzero(used))
         columns, first, independent = reduced_matrix(design.only(fitted))
         self.kept, self.transform = fitted[independent], np.zeros((len(columns), size))
         if len(columns):
-            scales = np.sqrt(sample.weights[used])
+            scales = np.sqrt(weights)
             columns, second = orthonormal_matrix(columns, scales)
             columns = columns * (1 / scales)
             self.transform[:, self.kept] = (second @ first).toarray()[:, independent]

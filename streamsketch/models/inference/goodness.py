@@ -24,7 +24,7 @@ def pseudo_r2(solution: Solution, sample: Sample) -> float | str:
     # The difference of the two losses is bounded in each row, so a sample estimates it well even
     # if it has missed the outliers that make up most of either.
     constant = weighted_quantile(target, weights, loss.quantile)
-    residuals = target - sample.design @ solution.coef
+    residuals = sample.residuals(solution.coef)
     gain = loss(target - constant, weights) - loss(residuals, weights)
     return share_removed(loss, solution.cost, solution.cost + gain)
 

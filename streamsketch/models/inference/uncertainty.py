@@ -5,17 +5,18 @@ covariance is ``R @ R.T``. So it is never negative, and the error of a predictio
 where a feature is far from zero.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
-from streamsketch.kernels.types import Flags, Floats
+from streamsketch.kernels.types import Flags, Floats, Ints
 from streamsketch.models.inference.clusters import ClusterSums
 from streamsketch.models.inference.curvature import Score, squares_and_bends
 from streamsketch.models.inference.evidence import Basis, Evidence
 from streamsketch.models.inference.flatness import stretches
 from streamsketch.models.losses.loss import Loss
+from streamsketch.models.losses.penalties import Penalty
 from streamsketch.models.losses.smooth import Lp
 from streamsketch.models.sample import Sample
 from streamsketch.models.solution import Solution
@@ -48,9 +49,21 @@ class Uncertainty:
     flagged: Flags
     clusters: int | None = None
 
+    @classmethod
+    def unknown(cls, flagged: Flags) -> "Uncertainty":
+        return cls(np.full(len(flagged), np.nan), np.full(len(flagged), np.nan), None, flagged)
 
-def unsound(loss: Loss, exact: bool) -> str | None:
-    """Why the sandwich estimate does not hold for this loss, if so."""
+    def taken(self, order: Ints) -> "Uncertainty":
+        """The same, with its entries in this order."""
+        root = None if self.root is None else self.root[order]
+        sampling, stderr, flagged = self.sampling[order], self.stderr[order], self.flagged[order]
+        return replace(self, sampling=sampling, stderr=stderr, root=root, flagged=flagged)
+
+
+def unsound(loss: Loss, penalty: Penalty | None, exact: bool) -> str | None:
+    """Why the sandwich estimate does not hold for this objective, if so."""
+    if penalty:
+        return "a penalty biases the coefficients, so intervals around them would not be valid"
     if not loss.additive:
         return f"{loss!r} is not a sum over the rows, which the sandwich estimate needs"
     if loss.growth > 2 and not exact:
@@ -67,7 +80,10 @@ class Sandwich:
 
     @np.errstate(all="ignore")
     def __init__(self, solution: Solution, sample: Sample, are_copies: bool = True) -> None:
-        self.rows, self._basis = Evidence.of(solution, sample, are_copies), Basis(solution, sample)
+        used, columns = sample.weights > 0, sample.matrix()
+        columns = columns if used.all() else columns.take(np.flatnonzero(used))
+        self.rows = Evidence.of(solution.coef, sample, columns, are_copies)
+        self._basis = Basis(solution, columns, self.rows.weights)
         self.score = Score.of(solution.loss, self.rows.residuals)
         self._unexplained = (
             None if sample.unexplained is None else sample.unexplained[sample.weights > 0]

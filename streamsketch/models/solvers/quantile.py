@@ -127,12 +127,12 @@ class _Problem:
         few = int(1.5 * (count**2 * size) ** (1 / 3))
         if (size > _WIDE or self.basis.levels) and count > 4 * size:
             rough = approach(self.basis, residuals, self.mass, self.tau, self.pull, is_near)
-            corners, few = self._nearest_vertex(rough), _NEAR_ROWS * size
+            corners, few = self.nearest_vertex(rough), _NEAR_ROWS * size
         elif 4 * few <= count:
             corners, few = self._by_sample(residuals, rng, few), few * 3 // 2
             rough = self._from_vertex(residuals, corners)
         else:
-            return self._nearest_vertex(residuals)
+            return self.nearest_vertex(residuals)
         # Solve the rows near the rough fit, with the rest held on their sides, until none crosses.
         while 2 * few <= count:
             distances = np.abs(rough) / self.mass
@@ -176,13 +176,13 @@ class _Problem:
         copies = 1 / chance[rows]
         sample = replace(self, basis=self.basis.take(rows) * copies, mass=self.mass[rows] * copies)
         try:
-            corners = sample._nearest_vertex(residuals[rows] * copies)
+            corners = sample.nearest_vertex(residuals[rows] * copies)
             sample.descend(residuals[rows] * copies, corners)
         except np.linalg.LinAlgError:  # the sample missed a direction
-            return self._nearest_vertex(residuals)
+            return self.nearest_vertex(residuals)
         return rows[corners]
 
-    def _nearest_vertex(self, residuals: Floats) -> Ints:
+    def nearest_vertex(self, residuals: Floats) -> Ints:
         """The nearest row of each level, and then the nearest rows that fix the dense columns."""
         basis, distances = self.basis, np.abs(residuals) / self.mass
         dense, leaders = basis.dense, np.empty(0, np.int64)

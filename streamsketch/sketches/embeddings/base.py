@@ -1,20 +1,20 @@
 """The questions that every embedding answers."""
 
 from abc import abstractmethod
-from collections.abc import Iterable
-from typing import Any
+from typing import Any, Never
 
 import numpy as np
 
 from streamsketch.data.arrays import finite_floats, real_number
-from streamsketch.data.choosing import choose_terms
-from streamsketch.data.names import Column, in_order
+from streamsketch.data.names import Column, Columns, in_order
 from streamsketch.errors import SketchTypeError, SketchValueError
 from streamsketch.kernels.types import Floats
-from streamsketch.models import Fit, Loss
+from streamsketch.models import Fit, Loss, routes
+from streamsketch.models.fit import make_fits
+from streamsketch.models.spec import ModelSpec
 from streamsketch.sketches.embeddings.linear import FloatSketch
 from streamsketch.sketches.embeddings.rounding import ellipsoidal_rounding
-from streamsketch.sketches.embeddings.sketched_fit import fit_sketched, lp_loss
+from streamsketch.sketches.embeddings.sketched_fit import lp_loss, sketched_estimate
 
 
 class Embedding(FloatSketch):
@@ -121,7 +121,14 @@ class Embedding(FloatSketch):
             raise self._too_small(len(self._columns))
         return change
 
-    def solve(self, target: Column = -1, features: Iterable[Column] | Column | None = None) -> Fit:
+    def solve(
+        self,
+        target: Column = -1,
+        features: Columns = None,
+        *,
+        exclude: Columns = (),
+        **others: Never,
+    ) -> Fit:
         """Fit the target on the sketched rows, in the norm that the sketch embeds into.
 
         There is no intercept unless the data has a column of ones.
@@ -129,6 +136,8 @@ class Embedding(FloatSketch):
         Args:
             target: the column to predict, by name or position.
             features: the columns to predict it from; by default all others.
+            exclude: columns that are no features.
+            **others: refused, with the reason.
 
         Returns:
             A fit without error bars, whose `cost` is an estimate by `norm`.
@@ -136,11 +145,14 @@ class Embedding(FloatSketch):
         Raises:
             ValueError: if a column is unknown, or `size` is not above the number of features.
         """
-        response, chosen = choose_terms(self._schema, target, features)
+        spec = ModelSpec.of(
+            routes.EMBEDDING, target=target, features=features, exclude=exclude, **others
+        )
+        ((response, chosen),) = spec.terms_in(self._schema)
         if len(chosen) >= self._size:
             raise self._too_small(len(chosen) + 1)
         state = self._snapshot()[:, [*chosen, response]]
-        return fit_sketched(
+        estimate = sketched_estimate(
             self._sketched(state),
             self._into,
             self._loss,
@@ -148,6 +160,7 @@ class Embedding(FloatSketch):
             [self._columns[j] for j in (*chosen, response)],
             self._schema,
         )
+        return make_fits(spec, [estimate])[0]
 
     def _too_small(self, width: int) -> SketchValueError:
         return SketchValueError(

@@ -1,19 +1,22 @@
 """A regression asked of a peeled sketch: its sample, its fit, and the cost of a given model."""
 
 import functools
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from streamsketch.data.choosing import design, one_hot_groups
+from streamsketch.data.choosing import one_hot_groups
 from streamsketch.data.schema import Schema
 from streamsketch.errors import SketchValueError
 from streamsketch.kernels.types import Floats
-from streamsketch.models import L1, Fit, Loss, Sample, fit_solution, minimize
+from streamsketch.models import L1, Loss, Sample, minimize
+from streamsketch.models.estimate import Estimate
+from streamsketch.models.fit import make_fits
 from streamsketch.models.losses.penalties import Lasso, Penalty
 from streamsketch.models.solution import minimize_sample
+from streamsketch.models.spec import ModelSpec
 from streamsketch.sketches.linear.coreset import Coreset
 from streamsketch.sketches.linear.extraction import negatives
 from streamsketch.sketches.linear.extraction.first_fit import PilotFit
@@ -52,35 +55,25 @@ class Query:
         self._target, self._features = target, features
         self._extractions = {} if extractions is None else extractions
 
-    def fit(
-        self, loss: Loss, baselines: Mapping[str, Any] | None = None, penalty: Penalty | None = None
-    ) -> Fit:
-        spanning = []
-        if self._intercept and self._schema.groups:
-            rows, totals, count = self._peeled.observations, self._peeled.totals, self._peeled.count
+    def estimate(self, spec: ModelSpec, loss: Loss) -> Estimate:
+        schema, peeled, one_hot = self._schema, self._peeled, []
+        if self._intercept and schema.groups:
+            rows, totals, count = peeled.observations, peeled.totals, peeled.count
             if count is None:  # then only the exact rows show whether levels add up to one
                 totals, count = rows.sum(axis=0), len(rows)
-            spanning = one_hot_groups(self._schema, rows, totals, count)
-        chosen = design(self._schema, self._features, self._peeled.totals, spanning, baselines)
-        features = chosen.features
-        sample = self.sample(loss, features, penalty)
-        solution = minimize_sample(sample, loss, penalty)
-        if not self._peeled.whole:
+            one_hot = one_hot_groups(schema, rows, totals, count)
+        target = schema.names[self._target]
+        design = spec.bound(schema, target, self._features, peeled.totals, one_hot)
+        features = [schema.positions[name] for name in design.features]
+        sample = self.sample(loss, features, spec.penalty)
+        solution = minimize_sample(sample, loss, spec.penalty)
+        if not peeled.whole:
             cost, risk = self.cost(features, *sample.split(solution.coef), solution.loss)
             solution = replace(solution, cost=cost)
             risk.warn(of_fit=True)
         if negative := self._negative_exact + self._negative_noisy:
-            negatives.warn_of_negative_rows(negative, self._peeled.whole)
-        return fit_solution(
-            solution,
-            sample,
-            features=[self._schema.names[j] for j in features],
-            target=self._schema.names[self._target],
-            exact=self._peeled.whole,
-            schema=self._schema,
-            **chosen.levels_left_out(self._schema),
-            rows=self._peeled.count,
-        )
+            negatives.warn_of_negative_rows(negative, peeled.whole)
+        return Estimate(design, solution, sample, peeled.whole, peeled.count)
 
     def cost(
         self, features: list[int], coef: Floats, intercept: float, loss: Loss
@@ -169,6 +162,16 @@ class Query:
         number = float((1 / found.probability[negative]).sum() / 2)
         self._negative_noisy = max(self._negative_noisy, number)
         return np.where(negative, 0, found.weights)
+
+
+def solve(
+    spec: ModelSpec, schema: Schema, peeled: Peeled, strict: bool = True, skipped: int = 0
+) -> Any:
+    """What `RegressionSketch.solve` returns."""
+    models = spec.terms_in(schema)
+    queries = (Query(peeled, schema, *terms, spec.intercept, strict=strict) for terms in models)
+    estimates = [query.estimate(spec, loss) for query in queries for loss in spec.losses]
+    return spec.as_asked(make_fits(spec, [replace(each, skipped=skipped) for each in estimates]))
 
 
 def coreset(peeled: Peeled, schema: Schema) -> Coreset:

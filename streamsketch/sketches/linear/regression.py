@@ -11,32 +11,26 @@ import numpy as np
 
 from streamsketch.data.arrays import finite_floats, real_number
 from streamsketch.data.block import Block
-from streamsketch.data.choosing import choose_terms, term_positions, true_or_false
+from streamsketch.data.choosing import term_positions, true_or_false
 from streamsketch.data.names import Column, Columns, in_order, listed
 from streamsketch.data.opening import open_for, open_source, plain_block
 from streamsketch.data.schema import Schema
 from streamsketch.data.source import Source
 from streamsketch.errors import SketchTypeError, SketchValueError, warn
 from streamsketch.kernels.types import Floats
-from streamsketch.models import L1, Fit, Loss, Penalty, checked_loss
-from streamsketch.models.model import Model
+from streamsketch.models import Fit, Loss, Penalty, checked_loss, routes
+from streamsketch.models.design import choose_terms
+from streamsketch.models.spec import DEFAULT_LOSS, ModelSpec
 from streamsketch.sketches.following import Following
-from streamsketch.sketches.linear import audit, filling
+from streamsketch.sketches.linear import audit, filling, query
 from streamsketch.sketches.linear.coreset import Coreset
 from streamsketch.sketches.linear.extraction.peeling import Peeled
 from streamsketch.sketches.linear.feeding import Key, checked_threads
 from streamsketch.sketches.linear.hyperplane import Hyperplane, best_hyperplane
-from streamsketch.sketches.linear.query import Query, coreset
 from streamsketch.sketches.linear.state import RESOLUTION, LeveledSketch
 
-_L1 = L1()
 _NO_KEYS, _NO_WEIGHTS = np.empty(0, np.uint64), np.empty(0)
-_PLAIN_MODEL = SimpleNamespace(loss=_L1, target=-1, features=None, intercept=0.0)
-_WHY_NOT = {
-    "formula": "it holds sums of rows, of which no function can be taken",
-    "cluster": "it does not know which cluster a row is in",
-    "weight_type": "it adds up the weights of equal rows, as it would their copies",
-}
+_PLAIN_MODEL = SimpleNamespace(loss=DEFAULT_LOSS, target=-1, features=None, intercept=0.0)
 
 
 class _Options(TypedDict, total=False):
@@ -217,7 +211,7 @@ class RegressionSketch(LeveledSketch, Following, kind="RegressionSketch"):
 
     def solve(
         self,
-        loss: Loss | Iterable[Loss] = _L1,
+        loss: Loss | Iterable[Loss] = DEFAULT_LOSS,
         target: Column | Iterable[Column] = -1,
         features: Columns = None,
         intercept: bool = True,
@@ -249,23 +243,22 @@ class RegressionSketch(LeveledSketch, Following, kind="RegressionSketch"):
         Raises:
             SketchError: if an argument cannot be used, or the sketch gives back no row.
         """
-        _refuse(others)
-        model, targets = Model(_listed(loss), intercept, baselines, penalty), _listed(target)
-        intercept, strict = model.intercept, true_or_false(strict, "strict")
+        spec = ModelSpec.of(
+            routes.LINEAR_SKETCH,
+            loss,
+            target,
+            features=features,
+            intercept=intercept,
+            penalty=penalty,
+            exclude=exclude,
+            baselines=baselines,
+            **others,
+        )
         schema, peeled = self._snapshot()
-        if features is None and len(targets) > 1:
-            taken = term_positions(schema, targets)
-            features = [j for j in range(len(schema.terms)) if j not in taken]
-        elif features is not None:
-            features = term_positions(schema, features)
-        models = [choose_terms(schema, each, features, exclude) for each in targets]
-        if not intercept and any(not chosen for _, chosen in models):
-            raise SketchValueError("there is nothing to fit: no features and no intercept")
-        queries = (Query(peeled, schema, *terms, intercept, strict=strict) for terms in models)
-        fits = [q.fit(each, baselines, model.penalty) for q in queries for each in model.losses]
+        found = query.solve(spec, schema, peeled, true_or_false(strict, "strict"))
         if schema.ids:
             audit.damage(peeled, schema, by_id=True)._replace(negative=0).warn(schema)
-        return fits if _is_list(loss) or _is_list(target) else fits[0]
+        return found
 
     def cost(
         self,
@@ -308,10 +301,10 @@ class RegressionSketch(LeveledSketch, Following, kind="RegressionSketch"):
             raise SketchValueError(f"there are {len(coef)} coefficients for {len(chosen)} features")
         if peeled.whole and not len(peeled.rows):
             return 0.0
-        query = Query(peeled, schema, response, chosen, constant != 0)
+        asked = query.Query(peeled, schema, response, chosen, constant != 0)
         if not peeled.whole and (caveat := loss.caveat(len(peeled.rows) / peeled.reach[-1])):
             warn(f"{caveat}; a second pass over the data gives the true cost")
-        cost, risk = query.cost(chosen, coef, constant, loss)
+        cost, risk = asked.cost(chosen, coef, constant, loss)
         risk.warn(of_fit=False)
         return cost
 
@@ -341,7 +334,7 @@ class RegressionSketch(LeveledSketch, Following, kind="RegressionSketch"):
         difference of two sketches, has a negative weight.
         """
         schema, peeled = self._snapshot()
-        return coreset(peeled, schema)
+        return query.coreset(peeled, schema)
 
     def info(self) -> dict[str, Any]:
         """Return the sketch's columns, rows and settings as JSON data, and warn of any damage."""
@@ -358,7 +351,7 @@ class RegressionSketch(LeveledSketch, Following, kind="RegressionSketch"):
     def refine(
         self,
         source: Any,
-        loss: Loss | Iterable[Loss] = _L1,
+        loss: Loss | Iterable[Loss] = DEFAULT_LOSS,
         target: Column = -1,
         features: Columns = None,
         intercept: bool = True,
@@ -384,10 +377,8 @@ class RegressionSketch(LeveledSketch, Following, kind="RegressionSketch"):
         """
         from streamsketch.api.refining import refine
 
-        _refuse({name: options[name] for name in ("formula", "cluster") if name in options})
-        return refine(
-            self, source, loss, target=target, features=features, intercept=intercept, **options
-        )
+        options |= {"loss": loss, "target": target, "features": features, "intercept": intercept}
+        return refine(self._schema, self.coreset, source, **options)
 
 
 def with_settings(columns: Any, **settings: Any) -> RegressionSketch:
@@ -400,15 +391,6 @@ def with_settings(columns: Any, **settings: Any) -> RegressionSketch:
     return RegressionSketch(columns, **settings)
 
 
-def _refuse(keywords: Mapping[str, Any]) -> None:
-    """Say why a keyword that other fits take, or an unknown one, is not taken here."""
-    for name in keywords:
-        if name not in _WHY_NOT:
-            raise SketchTypeError(f"unexpected keyword argument {name!r}")
-        cause = f"a RegressionSketch takes no {name}, since {_WHY_NOT[name]}"
-        raise SketchTypeError(cause, advice="use a RowSketch, or {fit}")
-
-
 def _countable(given: Floats) -> Floats:
     """Weights rounded as the count will be, so that a row's sums and its count agree."""
     rounded = np.where(given < 1, np.rint(np.minimum(given, 1) / RESOLUTION) * RESOLUTION, given)
@@ -417,11 +399,3 @@ def _countable(given: Floats) -> Floats:
             f"weights below {RESOLUTION / 2:.1g} are too small to count, so their rows are ignored"
         )
     return rounded
-
-
-def _is_list(value: Any) -> bool:
-    return isinstance(value, Iterable) and not isinstance(value, str | bytes)
-
-
-def _listed(value: Any) -> list[Any]:
-    return list(value) if _is_list(value) else [value]

@@ -1,17 +1,18 @@
 """The sketch of a table whose rows come, change and go."""
 
 import threading
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import asdict
-from typing import Any, Self
+from typing import Any, Never, Self, TypedDict, Unpack, overload
 
 import numpy as np
 
 from streamsketch.data.arrays import whole_number
-from streamsketch.data.names import column_names
+from streamsketch.data.names import Column, Columns, column_names
 from streamsketch.data.options import ReadOptions
 from streamsketch.errors import SketchTypeError, SketchValueError
-from streamsketch.models import Fit
+from streamsketch.models import Fit, Loss, Penalty, routes
+from streamsketch.models.spec import DEFAULT_LOSS, ModelSpec, WeightType
 from streamsketch.sketches import fileformat, offsets
 from streamsketch.sketches.following import Following
 from streamsketch.sketches.rows import fileformat as records
@@ -19,11 +20,23 @@ from streamsketch.sketches.rows import merging, removal, solving, viewing
 from streamsketch.sketches.rows.editing import Editing
 from streamsketch.sketches.rows.focus.ledger import Ledger
 from streamsketch.sketches.rows.settings import DEFAULT_SIZE, Settings
-from streamsketch.sketches.rows.solvable import Solvable
 from streamsketch.sketches.rows.store import TEXT_TYPES, TIME_TYPES, Store
 
 
-class RowSketch(Editing, Solvable, Following, kind="RowSketch"):
+class _Options(TypedDict, total=False):
+    formula: str | None
+    penalty: Penalty | None
+    cluster: Column | None
+    weight_type: WeightType | None
+    where: Any
+    dropna: bool
+    categorical: Columns
+    numeric: Columns
+    exclude: Columns
+    baselines: Mapping[str, Any] | None
+
+
+class RowSketch(Editing, Following, kind="RowSketch"):
     """All the rows of a changing table while they fit, and from then on those that matter.
 
     It keeps numbers, text, times and missing values, so the model is chosen after the stream. Up
@@ -158,6 +171,120 @@ class RowSketch(Editing, Solvable, Following, kind="RowSketch"):
         return self
 
     # Fitting.
+
+    @overload
+    def solve(
+        self,
+        loss: Loss = ...,
+        target: Column = ...,
+        features: Columns = ...,
+        intercept: bool | None = ...,
+        *,
+        by: None = ...,
+        **options: Unpack[_Options],
+    ) -> Fit: ...
+
+    @overload
+    def solve(
+        self,
+        loss: Iterable[Loss],
+        target: Column = ...,
+        features: Columns = ...,
+        intercept: bool | None = ...,
+        *,
+        by: None = ...,
+        **options: Unpack[_Options],
+    ) -> list[Fit]: ...
+
+    @overload
+    def solve(
+        self,
+        loss: Loss = ...,
+        target: Column = ...,
+        features: Columns = ...,
+        intercept: bool | None = ...,
+        *,
+        by: Column | Iterable[Column],
+        **options: Unpack[_Options],
+    ) -> dict[Any, Fit]: ...
+
+    @overload
+    def solve(
+        self,
+        loss: Iterable[Loss],
+        target: Column = ...,
+        features: Columns = ...,
+        intercept: bool | None = ...,
+        *,
+        by: Column | Iterable[Column],
+        **options: Unpack[_Options],
+    ) -> dict[Any, list[Fit]]: ...
+
+    def solve(
+        self,
+        loss: Loss | Iterable[Loss] = DEFAULT_LOSS,
+        target: Column = -1,
+        features: Columns = None,
+        intercept: bool | None = None,
+        *,
+        formula: str | None = None,
+        penalty: Penalty | None = None,
+        cluster: Column | None = None,
+        weight_type: WeightType | None = None,
+        where: Any = None,
+        by: Columns = None,
+        dropna: bool = True,
+        categorical: Columns = (),
+        numeric: Columns = (),
+        exclude: Columns = (),
+        baselines: Mapping[str, Any] | None = None,
+        **others: Never,
+    ) -> Any:
+        """Return the `Fit` of the table as it now stands, or a list of them for a list of losses.
+
+        Rows with a missing value in a used column are skipped and counted, if `dropna`.
+        In a sketch with a focus, each of the loss, target, features, intercept and kinds of column
+        is by default that of the focus, unless another target or a formula is given. So is
+        `weight_type`, in any case.
+
+        Args:
+            loss: what to minimise.
+            target: by default the last column other than the ids and weights.
+            features: by default all the other columns. A text column stands for its levels.
+            intercept: whether to fit a constant term, as it does by default.
+            where: a condition on the rows to fit, as `drop` takes it.
+            by: a column, or several. The result is then a dict from its values to their fits.
+            cluster: a column whose equal values mark rows that may be dependent.
+            formula, penalty, weight_type: as for `streamsketch.fit`.
+            dropna, categorical, numeric, exclude, baselines: likewise.
+            **others: refused, with the reason.
+
+        Returns:
+            A `Fit` for a loss and a list of them for a list; with `by`, a dict of those.
+
+        Raises:
+            SketchError: if an argument cannot be used, or no row can.
+        """
+        optional = {"intercept": intercept, "weight_type": weight_type}
+        spec = ModelSpec.of(
+            routes.ROW_SKETCH,
+            loss,
+            target,
+            features=features,
+            formula=formula,
+            penalty=penalty,
+            cluster=cluster,
+            where=where,
+            by=by,
+            dropna=dropna,
+            categorical=categorical,
+            numeric=numeric,
+            exclude=exclude,
+            baselines=baselines,
+            **{name: value for name, value in optional.items() if value is not None},
+            **others,
+        )
+        return solving.solve(self._held(where), spec)
 
     def _held(self, where: Any = None) -> solving.Held:
         with self._reading() as store:

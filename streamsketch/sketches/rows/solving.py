@@ -1,28 +1,34 @@
 """Fits to held rows, each of which weighs one over its chance."""
 
 from collections import Counter
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from streamsketch.data.arrays import SKIP_GAPS, is_sparse
+from streamsketch.data.arrays import SKIP_GAPS
 from streamsketch.data.block import Block
-from streamsketch.data.choosing import Choice, Request, design, one_hot_groups, term_positions
+from streamsketch.data.choosing import Choice, Request, one_hot_groups, term_positions
 from streamsketch.data.clusters import cluster_column
-from streamsketch.data.names import as_list, column_index, column_names, shown
+from streamsketch.data.names import column_index, column_names, shown
 from streamsketch.data.options import ReadOptions
-from streamsketch.data.schema import Schema
+from streamsketch.data.schema import Term
 from streamsketch.data.tables import Frame
 from streamsketch.data.tally import Skipped
 from streamsketch.errors import SketchError, SketchTypeError, SketchValueError, warn
 from streamsketch.kernels.types import Floats, Ints
-from streamsketch.models import Fit, Sample, fit_sample
+from streamsketch.models import Fit, Loss, Sample
+from streamsketch.models.design import Design
+from streamsketch.models.estimate import Clustering, Estimate
+from streamsketch.models.fit import make_fits
 from streamsketch.models.inference.clusters import ClusterSums
-from streamsketch.models.model import Model
+from streamsketch.models.solution import minimize_sample
+from streamsketch.models.spec import ModelSpec
 from streamsketch.sketches.rows.filters import matching
 from streamsketch.sketches.rows.focus.exact_fit import HeldFocus
+from streamsketch.sketches.rows.focus.ledger import Ledger
+from streamsketch.sketches.rows.questions import completed
 from streamsketch.sketches.rows.settings import Settings
 from streamsketch.sketches.rows.store import Store
 from streamsketch.sketches.rows.viewing import columns_of, in_order
@@ -35,12 +41,15 @@ class Held:
     frame: Frame
     chances: Floats
     complete: bool
-    focus: HeldFocus | None = None
+    settings: Settings
+    types: Mapping[str, str | None]
+    ledger: Ledger | None  # of the sketch's focus
+    focus: HeldFocus | None  # if its sums are of just the rows that these stand for
 
     def take(self, rows: Ints) -> "Held":
         frame = Frame({name: self.frame.cells(name).take(rows) for name in self.frame.columns})
         frame.options, frame.named = self.frame.options, self.frame.named
-        return Held(frame, self.chances[rows], self.complete)
+        return replace(self, frame=frame, chances=self.chances[rows], focus=None)
 
 
 def held_by(store: Store, where: Any, options: ReadOptions) -> Held:
@@ -58,45 +67,48 @@ def held_by(store: Store, where: Any, options: ReadOptions) -> Held:
     frame = Frame(columns)
     frame.options, frame.named = options, store.header != column_names(len(columns))
     focus = HeldFocus.of(store) if where is None else None
-    return Held(frame, store.chances(rows), store.lanes is None, focus)
+    about = store.settings, store.types, store.ledger, focus
+    return Held(frame, store.chances(rows), store.lanes is None, *about)
 
 
-def cluster_of(frame: Frame, cluster: Any) -> str | None:
-    """The column that a caller's `cluster` means."""
-    if cluster is None or (name := cluster_column(frame, cluster)):
-        return None if cluster is None else name
-    raise SketchTypeError("cluster must be one of the sketch's columns")
+def solve(held: Held, spec: ModelSpec) -> Any:
+    """What `RowSketch.solve` returns."""
+    specs = completed(spec, held.ledger, held.frame.columns, held.types)
+    answers = [_answer(held, each) for each in specs]
+    groups = [group for group in answers[0] if all(group in each for each in answers)]
+    fits = {g: specs[0].as_asked([fit for each in answers for fit in each[g]]) for g in groups}
+    return fits[None] if spec.by is None else fits
 
 
-def requested(
-    frame: Frame, request: Request, by: Any, settings: Settings
-) -> tuple[Request, list[str]]:
-    """What to read, and the groups' columns. Ids, groups and clusters are no default features."""
-    names, target = frame.columns, request.target
-    groups = [] if by is None else [names[column_index(names, c)] for c in as_list(by, "by")]
-    if by is not None and not groups:
-        raise SketchValueError("by must name a column, or be None")
+def _answer(held: Held, spec: ModelSpec) -> dict[Any, list[Fit]]:
+    """The fits of each group, or else those of all the rows under the key None."""
+    names, cluster = held.frame.columns, None
+    if spec.cluster is not None and not (cluster := cluster_column(held.frame, spec.cluster)):
+        raise SketchTypeError("cluster must be one of the sketch's columns")
+    groups = [names[column_index(names, column)] for column in spec.by or ()]
+    request = _requested(held, spec, [*held.settings.ids, *groups, *filter(None, [cluster])])
+
+    def posed(held: Held, by: Sequence[str] = ()) -> Problem:
+        copies = None if held.complete else 1 / held.chances
+        return Problem(held, *spec.on(held.frame, request, copies=copies), by, cluster)
+
+    return posed(held, groups).fits_by_group(posed) if groups else {None: posed(held).fits()}
+
+
+def _requested(held: Held, spec: ModelSpec, apart: list[str]) -> Request:
+    """What to read. The columns that are set `apart` are no target or features by default."""
+    frame, names, weights = held.frame, held.frame.columns, held.settings.weights
+    request = replace(spec.request(frame), weights=weights, dropna=False, cluster=None)
     if frame.options.numeric:  # as the files were read, which `categorical` overrules
-        levels = [
-            names[column_index(names, c)] for c in _listed(request.categorical, "categorical")
-        ]
+        levels = [names[column_index(names, column)] for column in spec.categorical]
         numeric = tuple(name for name in frame.options.numeric if name not in levels)
         frame.options = replace(frame.options, numeric=numeric)
-        request = replace(request, categorical=levels)
-    apart = [*settings.ids, *groups, *filter(None, [request.cluster])]
-    if request.features is None:
-        apart += [name for name in names if frame.form(name) == "nothing" and name != target]
-        request = replace(request, exclude=[*_listed(request.exclude, "exclude"), *apart])
-    elif isinstance(target, int) and target == -1:
-        others = [name for name in names if name not in (*apart, settings.weights)]
-        request = replace(request, target=others[-1] if others else target)
-    return replace(request, weights=settings.weights, cluster=None), groups
-
-
-def _listed(columns: Any, what: str) -> list[Any]:
-    if columns is None or isinstance(columns, set | frozenset):
-        return [*(columns or ())]
-    return as_list(columns, what)
+    apart = [*apart, *request.headers(frame, "exclude")]
+    if spec.features is None:
+        apart += [name for name in names if frame.form(name) == "nothing" and name != spec.target]
+        return replace(request, exclude=apart)
+    others = [name for name in names if name not in (*apart, weights)]
+    return replace(request, target=others[-1]) if others and spec.target == -1 else request
 
 
 class Problem:
@@ -105,13 +117,12 @@ class Problem:
     def __init__(
         self,
         held: Held,
+        spec: ModelSpec,
         choice: Choice,
-        model: Model,
         by: Sequence[str] = (),
-        dropna: bool = True,
         cluster: str | None = None,
     ) -> None:
-        self._held, self._model, count = held, model, held.frame.count
+        self._held, self._spec, count = held, spec, held.frame.count
         scan, self._features, self._target = choice
         scan.gaps = "keep"
         source: Any = scan.source  # the frame, or a formula's columns of it
@@ -125,7 +136,7 @@ class Problem:
         self._clusters = np.empty(0, np.int64) if cluster is None else _codes(held.frame, cluster)
         if cluster is not None and (self._clusters < 0).any():
             self._gaps[cluster] = self._clusters < 0
-        if self._gaps and not dropna:
+        if self._gaps and not spec.dropna:
             raise SketchValueError("has missing values", column=min(self._gaps), advice=SKIP_GAPS)
         incomplete = np.any([np.zeros(count, bool), *self._gaps.values()], axis=0)
         self._block = block.take(np.flatnonzero(~incomplete)) if self._gaps else block
@@ -136,9 +147,9 @@ class Problem:
             raise SketchValueError(f"the sketch has no row to use: {skipped}")
         scan.review()
         focus = None if by or cluster else held.focus  # whose sums are of all the rows
-        self._focus = focus and focus.on(self._schema, self._features, self._target, model)
+        self._focus = focus and focus.on(self._schema, self._features, self._target, spec)
         if counted := self._focus and self._focus.incomplete:
-            if not dropna:
+            if not spec.dropna:
                 raise SketchValueError("some rows have a missing value", advice=SKIP_GAPS)
             warn(str(Skipped(counted)))
         elif skipped:
@@ -149,10 +160,12 @@ class Problem:
         blame = {name: round(copies[flags[rows]].sum()) for name, flags in self._gaps.items()}
         return Skipped(round(copies[self._incomplete[rows]].sum()), +Counter(blame))
 
-    def fits(self) -> list[Fit]:
-        return self._fits(self._block, np.arange(len(self._incomplete)))
+    def fits(self, skipped: int = 0) -> list[Fit]:
+        """`skipped` are the rows that were left out before these were chosen."""
+        skipped += self._skipped(np.arange(len(self._incomplete))).rows
+        return self._fits(self._block, skipped)
 
-    def fits_by_group(self, afresh: Callable[[Held], list[Fit]]) -> dict[Any, list[Fit]]:
+    def fits_by_group(self, afresh: Callable[[Held], "Problem"]) -> dict[Any, list[Fit]]:
         """A formula takes its levels and knots from each group's own rows, by fitting `afresh`."""
         groups: dict[Any, list[int]] = {}
         for row, labels in enumerate(zip(*self._labels, strict=True)):
@@ -164,89 +177,83 @@ class Problem:
             block = self._block.take(places[rows[~self._incomplete[rows]]])
             if len(block) and (block.weights is None or block.weights.any()):
                 key = tuple(map(_plain, labels))
-                group = key if len(key) > 1 else key[0]
+                group, skipped = key if len(key) > 1 else key[0], self._skipped(rows).rows
                 try:
-                    if self._model.transform is None:
-                        found[group] = self._fits(block, rows)
-                        continue
-                    found[group] = afresh(self._held.take(block.ids))
-                    for fit in found[group]:
-                        fit.skipped = self._skipped(rows).rows
+                    if self._spec.transform is None:
+                        found[group] = self._fits(block, skipped)
+                    else:
+                        found[group] = afresh(self._held.take(block.ids)).fits(skipped)
                 except SketchError as error:
                     error.prefix(f"in the group {shown(group)}")
                     raise
         return found
 
-    def _fits(self, block: Block, rows: Ints) -> list[Fit]:
-        model, focus = self._model, self._focus
+    def _fits(self, block: Block, skipped: int) -> list[Fit]:
+        spec, focus, complete = self._spec, self._focus, self._held.complete
         if block.weights is not None and not block.weights.all():
             block = block.take(np.flatnonzero(block.weights))
         if not len(block):
             raise SketchValueError("every row has a weight of zero")
-        schema, chances = self._with_own_levels(block), self._held.chances[block.ids]
+        chances = self._held.chances[block.ids]
         weights = (1 if block.weights is None else block.weights) / chances
-        table = block.matrix(schema)
-        with np.errstate(invalid="ignore"):
-            is_finite = np.isfinite(np.full(len(block), 0.5 / len(block)) @ table)
-        if not is_finite.all():
-            name = schema.names[np.argmin(is_finite)]
-            advice = "leave those rows out with {where}"
-            raise SketchValueError("has infinite values", column=name, advice=advice)
-        totals = weights @ table
-        examples = _dense(table[:256])
-        spanning = one_hot_groups(schema, examples, totals, weights.sum()) * model.intercept
-        chosen = term_positions(schema, self._features)
-        if focus:  # rows that are not held may show that indicators are no category after all
-            spanning = [column for column in spanning if column in schema.levels]
-        baselines = focus.baselines(schema, model.baselines) if focus else model.baselines
-        found = design(schema, chosen, totals, spanning, baselines)
-        if not (found.features or model.intercept):
-            raise SketchValueError("there is nothing to fit: no features and no intercept")
+        design = self._design(block, weights)
         sample = Sample(
-            table[:, found.features] if is_sparse(table) else table.take(found.features, axis=1),
-            _dense(table[:, [schema.names.index(self._target or "")]])[:, 0],
+            design.columns(block),
+            np.array(block.column(block.names.index(design.target))),
             weights,
-            probability=None if self._held.complete else chances,
-            constant=np.ones(len(block)) if model.intercept else None,
+            probability=None if complete else chances,
+            constant=np.ones(len(block)) if spec.intercept else None,
         )
-        del table
-        about: dict[str, Any] = {
-            "features": [schema.names[j] for j in found.features],
-            "target": self._target,
-            "exact": self._held.complete,
-            "schema": schema,
-            "skipped": self._skipped(rows).rows,
-        }
-        about |= found.levels_left_out(schema)
-        fits = [
-            (focus and focus.fit(loss, sample, block.ids, about))
-            or fit_sample(sample, loss, model.penalty, **about)
-            for loss in model.losses
-        ]
 
-        def summing(sums: list[ClusterSums]) -> list[ClusterSums]:
-            keys = self._clusters[block.ids].view(np.uint64)
+        def estimate(loss: Loss) -> Estimate:
+            if focus and (found := focus.estimate(loss, design, sample, block.ids)):
+                return found
+            solution = minimize_sample(sample, loss, spec.penalty)
+            return Estimate(design, solution, sample, complete, skipped=skipped)
+
+        def add_rows(sums: list[ClusterSums]) -> list[ClusterSums]:
+            keys, rows = self._clusters[block.ids].view(np.uint64), sample.design
             for each in sums:
-                each.add(keys, sample.design, sample.target, weights)
+                each.add(keys, rows, sample.target, weights)
             return sums
 
-        model.finish(fits, (1 / chances).sum(), summing, of_sample=True)
-        return fits
+        return make_fits(spec, [*map(estimate, spec.losses)], Clustering(add_rows, of_sample=True))
 
-    def _with_own_levels(self, block: Block) -> Schema:
-        """The schema without the levels that these rows lack, unless a feature names one."""
-        present = {
-            (column, levels[k])
-            for column, (levels, codes) in block.categories.items()
-            for k in np.flatnonzero(np.bincount(codes)).tolist()
-        }
+    def _design(self, block: Block, weights: Floats) -> Design:
+        """It has only the levels that these rows have, and any that a feature names."""
+        spec, totals = self._spec, _totals(block, weights)
         terms = self._schema.terms
-        kept = [t for t in terms if t.level is None or t in present or t.name in self._features]
-        return replace(self._schema, terms=tuple(kept))
+        terms = tuple(t for t in terms if t.name in totals or t.name in self._features)
+        schema = replace(self._schema, terms=terms)
+        sums, one_hot = [totals.get(name, 0.0) for name in schema.names], list(schema.levels)
+        if self._focus:  # rows that are not held may show that indicators are no category after all
+            spec = replace(spec, baselines=self._focus.baselines(schema, spec.baselines))
+        elif len(schema.groups) > len(one_hot):
+            examples = block.take(np.arange(min(len(block), 256))).matrix(schema, dense=True)
+            one_hot = one_hot_groups(schema, examples, sums, weights.sum())
+        chosen = term_positions(schema, self._features)
+        return spec.bound(schema, self._target or "", chosen, sums, one_hot)
 
 
-def _dense(table: Any) -> Floats:
-    return table.toarray() if is_sparse(table) else table
+def _totals(block: Block, weights: Floats) -> dict[str, float]:
+    """The weighted sum of each column of numbers, and of each level that has rows."""
+
+    def sums(factors: Floats) -> Any:
+        numbers = block.numbers
+        return (
+            [factors @ each for each in numbers] if isinstance(numbers, list) else factors @ numbers
+        )
+
+    with np.errstate(invalid="ignore"):
+        is_finite = np.isfinite(sums(np.full(len(block), 0.5 / len(block))))
+    if not is_finite.all():
+        name, advice = block.names[np.argmin(is_finite)], "leave those rows out with {where}"
+        raise SketchValueError("has infinite values", column=name, advice=advice)
+    totals = dict(zip(block.names, sums(weights), strict=True))
+    for column, (levels, codes) in block.categories.items():
+        found = np.bincount(codes, weights)
+        totals |= {Term(column, levels[k]).name: found[k] for k in np.flatnonzero(found).tolist()}
+    return totals
 
 
 def _codes(frame: Frame, name: str) -> Ints:

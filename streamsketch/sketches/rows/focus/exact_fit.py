@@ -22,17 +22,17 @@ from streamsketch.kernels.focus import COST, WEIGHT
 from streamsketch.kernels.sums import as_float
 from streamsketch.kernels.types import Flags, Floats, Ints
 from streamsketch.models import (
-    Fit,
     Loss,
     Quantile,
     Sample,
     Solution,
-    fit_solution,
 )
+from streamsketch.models.design import Design
+from streamsketch.models.estimate import Estimate
 from streamsketch.models.losses.loss import pinball_multiple
-from streamsketch.models.model import Model
 from streamsketch.models.solution import minimize_matrix
 from streamsketch.models.solvers.scale import weighted_quantile
+from streamsketch.models.spec import ModelSpec
 from streamsketch.sampling.lewis import lewis_geometry
 from streamsketch.sampling.surrogate import Surrogate
 from streamsketch.sketches.rows.arrivals import Arrivals
@@ -73,13 +73,13 @@ class HeldFocus:
         return cls(store.ledger, radii, store.cells(held), range(len(store.ledger.planes)))
 
     def on(
-        self, schema: Schema, features: Sequence[str], target: str | None, model: Model
+        self, schema: Schema, features: Sequence[str], target: str | None, spec: ModelSpec
     ) -> "HeldFocus | None":
         """The focus with only the planes of this model, if it has any."""
         categories = {name for name in features if schema.kinds.get(name) == "category"}
-        asked = target, model.intercept, frozenset(features), frozenset(categories)
+        asked = target, spec.intercept, frozenset(features), frozenset(categories)
         planes = [k for k, plane in enumerate(self.ledger.planes) if plane.model == asked]
-        is_plain = model.penalty is None and model.transform is None
+        is_plain = spec.penalty is None and spec.transform is None
         return replace(self, planes=planes) if planes and is_plain else None
 
     @property
@@ -96,36 +96,37 @@ class HeldFocus:
         own = {column: levels[0] for column, levels in plane.levels.items()}
         return {column: level for column, level in own.items() if level in schema.levels[column]}
 
-    def fit(self, loss: Loss, sample: Sample, rows: Ints, about: dict[str, Any]) -> Fit | None:
-        """The fit of the `sample` of those held `rows`, or None if the focus cannot serve it.
-
-        `about` has the keywords of `Fit`.
-        """
+    def estimate(self, loss: Loss, design: Design, sample: Sample, rows: Ints) -> Estimate | None:
+        """The fit of the `sample` of those held `rows`, or None if the focus cannot serve it."""
         k = next((k for k in self.planes if self.ledger.planes[k].loss.tau == loss.quantile), None)
         if k is None or self.radii is None:
             return None
         if self.ledger.is_spoiled:
             warn_of_spoiling()
             return None
-        schema = about["schema"]
-        terms = [schema.terms[schema.positions[name]] for name in about["features"]]
         try:
             with np.errstate(all="ignore"):
-                problem = _Problem(self, k, rows, sample, terms)
+                problem = _Problem(self, k, rows, sample, list(design.inputs.terms))
                 found, share, is_exact = problem.solve()
-                sample, helps = problem.with_errors(found.coef, share)
+                judged, helps = problem.with_errors(found.coef, share)
         except np.linalg.LinAlgError:  # from values too large to square; a plain fit warns of them
             return None
         redundant = np.setdiff1d(np.arange(len(found.coef)), problem.geometry.used)
         cost = max(found.cost, 0) * pinball_multiple(loss)
         solution = Solution(found.coef, loss, cost, True, tuple(redundant.tolist()))
-        known = {"exact": is_exact, "rows": problem.total_weight, "skipped": self.incomplete}
-        fit = fit_solution(solution, sample, **about | known)
-        fit._remarks = () if is_exact or helps else (_NO_HELP,)
-        return fit
+        return Estimate(
+            design,
+            solution,
+            judged,
+            is_exact,
+            float(problem.total_weight),
+            sample.count,
+            skipped=self.incomplete or 0,
+            remarks=() if is_exact or helps else (_NO_HELP,),
+        )
 
 
-class _Estimate(NamedTuple):
+class _Point(NamedTuple):
     coef: Floats
     cost: float
     is_minimum: bool  # whether it is proved to be that of the model
@@ -172,7 +173,7 @@ class _Problem:
         is_sure = located & (has_all | self._is_whole[levels].any(axis=0))
         return np.where(is_sure | (self._is_stranger & self._has_all_strangers), 1, chances)
 
-    def solve(self) -> tuple[_Estimate, float, bool]:
+    def solve(self) -> tuple[_Point, float, bool]:
         """The estimate, the ledger's share in it, and whether it is proved to be the optimum."""
         start = np.zeros(len(self._columns))
         used = self.geometry.used
@@ -189,13 +190,13 @@ class _Problem:
         return (found, share, False) if found else (self._plain, 0, False)
 
     @cached_property
-    def _plain(self) -> _Estimate:
+    def _plain(self) -> _Point:
         """The fit of the sample alone."""
         sample, used, coef = self._sample, self.geometry.used, np.zeros(len(self._columns))
         loss = Quantile(self._plane.loss.tau)
         found = minimize_matrix(loss, self._columns.only(used), sample.target, sample.weights)
         coef[used] = found.coef
-        return _Estimate(coef, found.cost, False)
+        return _Point(coef, found.cost, False)
 
     def _residuals_at(self, coef: Floats) -> Floats:
         return self._sample.target - coef @ self._columns
@@ -203,7 +204,7 @@ class _Problem:
     def _slopes_at(self, residuals: Floats) -> Floats:
         return self._copies * (self._plane.loss.tau - (residuals < 0))
 
-    def _minimum(self, start: Floats, share: float, is_walled: bool = False) -> _Estimate | None:
+    def _minimum(self, start: Floats, share: float, is_walled: bool = False) -> _Point | None:
         """The minimum of the model in which the ledger has this share, if there is one."""
         residuals, weights = self._residuals_at(start), self._sample.weights
         unexplained = (self._slopes_at(residuals) - share * self._slopes) / self._chances
@@ -220,7 +221,7 @@ class _Problem:
         after = self._residuals_at(coef)
         sampled = (self._slopes_at(after) - share * self._slopes) @ (after / self._chances)
         moved = self._in_plane_terms(coef) - self._plane.hyperplane.coef
-        return _Estimate(coef, share * (self._cost - self._all_sums @ moved) + sampled, is_minimum)
+        return _Point(coef, share * (self._cost - self._all_sums @ moved) + sampled, is_minimum)
 
     def _walled(self, model: Surrogate) -> Surrogate:
         """The model, with the rows that were not held placed a typical residual away on each side.
@@ -244,7 +245,7 @@ class _Problem:
         found[self._places] = coef
         return found[:-1]
 
-    def _is_optimum(self, found: _Estimate) -> bool:
+    def _is_optimum(self, found: _Point) -> bool:
         """Whether no row that the model only estimates can have changed sides."""
         if not (found.is_minimum and self._has_all_strangers) or self._lacks_a_level:
             return False

@@ -12,6 +12,7 @@ from streamsketch.kernels import focus as kernels
 from streamsketch.kernels.sums import DIGITS, carry
 from streamsketch.kernels.types import Flags, Floats
 from streamsketch.models import Fit
+from streamsketch.models.fit import findings_of
 from streamsketch.sketches.rows.focus.plane import Placed, Plane, StoredRows, is_plain_number
 from streamsketch.sketches.rows.settings import Settings
 
@@ -41,8 +42,8 @@ class Ledger:
         ledger = cls([*map(Plane.of, fits)], is_list)
         if not ledger.planes:
             raise SketchValueError("the list of fits to focus on is empty")
-        for fit in fits if settings.weights is None else ():
-            if fit._weights is not None or (fit.exact and not np.isclose(fit._mean_weight, 1)):
+        for fit in map(findings_of, fits) if settings.weights is None else ():
+            if fit.design.weights is not None or (fit.exact and not np.isclose(fit.mean_weight, 1)):
                 cause = "the focus was fitted with weights, but the sketch's fits will have none"
                 warn(cause, advice="give the sketch {weights} too")
         if used := [name for name in (*settings.ids, settings.weights) if name in ledger.columns]:

@@ -21,7 +21,8 @@ from streamsketch.kernels import focus as kernels
 from streamsketch.kernels.types import Flags, Floats, Ints
 from streamsketch.loss_names import loss_text, parse_loss
 from streamsketch.models import L1, Fit, Quantile
-from streamsketch.models.model import WeightType
+from streamsketch.models.fit import findings_of
+from streamsketch.models.spec import WeightType
 from streamsketch.sketches.rows.arrivals import Arrivals
 from streamsketch.sketches.rows.texts import as_cells, places_among
 
@@ -67,8 +68,11 @@ class Plane:
     @classmethod
     def of(cls, fit: Any) -> "Plane":
         _check(fit)
-        named = dict(zip(fit._schema.names, fit._schema.terms, strict=True))
-        intercept = fit._sample.constant is not None
+        design = findings_of(fit).design
+        named, intercept = (
+            dict(zip(design.schema.names, design.schema.terms, strict=True)),
+            design.intercept,
+        )
         fitted = [CONSTANT] * intercept + [_as_held(named[name]) for name in fit.features]
         baselines = [
             _as_held(named[name]) for name in fit.baselines if named[name].level is not None
@@ -295,8 +299,8 @@ def _hyperplane(fit: Fit, places: list[int], count: int, dense: int) -> kernels.
     It is the Gram-Schmidt process on a root of the covariance, without BLAS, which would give the
     same fit another focus on another machine.
     """
-    errors, order = fit._uncertainty, fit._order
-    root = np.diag(errors.stderr[order]) if errors.root is None else errors.root[order]
+    errors = findings_of(fit).assessment.uncertainty
+    root = np.diag(errors.stderr) if errors.root is None else errors.root
     coef, rest = np.zeros(count), np.zeros((count, len(root)))
     coef[places] = [fit.intercept, *fit.coef][-len(places) :]
     rest[places] = np.nan_to_num(root, posinf=0, neginf=0)

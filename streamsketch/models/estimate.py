@@ -1,0 +1,154 @@
+"""What a route finds, and the conclusions that are drawn from it in the same way on every route."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from streamsketch.errors import warn
+from streamsketch.kernels.types import Floats
+from streamsketch.models.design import Design
+from streamsketch.models.findings import Findings
+from streamsketch.models.inference.assessment import Assessment, Assessor
+from streamsketch.models.inference.clusters import ClusterSums, check_count
+from streamsketch.models.inference.uncertainty import Uncertainty
+from streamsketch.models.sample import Sample
+from streamsketch.models.solution import Solution
+from streamsketch.models.spec import ModelSpec
+
+EXACT_LOSSES = (
+    "only L1, Quantile, Huber, Fair, L1L2 and Lp with a finite p have an exact fit on large data"
+)
+
+
+@dataclass(frozen=True, eq=False)
+class Estimate:
+    """A solution, in the order of the columns of the sample that its errors come from.
+
+    Attributes:
+        exact: whether it is the optimum of all the data, if the solver has converged.
+        weight: that of all the data, if more is known of it than the sample shows.
+        count: the number of rows that have any weight, likewise.
+        pseudo_r2: likewise.
+        remarks: sentences for the summary.
+        is_embedded: whether the sample's rows are mixtures of the data's.
+    """
+
+    design: Design
+    solution: Solution
+    sample: Sample
+    exact: bool
+    weight: float | None = None
+    count: float | None = None
+    pseudo_r2: float | None = None
+    passes: int = 1
+    skipped: int = 0
+    remarks: tuple[str, ...] = ()
+    is_embedded: bool = False
+
+
+@dataclass(frozen=True)
+class Clustering:
+    """How a route sums up clusters: over the rows of its samples, or else in a pass over all."""
+
+    add_rows: Callable[[list[ClusterSums]], Sequence[ClusterSums]]  # may return copies
+    of_sample: bool
+
+
+def concluded(
+    spec: ModelSpec, estimates: Sequence[Estimate], clustering: Clustering | None = None
+) -> list[Findings]:
+    """The findings of estimates from the same rows, with the errors that `spec` asks for."""
+    assessors = [_assessor(spec, each) for each in estimates]
+    sound = [k for k, each in enumerate(assessors) if not each.why_no_errors]
+    if spec.cluster is not None and clustering and sound:
+        sandwiches = [assessors[k].sandwich(is_clustered=True) for k in sound]
+        sums = clustering.add_rows([each.cluster_sums(clustering.of_sample) for each in sandwiches])
+        check_count(len(sums[0]))
+        for k, sandwich, each in zip(sound, sandwiches, sums, strict=True):
+            assessors[k] = assessors[k].clustered(sandwich, each)
+        if not clustering.of_sample:
+            estimates = [replace(each, passes=each.passes + 1) for each in estimates]
+    return [_findings(spec, *pair) for pair in zip(estimates, assessors, strict=True)]
+
+
+def _assessor(spec: ModelSpec, estimate: Estimate) -> Assessor:
+    exact = bool(estimate.exact and estimate.solution.converged)
+    are_copies = spec.weight_type == "frequency"
+    return Assessor(estimate.solution, estimate.sample, exact, are_copies, estimate.pseudo_r2)
+
+
+def _findings(spec: ModelSpec, estimate: Estimate, assessor: Assessor) -> Findings:
+    solution, sample = estimate.solution, estimate.sample
+    rows = _weight(estimate)
+    if spec.weight_type == "sampling":
+        rows = sample.count if estimate.count is None else estimate.count
+    return Findings(
+        estimate.design,
+        *sample.split(solution.coef),
+        solution.loss,
+        solution.penalty,
+        float(solution.cost),
+        bool(solution.converged),
+        assessor.exact,
+        of_mixtures(solution, assessor.null_vector) if estimate.is_embedded else assessor,
+        float(rows),
+        estimate.passes,
+        estimate.skipped,
+        spec.weight_type,
+        sample.mean_copies,
+        estimate.remarks,
+        len(sample.target) if estimate.is_embedded else None,
+    )
+
+
+def _weight(estimate: Estimate) -> float:
+    if estimate.is_embedded:
+        return np.nan
+    return float(estimate.sample.weights.sum() if estimate.weight is None else estimate.weight)
+
+
+def of_mixtures(solution: Solution, null_vector: Floats | None) -> Assessment:
+    """Mixtures of rows say nothing of how many rows there are, or of their noise."""
+    return Assessment(
+        "the rows of an embedding are mixtures, not a sample of the data",
+        Uncertainty.unknown(np.isin(np.arange(len(solution.coef)), solution.redundant)),
+        "it was not made from rows of the data",
+        null_vector=null_vector,
+    )
+
+
+def warn_of(estimate: Estimate) -> None:
+    """Say what is doubtful about an estimate."""
+    solution, loss = estimate.solution, estimate.solution.loss
+    if solution.redundant:
+        warn(_redundancy(estimate))
+    if not solution.converged:
+        warn(f"the solver for {loss!r} did not converge, so the fit may not be the optimum")
+    if not (estimate.exact or estimate.is_embedded) and (caveat := loss.caveat(_weight(estimate))):
+        advice = f"no second pass can find the optimum, since {EXACT_LOSSES}"
+        if loss.has_exact_route:
+            advice = "a second pass over the data does better: see {fit}, or {refine}"
+        warn(caveat, advice=advice)
+
+
+def _redundancy(estimate: Estimate) -> str:
+    sample, redundant = estimate.sample, estimate.solution.redundant
+    names = dict(enumerate(map(repr, estimate.design.features), sample.feature_columns.start))
+    if estimate.is_embedded:  # whose rounding blurs the difference
+        return (
+            "in the sketch these features are empty or redundant (spanned by other columns), so "
+            f"their coefficients are set to 0: {', '.join(names[j] for j in redundant)}"
+        )
+    filled = (sample.weights > 0) @ abs(sample.design) > 0
+    parts = []
+    for has_values, why in (
+        (False, "empty" if estimate.exact else "empty in the sampled rows"),
+        (True, "redundant (spanned by other columns)"),
+    ):
+        columns = [j for j in redundant if filled[j] == has_values]
+        if columns:
+            listed = ", ".join(names.get(j, "the intercept") for j in columns)
+            parts.append(f"{listed} {'is' if len(columns) == 1 else 'are'} {why}")
+    which = "its coefficient is" if len(redundant) == 1 else "their coefficients are"
+    return f"{' and '.join(parts)}, so {which} set to 0"

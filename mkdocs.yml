@@ -38,9 +38,9 @@ plugins:
             docstring_section_style: list
             # A docstring may describe several arguments in one entry, as in "X, strict: ...".
             docstring_options: {warn_missing_types: false, warn_unknown_params: false}
-            extensions: [docs/hooks.py:FencedExamples]
+            extensions: [docs/hooks.py:FencedExamples, docs/hooks.py:PublicDefaults]
             filters: ["!^_"]
-            inherited_members: true
+            line_length: 80
             merge_init_into_class: true
             separate_signature: true
             show_bases: false

@@ -28,8 +28,8 @@ PUBLIC = {
     "sketches.rows.sketch": "RowSketch",
     "sketches.linear.sampler": "L1Sampler",
     "models": (
-        "BoxNorm Fair Fit Huber KSupport L1 L1L2 Lasso Lp MaxMix Orlicz Quantile Ridge SumMix "
-        "SymmetricNorm TopK"
+        "BoxNorm Fair Fit Huber KSupport L1 L1L2 Lasso Loss Lp MaxMix Orlicz Quantile Ridge "
+        "SumMix SymmetricNorm TopK"
     ),
 }
 # The other classes whose objects a user may get hold of.

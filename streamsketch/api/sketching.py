@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Callable, Mapping, Sized
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, cast
 
 from streamsketch.api import jobs
 from streamsketch.api.checkpoint import Checkpoint
@@ -17,7 +17,11 @@ from streamsketch.sketches.linear.regression import RegressionSketch, with_setti
 from streamsketch.sketches.linear.state import RESOLUTION
 
 if TYPE_CHECKING:
+    from typing_extensions import TypeVar
+
     from streamsketch.sketches.rows.sketch import RowSketch
+
+    Like = TypeVar("Like", bound=RegressionSketch | RowSketch, default=RegressionSketch)
 
 _LEAST_ROOM = 8  # levels that `memory` leaves room for in each category
 _DEFAULT_MAX_ROWS = 2**34
@@ -33,12 +37,12 @@ def sketch(
     categorical: Columns = (),
     numeric: Columns = (),
     exclude: Columns = (),
-    like: "RegressionSketch | RowSketch | None" = None,
+    like: "Like | None" = None,
     memory: int | None = None,
     executor: Any = None,
     checkpoint: str | os.PathLike[str] | None = None,
     **settings: Any,
-) -> Any:
+) -> "Like":
     """Return the `RegressionSketch` of a source, from one pass in bounded memory.
 
     A text column becomes an indicator for each level, and gains more as later rows or merges bring
@@ -75,7 +79,7 @@ def sketch(
         given = columns, ids, weights, memory, categorical, numeric, exclude
         if settings or dropna or any(map(_is_given, given)):
             raise SketchTypeError("like settles the columns and the settings, so leave those out")
-        return _of_rows(source, empty, executor, checkpoint)
+        return cast("Like", _of_rows(source, empty, executor, checkpoint))
     if like is None:
         memory = None if memory is None else whole_number(memory, "memory", 1)
         make, recipe = maker(memory, settings), [memory, settings]
@@ -95,7 +99,7 @@ def sketch(
         found = jobs.sketch_of(scan, make, executor, saved, memory)
     if saved:
         saved.remove()
-    return found
+    return cast("Like", found)
 
 
 def _empty_like(like: Any) -> "RowSketch":

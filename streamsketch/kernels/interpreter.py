@@ -9,7 +9,7 @@ import dis
 import functools
 import time
 from collections.abc import Callable, Iterator
-from types import FunctionType, SimpleNamespace
+from types import CodeType, FunctionType, SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -65,9 +65,9 @@ class Interpreter:
 
     def _translate(self, function: Any) -> Callable[..., Any]:
         """The same code, with the Python meaning of each global name that it uses."""
-        if any(step.argrepr in _ROUNDED_DIFFERENTLY for step in dis.get_instructions(function)):
-            raise NeedsCompiling
         known, code = function.__globals__, function.__code__
+        if not _ROUNDED_DIFFERENTLY.isdisjoint(_words_in(code)):
+            raise NeedsCompiling
         names = {name: self._meaning(known[name]) for name in code.co_names if name in known}
         names |= {"range": self._range, "min": _without_nan(min), "max": _without_nan(max)}
         return FunctionType(code, names, None, function.__defaults__, function.__closure__)
@@ -83,6 +83,15 @@ class Interpreter:
         if self._steps > STEPS:
             raise NeedsCompiling
         return steps
+
+
+def _words_in(code: CodeType) -> Iterator[str]:
+    """The operators, attributes and global names that some code uses, with its inner functions."""
+    yield from code.co_names
+    yield from (step.argrepr for step in dis.get_instructions(code) if step.opname == "BINARY_OP")
+    for inner in code.co_consts:
+        if isinstance(inner, CodeType):
+            yield from _words_in(inner)
 
 
 def _arrays_in(value: Any) -> Iterator[Any]:

@@ -12,7 +12,7 @@ from streamsketch.models.fit import Fit
 from streamsketch.models.fit_record import LARGEST_BYTES, MALFORMED, check_size, checksum, restored
 
 
-def load_fit(path: str | os.PathLike[str], formula: str | None = None) -> Any:
+def load_fit(path: str | os.PathLike[str], formula: str | None = None) -> Fit | Any:
     """Return the `Fit` that `Fit.save` wrote or ``--json`` printed, or a list if it has several.
 
     The fit predicts, and has its summary and error bars. Nothing in the file is run as code, so a

@@ -2,15 +2,22 @@
 
 import os
 from importlib import import_module
-from typing import Any
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 from streamsketch.data.atomic import checked_path
 from streamsketch.errors import SketchValueError
 from streamsketch.sketches import fileformat
 from streamsketch.sketches.saving import Saveable
 
+if TYPE_CHECKING:
+    from streamsketch.sketches.linear.regression import RegressionSketch
+    from streamsketch.sketches.rows.sketch import RowSketch
 
-def from_bytes(data: bytes) -> Any:
+# Editors offer what the usual two have, and `isinstance` narrows it to any other kind.
+Loaded: TypeAlias = "RegressionSketch | RowSketch | Any"
+
+
+def from_bytes(data: bytes) -> Loaded:
     """Return the sketch that `to_bytes` wrote, whatever its kind.
 
     Args:
@@ -30,7 +37,7 @@ def from_bytes(data: bytes) -> Any:
     return Saveable.kinds[kind]._from_contents(contents)
 
 
-def load(path: str | os.PathLike[str]) -> Any:
+def load(path: str | os.PathLike[str]) -> Loaded:
     """Return the sketch that `save` wrote, whatever its kind.
 
     Args:

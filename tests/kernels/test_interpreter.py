@@ -63,8 +63,29 @@ def _method(values):
     return values.sum()
 
 
+def _builtin(values):
+    values[0] += 1
+    return sum(values)
+
+
+def _inner_power(values):
+    def cube(value):
+        return value**3
+
+    values[0] += 1
+    return cube(values[0])
+
+
 @pytest.mark.parametrize(
-    ("function", "result"), [(_intrinsic, 3), (_division, np.inf), (_logarithm, 0), (_method, 1)]
+    ("function", "result"),
+    [
+        (_intrinsic, 3),
+        (_division, np.inf),
+        (_logarithm, 0),
+        (_method, 1),
+        (_builtin, 1),
+        (_inner_power, 1),
+    ],
 )
 def test_what_python_would_do_differently_is_compiled(fresh, function, result):
     compiled, values = fresh(function), np.zeros(1)

@@ -148,14 +148,20 @@ class Table(Files, Recorded):
     def _record(self) -> Record:
         if not self.rereadable:
             raise SketchTypeError("a table that reads a pipe cannot be pickled")
+        if not self._inputs:  # a piece on its way to a worker, with all that has been found
+            return {"piece": vars(self)}
         files = [(stream.path, *entry[1:]) for entry, stream in self._inputs]
         return {"files": files, "options": self.options, "usual": self._usual}
 
     def _take_record(self, record: Record) -> None:
-        self.options, self._unopened = record["options"], record
+        vars(self).update(
+            record.get("piece") or {"options": record["options"], "_unopened": record}
+        )
 
     def _take_old_state(self, state: Any) -> None:
         files: list[tuple[str, dict[str, Any], frozenset[str]]]
+        if any(part.start or part.stop for part in state["_parts"]) or state.get("_inputs") == []:
+            raise SketchValueError("this pickle holds only a piece of a table, meant for a worker")
         if "_first" in state:  # 0.1.0
             paths = dict.fromkeys(part.source.stream.path for part in state["_parts"])
             files = [(path, {}, frozenset[str]()) for path in paths]

@@ -95,11 +95,11 @@ class Files(Source):
         self._checked: set[tuple[str, str]] = set()
         self._declared = set(map(self.resolve, self.options.categorical))
 
-    def _variant(self) -> "Files":
-        """A shallow copy. It is of this very class, which pickles with all that it has found."""
-        source = Files.__new__(Files)
+    def _variant(self, kind: type["Files"], **changes: Any) -> "Files":
+        """A shallow copy. One of this very class pickles with all that it has found."""
+        source = kind.__new__(kind)
         _ = self.columns  # a subclass may open its files only now
-        vars(source).update(vars(self))
+        vars(source).update(vars(self), **changes)
         return source
 
     def with_usual(self, usual: ReadOptions) -> "Files":
@@ -107,14 +107,14 @@ class Files(Source):
         layout = replace(usual, missing=(), trim=False, categorical=(), numeric=())
         if usual == self._usual or layout == ReadOptions() or not self._inputs:
             return self
-        source = self._variant()
+        source = self._variant(Files)
         source._open(usual)
         return source
 
     def united(self) -> "Files":
         if self._is_united:
             return self
-        source, known, late = self._variant(), {*map(folded, self.columns)}, []
+        source, known, late = self._variant(Files), {*map(folded, self.columns)}, []
         for file in self._files:
             file.find_all_columns()
             late += [name for name in _features(file) if folded(name) not in known]
@@ -332,10 +332,10 @@ class Files(Source):
                     group[-1] = replace(group[-1], stop=stop, last_byte=last)
                 else:
                     group.append(_Part(part.file, start, stop, first, last))
-        pieces = [self._variant() for _ in groups]
-        for piece, group in zip(pieces, groups.values(), strict=True):
-            piece._parts, piece.bytes_done, piece._inputs = group, 0, []
-        return pieces
+        return [self._piece(group) for group in groups.values()]
+
+    def _piece(self, parts: list[_Part]) -> "Files":
+        return self._variant(type(self), _parts=parts, bytes_done=0, _inputs=[])
 
 
 def _some(names: list[str]) -> str:

@@ -49,6 +49,7 @@ HOMES = {n: home for each in (PUBLIC, _RETURNED) for home in each for n in each[
 # What the pickles of 0.1.0 and 0.2.0 name. A name that is not in `HOMES` is loaded as a `Relic`.
 FORMER = {
     # Both releases.
+    "errors": "Place SketchError SketchTypeError SketchValueError SketchWarning",
     "sketches.embeddings.cauchy": "CauchySketch",
     "sketches.embeddings.countsketch": "CountSketch",
     "sketches.embeddings.exponential": "ExponentialSketch",

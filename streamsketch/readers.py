@@ -148,7 +148,7 @@ class Table(Files, Recorded):
     def _record(self) -> Record:
         if not self.rereadable:
             raise SketchTypeError("a table that reads a pipe cannot be pickled")
-        if not self._inputs:  # a piece on its way to a worker, with all that has been found
+        if self._is_united or not self._inputs:  # on its way to a worker, with all that was found
             return {"piece": vars(self)}
         files = [(stream.path, *entry[1:]) for entry, stream in self._inputs]
         return {"files": files, "options": self.options, "usual": self._usual}

@@ -13,7 +13,7 @@ from streamsketch.data.doubts import check_levels
 from streamsketch.data.names import column_names
 from streamsketch.data.options import ReadOptions
 from streamsketch.data.scan import Scan
-from streamsketch.data.schema import Kind, Schema, Term
+from streamsketch.data.schema import Schema, Term
 from streamsketch.data.tables import Frame, Matrix, is_frame
 from streamsketch.errors import SketchError, SketchTypeError, SketchValueError
 from streamsketch.kernels.types import Floats
@@ -24,6 +24,7 @@ from streamsketch.models.losses.loss import pinball_multiple
 from streamsketch.models.losses.penalties import checked_penalty
 from streamsketch.pickles import Record, Recorded
 from streamsketch.sketches.linear.regression import RegressionSketch
+from streamsketch.values.types import Kind
 
 try:
     from sklearn.base import BaseEstimator, RegressorMixin

@@ -1,6 +1,7 @@
 """What the releases pickled or saved still works, and a new pickle names nothing that can move."""
 
 import copy
+import copyreg
 import json
 import pickle
 import pickletools
@@ -92,7 +93,9 @@ def test_every_former_name_is_still_to_be_found():
 
 
 @pytest.mark.parametrize("name", record.PICKLES)
-def test_a_new_pickle_names_only_the_stable_function(name):
+def test_a_new_pickle_names_only_the_stable_function(name, monkeypatch):
+    # Dask has tblib pickle every exception in its own way, by the module of its class.
+    monkeypatch.delitem(copyreg.dispatch_table, ss.SketchValueError, raising=False)
     make, use = record.PICKLES[name]
     data = pickle.dumps(make())
     texts = {text for _, text, _ in pickletools.genops(data) if isinstance(text, str)}

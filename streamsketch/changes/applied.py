@@ -16,12 +16,12 @@ import numpy as np
 from xxhash import xxh3_64_intdigest
 
 from streamsketch.changes.journal import Row, Wants
-from streamsketch.data import cells
 from streamsketch.errors import SketchValueError
+from streamsketch.values import levels
 
 MOST_HASHES = 4096  # of the rows that go, and again of those that come; 20 bytes each in a file
 _NUMBERS = (float, Decimal, bool, np.floating, np.bool_)
-_spelled = functools.lru_cache(1024)(cells.spelled)  # most text is a few levels
+_spelled = functools.lru_cache(1024)(levels.spelled)  # most text is a few levels
 
 
 @dataclass

@@ -6,6 +6,8 @@ import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+from streamsketch.values.database import structured_time
+
 Decoder = Callable[[Any], Any]
 
 _EPOCH = datetime.datetime(1970, 1, 1)
@@ -36,14 +38,15 @@ def unavailable(row: dict[str, Any]) -> list[str]:
 
 
 def decimal(value: Any, scale: int) -> int | float:
-    """A number in base 64 and two's complement, unless the converter has written it out.
+    """A number in two's complement, as bytes or base 64, unless the converter wrote it out.
 
     >>> decimal("AfQ=", 2), decimal("/w==", 0), decimal(1.5, 2)
     (5.0, -1, 1.5)
     """
-    if not isinstance(value, str):
+    if not isinstance(value, str | bytes | bytearray):
         return value
-    whole = int.from_bytes(base64.b64decode(value, validate=True), signed=True)
+    raw = base64.b64decode(value, validate=True) if isinstance(value, str) else value
+    whole = int.from_bytes(raw, signed=True)
     return whole / 10**scale if scale > 0 else whole * 10**-scale
 
 
@@ -75,9 +78,9 @@ def _local(text: str) -> str:
     return text.removesuffix("Z")
 
 
-def _binary(value: str) -> str:
+def _binary(value: str | bytes) -> str:
     """As Postgres spells it."""
-    return "\\x" + base64.b64decode(value).hex()
+    return "\\x" + (base64.b64decode(value) if isinstance(value, str) else value).hex()
 
 
 # By the last part of a type's name, which is the same in Connect's own types and in Debezium's.
@@ -117,6 +120,8 @@ class Columns(NamedTuple):
                 found.decoders[column] = functools.partial(decimal, scale=scale)
             elif type_ in _DECODERS:
                 found.decoders[column] = _DECODERS[type_]
+            elif type_.startswith("Structured"):
+                found.decoders[column] = structured_time
             elif field["type"] == "bytes":
                 found.decoders[column], found.hints[column] = _binary, "text"
             elif type_:

@@ -11,11 +11,11 @@ from typing import Any
 
 from streamsketch.changes.frames import id_column
 from streamsketch.changes.journal import Change, Wants
-from streamsketch.data import times
 from streamsketch.data.names import shown
 from streamsketch.data.schema import Schema
 from streamsketch.data.tables import Frame
 from streamsketch.errors import SketchError, warn
+from streamsketch.values import times
 
 _LOOKED_AT = 32  # changes of a batch, to see whether its ids are of such a kind
 _TRUTHS = {"t": 1.0, "true": 1.0, "f": 0.0, "false": 0.0}

@@ -17,9 +17,10 @@ from streamsketch.changes.journal import (
 from streamsketch.changes.versioned import Versioned
 from streamsketch.data.block import Block
 from streamsketch.data.names import shown
-from streamsketch.data.schema import Kind, Schema
+from streamsketch.data.schema import Schema
 from streamsketch.data.source import Source
 from streamsketch.errors import SketchValueError, warn
+from streamsketch.values.types import Kind
 
 TYPE, VERSION = "_change_type", "_commit_version"
 COUNTS, TIME, PROGRESS = ("mz_diff", "diff"), "mz_timestamp", "mz_progressed"
@@ -206,5 +207,5 @@ def _rows(block: Block, ids: tuple[str, ...]) -> list[Row]:
         cells[np.isnan(values)] = None
         columns[name] = cells.tolist()
     for name, (levels, codes) in block.categories.items():
-        columns[name] = np.array([*levels, None], object)[codes].tolist()
+        columns[name] = np.array([*map(str, levels), None], object)[codes].tolist()
     return [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]

@@ -1,7 +1,7 @@
 """Consecutive rows of a table, with missing values marked and categories as codes."""
 
 import operator
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from itertools import repeat
@@ -13,6 +13,8 @@ from streamsketch.data.arrays import is_sparse
 from streamsketch.data.schema import Schema, Term
 from streamsketch.errors import Place, SketchError
 from streamsketch.kernels.types import Flags, Floats, Ints
+from streamsketch.values.levels import named
+from streamsketch.values.types import Type
 
 _TILE_VALUES = 1 << 15
 # With this many columns for each value of a row, a sparse matrix is the faster one to sweep.
@@ -28,6 +30,21 @@ class Codes(NamedTuple):
     levels: Sequence[str]
     codes: Ints
 
+    @classmethod
+    def of(cls, names: Sequence[str | None], codes: Ints) -> "Codes":
+        """From names that may be repeated, or be None for a missing value."""
+        places = {
+            name: k for k, name in enumerate(n for n in dict.fromkeys(names) if n is not None)
+        }
+        if len(places) < len(names):
+            codes = np.array([*(places.get(name, -1) for name in names), -1])[codes]  # type: ignore[arg-type]
+        return cls(list(places), codes)
+
+    def among(self, known: Collection[str]) -> "Codes":
+        """The same, with the name of a `known` level wherever one is meant."""
+        names = named(self.levels, known)
+        return self if names is self.levels else Codes.of(names, self.codes)
+
 
 @dataclass(frozen=True)
 class Block:
@@ -41,6 +58,7 @@ class Block:
         locate: says where a row of this block is in its source.
         resume: JSON data from which a source can go on after this block, if it can.
         origin: where it starts in files, whose blocks are the same however they are split.
+        types: what the source's own cells were, for the columns of numbers and times.
         filler: whether the block only stands in for lines that are not data, such as totals.
     """
 
@@ -54,6 +72,7 @@ class Block:
     resume: Any = None
     origin: tuple[int, ...] = ()
     filler: bool = False
+    types: Mapping[str, Type | None] = field(default_factory=dict)
 
     def __len__(self) -> int:
         return self.rows

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from streamsketch.data import cells, doubts
+from streamsketch.data import doubts
 from streamsketch.data.clusters import cluster_column, with_labels
 from streamsketch.data.names import (
     Column,
@@ -18,10 +18,12 @@ from streamsketch.data.names import (
     unknown_column,
 )
 from streamsketch.data.scan import Scan
-from streamsketch.data.schema import Kind, Schema, Term
+from streamsketch.data.schema import Schema, Term
 from streamsketch.data.source import Source
 from streamsketch.errors import SketchError, SketchTypeError, SketchValueError, warn
 from streamsketch.kernels.types import Floats
+from streamsketch.values import cells
+from streamsketch.values.types import Kind
 
 _PANDAS_INDEX = re.compile(r"__index_level_\d+__")  # as Arrow and Parquet keep one without a name
 

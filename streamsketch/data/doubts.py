@@ -3,12 +3,14 @@
 import re
 import unicodedata
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 
-from streamsketch.data import cells, times
 from streamsketch.data.names import folded, listed, shown
 from streamsketch.data.source import Source
-from streamsketch.errors import SketchValueError, warn
+from streamsketch.errors import Place, SketchError, SketchTypeError, SketchValueError, warn
+from streamsketch.values import cells, times
+from streamsketch.values.levels import near_twin
+from streamsketch.values.types import described
 
 _NUMBER = re.compile(r"\s*[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?\s*")
 _ROW_NUMBER = re.compile(
@@ -54,6 +56,25 @@ def warn_of_levels(name: str, counts: Counter[str], known: Iterable[str], by_def
         if len(levels) > 1 and any(level in counts for level in levels):
             cause = f"has levels that differ only in case or spaces: {listed(levels, 5)}"
             warn(cause, column=name, advice="unify them, or name it in {categorical} to keep them")
+            return
+
+
+def changed_type(name: str, earlier: str | None, now: str | None, place: Place) -> SketchError:
+    cause = f"holds {described(now)}, but it held {described(earlier)} before"
+    return SketchTypeError(cause, place=place, column=name)
+
+
+def warn_of_late_categories(name: str, earlier: str | None) -> None:
+    """Had these rows come first, the column would be a category."""
+    cause = f"comes as categories, but it held {described(earlier)} before, and is read so"
+    warn(cause, column=name, advice="say which it is with {categorical} or {numeric}")
+
+
+def warn_of_near_twins(name: str, new: Iterable[str], known: Collection[str]) -> None:
+    for level in new if known else ():
+        if twin := near_twin(level, known):
+            cause = f"has {shown(level)} beside {shown(twin)}, as another level"
+            warn(cause, column=name, advice="if they are one, spell or type them in one way")
             return
 
 

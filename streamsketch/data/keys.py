@@ -1,84 +1,19 @@
-"""Row keys. An integer is its own 64 bits; text, bytes, UUIDs and tuples are hashed to 64."""
+"""Many row keys, from a sequence or an array."""
 
-import operator
-import struct
 import uuid
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
 from streamsketch.data.arrays import as_array, contiguous
-from streamsketch.data.cells import integer_or_text
-from streamsketch.errors import Place, SketchError, SketchTypeError, SketchValueError, warn
+from streamsketch.errors import Place, SketchError, SketchTypeError, SketchValueError
 from streamsketch.kernels.types import Words
-
-KeyFunction = Callable[[Any], int]
+from streamsketch.values.keys import KeyFunction
 
 # They can be iterated, but are one key, or have no order that lines up with other arguments.
 NOT_SEQUENCES = (str, bytes, bytearray, set, frozenset, Mapping)
 _ONE_KEY = (int, str, bytes, bytearray, np.integer, uuid.UUID)
-
-
-def key_function(key_hash: str, as_cells: bool = False, takes_flags: bool = False) -> KeyFunction:
-    """Return the function from any key to its signed 64-bit integer.
-
-    If keys are read `as_cells` of a table, text that spells an integer is that integer.
-    If it `takes_flags`, True and False are 1 and 0, with a warning.
-    """
-    digest: Callable[[bytes], int]
-    if key_hash == "xxh3":
-        from xxhash import xxh3_64_intdigest as digest
-    elif key_hash == "murmur3":
-        from mmh3 import mmh3_x64_128_utupledigest
-
-        def digest(data: bytes) -> int:
-            return mmh3_x64_128_utupledigest(data, 0)[0]
-    else:
-        raise SketchValueError(f"key_hash must be 'xxh3' or 'murmur3', not {key_hash!r}")
-
-    def key_of(key: Any) -> int:
-        if isinstance(key, str):
-            try:
-                word = digest(key.encode())
-            except UnicodeError:
-                raise SketchValueError(f"the key {key!r} is not valid Unicode") from None
-        elif isinstance(key, int):
-            if takes_flags and type(key) is bool:
-                warn(f"the key {key} is taken for the integer {key:d}")
-                return int(key)
-            word = _integer(key)
-        elif isinstance(key, bytes | bytearray):
-            word = digest(bytes(key))
-        elif isinstance(key, uuid.UUID):  # as its text, which is how files have it
-            word = digest(str(key).encode())
-        elif isinstance(key, tuple) and key:  # no text starts with the byte FF
-            word = digest(b"\xff" + struct.pack(f"<{len(key)}q", *map(key_of, key)))
-        else:
-            word = _integer(key)
-        return word - 2**64 if word >= 2**63 else word
-
-    def key_of_cell(key: Any) -> int:
-        if isinstance(key, str):
-            return key_of(integer_or_text(key) if key[-1:].isdigit() else key)
-        return key_of(tuple(map(key_of_cell, key)) if isinstance(key, tuple) else key)
-
-    return key_of_cell if as_cells else key_of
-
-
-def _integer(key: Any) -> int:
-    try:
-        word = None if isinstance(key, (bool, np.bool_)) else operator.index(key)
-    except TypeError:
-        word = None
-    if word is None:
-        raise SketchTypeError(
-            "a key must be an int, str, bytes, UUID or a tuple of those, "
-            f"not the {type(key).__name__} {key!r}"
-        )
-    if not -(2**63) <= word < 2**64:
-        raise SketchValueError(f"the key {word} does not fit in 64 bits")
-    return word
 
 
 def as_id_array(ids: Any) -> Any:

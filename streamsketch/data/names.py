@@ -7,24 +7,15 @@ from collections.abc import Collection, Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
-from xxhash import xxh3_64_hexdigest
 
 from streamsketch.data.arrays import whole_number
 from streamsketch.errors import SketchTypeError, SketchValueError
+from streamsketch.values.display import SHOWN_LETTERS, listed, shown
 
 Column = int | str
 Columns = Iterable[Column] | Column | None
 MAX_COLUMNS = 2**16
-MAX_TEXT_BYTES = 256  # of a text that a `RowSketch` keeps
-_SHOWN_LETTERS = 60
-
-
-def cut(text: bytes) -> bytes:
-    """Text within the limit. One that is cut ends in a hash of the whole, and so stays distinct."""
-    if len(text) <= MAX_TEXT_BYTES:
-        return text
-    end = f"…{xxh3_64_hexdigest(text)}".encode()
-    return text[: MAX_TEXT_BYTES - len(end)].decode(errors="ignore").encode() + end
+MAX_FILE_COLUMNS = 2**20  # of which a fit or a sketch uses some
 
 
 def column_names(columns: int | Iterable[str]) -> tuple[str, ...]:
@@ -73,8 +64,8 @@ def unknown_column(names: Sequence[str], name: str) -> SketchValueError:
     """The error for a name that is not among `names`, with the nearest that is."""
     if not len(names):
         return SketchValueError(f"unknown column {name!r}; the data has no columns", column=name)
-    known = {each[:_SHOWN_LETTERS].casefold(): each for each in reversed(names)}
-    near = difflib.get_close_matches(name[:_SHOWN_LETTERS].casefold(), known, n=1)
+    known = {each[:SHOWN_LETTERS].casefold(): each for each in reversed(names)}
+    near = difflib.get_close_matches(name[:SHOWN_LETTERS].casefold(), known, n=1)
     hint = f"did you mean {shown(known[near[0]])}?" if near else f"the columns are {listed(names)}"
     return SketchValueError(f"unknown column {name!r}; {hint}", column=name)
 
@@ -88,23 +79,6 @@ def matches(names: Sequence[str], name: str) -> list[int]:
     wanted = folded(name)
     exact = [j for j, known in enumerate(names) if known == name and wanted]
     return exact or [j for j, known in enumerate(names) if wanted and folded(known) == wanted]
-
-
-def shown(value: Any) -> str:
-    """A name or a cell in quotes, cut short if it is long."""
-    text = str(value)
-    return repr(text if len(text) <= _SHOWN_LETTERS else text[:_SHOWN_LETTERS] + "...")
-
-
-def listed(names: Iterable[str], most: int = 20) -> str:
-    """Names in quotes, of which only the first few are shown.
-
-    >>> listed("abc", most=2)
-    "'a', 'b' and 1 more"
-    """
-    names = list(names)
-    more = f" and {len(names) - most:,} more" if len(names) > most else ""
-    return ", ".join(map(shown, names[:most])) + more
 
 
 def listed_columns(names: Collection[str]) -> str:

@@ -166,7 +166,17 @@ def _by_label(data: Any, schema: Schema) -> Any:
     row = labelled(first) if _is_vector(first) else None
     if not row or {*schema.names, *schema.groups}.isdisjoint(row):
         return data
+    if first is not data and _is_in_order(list(row), schema):
+        return data
     return row if first is data else [labelled(each) or each for each in data]
+
+
+def _is_in_order(labels: list[Any], schema: Schema) -> bool:
+    """Whether some labels are other words than the schema's names, and none is out of its place."""
+    names = schema.names
+    if len(labels) != len(names) or {*labels} >= {*schema.kinds} or {*labels} == {*names}:
+        return False
+    return all(mine == name or mine not in names for mine, name in zip(labels, names, strict=True))
 
 
 def plain_block(schema: Schema, data: Any, ids: Any = None, weights: Any = None) -> Block | None:

@@ -12,9 +12,10 @@ from streamsketch.data.arrays import as_array
 from streamsketch.data.block import Block
 from streamsketch.data.keys import as_id_array
 from streamsketch.data.schema import Schema
-from streamsketch.data.source import DeclaredLevels, Form, Source
+from streamsketch.data.source import DeclaredLevels, Source
 from streamsketch.data.tables import Frame, InMemory, Matrix, is_frame
 from streamsketch.errors import SketchTypeError, SketchValueError
+from streamsketch.values.column import Column
 
 
 class Partitions(Source):
@@ -36,6 +37,7 @@ class Partitions(Source):
             raise SketchTypeError(f"a Dask source must be an array or a data frame, not a {kind}")
         self.columns, self.labels = self._head.columns, self._head.labels
         self.named, self._vectors = self._head.named, dict[str, Any]()
+        self._examples: dict[int, Column] = {}
         self._hold(collection)
 
     def _hold(self, collection: Any) -> None:
@@ -43,23 +45,22 @@ class Partitions(Source):
         if self._is_array and not math.isnan(collection.shape[0]):
             self.lengths, self.count = collection.chunks[0], collection.shape[0]
 
-    def form(self, name: str) -> Form:
-        return self._sample(name, untyped=("object",)).form(name)
+    def example(self, name: str, with_values: bool = False) -> Column:
+        """If its type does not show what a column holds, the first partition with a value does."""
+        j, head = self.position(name), self._head.renamed(self.columns)
+        if self._is_array or not (with_values or self._collection.dtypes.iloc[j] == "object"):
+            return head.example(name)
+        if j not in self._examples:
+            parts = (part.compute() for part in self._collection.iloc[:, [j]].partitions)
+            found = next((part for part in parts if part.iloc[:, 0].notna().any()), None)
+            table = Frame({name: []}) if found is None else Frame(found).renamed([name])
+            self._examples[j] = table.example(name, with_values=True)
+        return self._examples[j]
 
     def declared_levels(self, name: str) -> DeclaredLevels | None:
         declared = self._head.renamed(self.columns).declared_levels(name)
         is_known = declared and self._collection.iloc[:, self.position(name)].cat.known
         return declared if is_known else None
-
-    def holds_times(self, name: str) -> bool:
-        return self._sample(name, untyped=("object", "str")).holds_times(name)
-
-    def _sample(self, name: str, untyped: tuple[str, ...]) -> InMemory:
-        """A table that shows what a column holds: the first partition, if it is untyped."""
-        j = self.position(name)
-        if self._is_array or not str(self._collection.dtypes.iloc[j]).startswith(untyped):
-            return self._head.renamed(self.columns)
-        return Frame(self._collection.iloc[:, [j]].partitions[0].compute()).renamed([name])
 
     def beside(self, ids: Any, weights: Any) -> Source:
         if not self._is_array:

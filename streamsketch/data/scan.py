@@ -4,17 +4,25 @@ import copy
 import itertools
 from collections import Counter
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any, Literal
 
 import numpy as np
 
 from streamsketch.data.arrays import SKIP_GAPS
 from streamsketch.data.block import Block
-from streamsketch.data.doubts import check_levels, warn_of_levels
+from streamsketch.data.doubts import (
+    changed_type,
+    check_levels,
+    warn_of_late_categories,
+    warn_of_levels,
+    warn_of_near_twins,
+)
 from streamsketch.data.schema import MAX_LEVELS, Schema, too_many_levels
 from streamsketch.data.source import Source
 from streamsketch.data.tally import Skipped, Tally
 from streamsketch.errors import SketchValueError, warn
+from streamsketch.values.types import Type, widened
 
 # What to do with a row that has a missing value. Under "refuse", NaN is left for the kernels to
 # find, since they look at every number anyway.
@@ -44,6 +52,7 @@ class Scan:
         self.source, self.schema, self.guessed, self.grows = source, schema, guessed or {}, grows
         self.gaps = gaps or ("skip" if schema.dropna or source.in_files else "refuse")
         self.tally, self._known = Tally(), schema.levels
+        self._types: dict[str, Type | None] = {}  # of the columns that are more than numbers
         self._begun: Iterator[Block] | None = None
         self._held: list[Block] | None = None
 
@@ -95,7 +104,7 @@ class Scan:
         """Take account of a block as the source gave it, and return what is to be used of it."""
         if block.filler:
             return block if self.gaps == "keep" else None
-        complete = block
+        block = complete = self._as_known(block) if self.grows else block
         if gaps := block.gaps(self.schema, numbers=self.gaps != "refuse"):
             if self.gaps == "refuse":
                 row, name = min((int(flags.argmax()), name) for name, flags in gaps.items())
@@ -107,6 +116,27 @@ class Scan:
         for name in complete.categories if self.grows else ():
             self._count_levels(name, complete)
         return block if self.gaps == "keep" else complete if len(complete) else None
+
+    def _as_known(self, block: Block) -> Block:
+        """A block with the names that earlier ones gave its levels. Their types must agree."""
+        for name, type_ in block.types.items():
+            if type_ != self._types.get(name, "number"):
+                self._note_type(name, type_, block)
+        known = self.schema.levels
+        categories = {name: codes.among(known[name]) for name, codes in block.categories.items()}
+        return replace(block, categories=categories) if categories else block
+
+    def _note_type(self, name: str, type_: Type | None, block: Block) -> None:
+        earlier = self._types.get(name)
+        if self.schema.kinds.get(name) == "time":
+            try:
+                self._types[name] = widened(earlier, type_)
+            except ValueError:
+                raise changed_type(name, earlier, type_, block.locate(0)) from None
+        elif type_ == "categories":
+            self._types[name] = type_
+            if self.schema.from_table and name not in self.schema.options.numeric:
+                warn_of_late_categories(name, "number")
 
     def _count_levels(self, name: str, block: Block) -> None:
         levels, codes = block.categories[name]
@@ -124,6 +154,7 @@ class Scan:
             error.place = block.locate(int(np.argmax(codes == new[MAX_LEVELS - len(known)])))
             raise error
         if new:
+            warn_of_near_twins(name, [levels[k] for k in new], self._known.get(name, ()))
             self.schema = self.schema.with_levels({name: [levels[k] for k in new]})
 
     def review(self) -> None:

@@ -8,14 +8,14 @@ import re
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, Literal, NamedTuple
+from typing import Any, NamedTuple
 
-from streamsketch.data import times
 from streamsketch.data.names import column_names, folded, listed
 from streamsketch.data.options import ReadOptions
 from streamsketch.errors import SketchValueError, in_words
+from streamsketch.values import levels as level_names
+from streamsketch.values.types import Kind
 
-Kind = Literal["number", "category", "time"]
 MAX_LEVELS = 1000
 # The "=" of "age>=18" or "score (1=best)" is part of a name.
 _INDICATOR = re.compile(r"((?:[^=(\[]|\([^=)]*\)|\[[^=\]]*\])*(?<![<>!]))=(.*)", re.DOTALL)
@@ -65,6 +65,9 @@ class Schema:
         positional: whether the names are only ``x0``, ``x1``, ..., so that any others will do.
         verbatim_ids: whether text in Parquet is an id as it stands, as it is in memory. The linear
             sketches have always read it as in CSV, and must go on finding their rows.
+        as_written: whether levels keep the spellings of their cells, for the reader to match.
+        ids_as_written: whether ids are only to be shown again, and so keep their cells' text.
+        first_release: whether it was stored by 0.1.0, which read pandas' periods as their counts.
     """
 
     kinds: Mapping[str, Kind]
@@ -77,6 +80,9 @@ class Schema:
     from_table: bool = False
     positional: bool = False
     verbatim_ids: bool = False
+    as_written: bool = False
+    ids_as_written: bool = False
+    first_release: bool = False
 
     @classmethod
     def of_kinds(cls, kinds: Mapping[str, Kind], **rest: Any) -> "Schema":
@@ -153,6 +159,11 @@ class Schema:
             kinds[column] = "category" if level is not None else "time" if is_time else "number"
         return replace(self, kinds=kinds, terms=tuple(terms))
 
+    def as_in_first_release(self) -> "Schema":
+        """Rows must be read as 0.1.0 read them, to be found: also, Parquet's text was trimmed."""
+        trimmed = replace(self, options=replace(self.options, trim=True), first_release=True)
+        return Schema.from_record(trimmed.to_record(), self.names)  # which knows times by value
+
     def as_numbers(self) -> "Schema":
         """The schema of the matrix itself, in which every term is a column of numbers."""
         return Schema.of_kinds(dict.fromkeys(self.names, "number"), positional=self.positional)
@@ -169,6 +180,9 @@ class Schema:
                 continue
             if len(united) > MAX_LEVELS:
                 raise too_many_levels(column)
+            if twins := level_names.twins(known, levels[column]):
+                advice = "give the column one type, or make the newer sketch with {like}"
+                raise SketchValueError(_one_level(column, *twins), advice=advice)
             later = set(columns[columns.index(column) :])
             at = next((j for j, term in enumerate(terms) if term.column in later), len(terms))
             rest = [term for term in terms[at:] if term.column != column]
@@ -222,15 +236,11 @@ class Schema:
         return found
 
     def respelled(self, other: "Schema") -> list[str]:
-        """The times that are levels of both under two names, as in a file of format version 1."""
-        found: list[str] = []
-        for column, mine in self.levels.items() if self.options.trim or other.options.trim else ():
-            theirs = other.levels.get(column, {})
-            only_theirs = {times.spelled(level): level for level in theirs if level not in mine}
-            for level in sorted(mine.keys() - theirs.keys()):
-                if twin := only_theirs.get(times.spelled(level)):
-                    found.append(f"{level!r} and {twin!r} are one level of column {column!r}")
-        return found
+        """The levels that the two have under different names."""
+        pairs = {
+            c: level_names.twins(mine, other.levels.get(c, ())) for c, mine in self.levels.items()
+        }
+        return [_one_level(column, *twins) for column, twins in pairs.items() if twins]
 
     def joined(self, other: "Schema") -> "Schema":
         """This schema, with what `other` knows about rows that have the same names."""
@@ -242,6 +252,7 @@ class Schema:
             partly_weighted=self.partly_weighted or other.partly_weighted,
             options=self.options.joined(other.options),
             dropna=self.dropna or other.dropna,
+            first_release=self.first_release or other.first_release,
         )
 
     # As JSON data, which docs/formats/linear.md describes.
@@ -249,7 +260,7 @@ class Schema:
     def to_record(self) -> dict[str, Any]:
         columns = [
             {"name": name, "kind": kind}
-            | ({"levels": list(self.levels[name])} if kind == "category" else {})
+            | (level_names.to_record(self.levels[name]) if kind == "category" else {})
             for name, kind in self.kinds.items()
         ]
         rest = {name: getattr(self, name) for name in ("weights", *_FLAGS)}
@@ -266,11 +277,12 @@ class Schema:
             terms = [
                 Term(column["name"], level)
                 for column in columns
-                for level in (column["levels"] if column["kind"] == "category" else [None])
+                for level in (
+                    level_names.from_record(column) if column["kind"] == "category" else [None]
+                )
             ]
             by_name = {term.name: term for term in terms}
             ids = rest.pop("ids", [])
-            lists = [ids, *(column.get("levels", []) for column in columns)]
             terms_in_order = tuple(by_name[name] for name in names)
             schema = cls(kinds, terms_in_order, tuple(ids), options=options, **rest)
         except (LookupError, TypeError) as error:
@@ -279,8 +291,8 @@ class Schema:
         if (
             (len(terms), len(kinds)) != (len(names), len(columns))
             or not all(kind in ("number", "category", "time") for kind in kinds.values())
-            or not all(type(each) is list for each in lists)
-            or not all(type(text) is str for each in (kinds, *lists) for text in each)
+            or type(ids) is not list
+            or not all(type(text) is str for text in (*kinds, *ids))
             or not isinstance(schema.weights, str | None)
             or not all(type(flag) is bool for flag in flags)
         ):
@@ -288,7 +300,11 @@ class Schema:
         return schema
 
 
-_FLAGS = ("partly_weighted", "dropna", "from_table", "positional")
+_FLAGS = ("partly_weighted", "dropna", "from_table", "positional", "first_release")
+
+
+def _one_level(column: str, name: str, other: str) -> str:
+    return f"{name!r} and {other!r} are one level of column {column!r}"
 
 
 def too_many_levels(column: str) -> SketchValueError:

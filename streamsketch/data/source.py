@@ -4,7 +4,9 @@ import copy
 from abc import ABC, abstractmethod
 from collections.abc import Collection, Iterator, Sequence
 from functools import cached_property
-from typing import Any, Literal, NamedTuple, Self
+from typing import TYPE_CHECKING, Any, NamedTuple, Self
+
+import numpy as np
 
 from streamsketch.data.block import Block
 from streamsketch.data.names import unknown_column
@@ -12,10 +14,11 @@ from streamsketch.data.options import ReadOptions
 from streamsketch.data.schema import Schema
 from streamsketch.data.tally import Skipped
 from streamsketch.errors import SketchTypeError, SketchValueError
+from streamsketch.values.types import Form, Type, form_of
 
-# What a column holds, as far as its type or its first rows show. "categories" are declared so by
-# the source, and "nothing" means no value yet.
-Form = Literal["numbers", "text", "categories", "times", "nothing"]
+if TYPE_CHECKING:
+    from streamsketch.values.column import Column
+
 BLOCK_VALUES = 1 << 19
 LEAST_BLOCK_ROWS = 1 << 11
 
@@ -56,9 +59,6 @@ class Source(ABC):
         return "the source"
 
     @abstractmethod
-    def form(self, name: str) -> Form: ...
-
-    @abstractmethod
     def read(self, schema: Schema, start: Any = None) -> Iterator[Block]:
         """Yield the columns that `schema` names. `start` is the `resume` of an earlier block."""
 
@@ -71,17 +71,27 @@ class Source(ABC):
     def __exit__(self, *error: object) -> None:
         self.close()
 
+    def example(self, name: str, with_values: bool = False) -> "Column":
+        """Cells that show a column's type. There may be none, unless `with_values`."""
+        from streamsketch.values.column import Column
+
+        return Column(np.empty(0))
+
+    def form(self, name: str) -> Form:
+        """What a column holds, as far as its type or its first rows show."""
+        return form_of(self.example(name).type)
+
     def holds_times(self, name: str) -> bool:
         """Whether a column has dates, times or durations, be they typed or written as text."""
-        return self.form(name) == "times"
+        return self.example(name, self.example(name).value_type == "text").holds_times
 
-    def holds_floats(self, name: str) -> bool:
-        """Whether a column's type shows that making floats of it loses nothing."""
-        return False
+    def time_type(self, name: str) -> Type | None:
+        """The type of a column's first values, if they surely are times."""
+        return self.example(name, self.example(name).value_type == "text").time_type
 
-    def time_type(self, name: str) -> str | None:
-        """Which `times.type_of` a column's first values have, if they surely are times."""
-        return None
+    def number_type(self, name: str) -> str:
+        """Say "bool" or "int" if a column of numbers is typed or written so, and else "float"."""
+        return self.example(name).number_type
 
     def declared_levels(self, name: str) -> DeclaredLevels | None:
         """Those of a pandas categorical, an ordered Arrow dictionary or a Polars enum."""

@@ -4,16 +4,20 @@ import itertools
 import sys
 from collections.abc import Callable, Generator, Iterable, Iterator, Mapping, Sequence
 from contextlib import closing, suppress
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from streamsketch.data.block import Block
 from streamsketch.data.names import listed
 from streamsketch.data.schema import Schema
-from streamsketch.data.source import DeclaredLevels, Form, Source, block_rows
+from streamsketch.data.source import DeclaredLevels, Source, block_rows
 from streamsketch.data.tables import Frame, InMemory, Matrix, is_frame, records_as_columns
 from streamsketch.errors import SketchTypeError, SketchValueError, warn
+from streamsketch.values.types import Form
+
+if TYPE_CHECKING:
+    from streamsketch.values.column import Column
 
 AGAIN = "give a function that returns a fresh iterator of blocks each time it is called"
 # Rows of Python objects are gathered up to either limit.
@@ -54,15 +58,15 @@ class Stream(Source):
     def form(self, name: str) -> Form:
         return self._head.form(self._header[self.position(name)])
 
-    def declared_levels(self, name: str) -> DeclaredLevels | None:
-        return self._head.declared_levels(self._header[self.position(name)])
-
-    def holds_times(self, name: str) -> bool:
+    def example(self, name: str, with_values: bool = False) -> "Column":
         name, head = self._header[self.position(name)], self._head
-        if not self._begun and not head.count and head.form(name) == "text":
+        if with_values and not self._begun and not head.count:
             head = next((table for table in self._start([name]) if table.count), head)
             self.close()
-        return head.holds_times(name)
+        return head.example(name, with_values)
+
+    def declared_levels(self, name: str) -> DeclaredLevels | None:
+        return self._head.declared_levels(self._header[self.position(name)])
 
     def read(self, schema: Schema, start: Any = None) -> Iterator[Block]:
         known = set(self.columns)

@@ -6,21 +6,21 @@ from abc import abstractmethod
 from collections import Counter
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import replace
-from decimal import Decimal
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from streamsketch.data import times
 from streamsketch.data.arrays import as_array, as_floats, as_weights, is_sparse
 from streamsketch.data.block import Block
 from streamsketch.data.keys import as_id_array
 from streamsketch.data.names import column_names
 from streamsketch.data.schema import Schema
-from streamsketch.data.source import DeclaredLevels, Form, Source, block_rows
+from streamsketch.data.source import DeclaredLevels, Source, block_rows
 from streamsketch.errors import Place, SketchTypeError, SketchValueError
+from streamsketch.values.types import Form
 
-_LOOKED_AT = 1000
+if TYPE_CHECKING:
+    from streamsketch.values.column import Column
 
 
 class InMemory(Source):
@@ -107,10 +107,14 @@ class Matrix(InMemory):
         self.in_memory = not isinstance(values, np.memmap)
 
     def form(self, name: str) -> Form:
-        return "numbers"
+        return "numbers"  # which spares an array the import of Arrow
 
-    def holds_floats(self, name: str) -> bool:
-        return bool(self._table.dtype.kind in "bf")
+    def example(self, name: str, with_values: bool = False) -> "Column":
+        from streamsketch.values.column import Column
+
+        if with_values:
+            return Column(self._column(self.position(name), 0, self.count))
+        return Column(np.empty(0, self._table.dtype if self._table.dtype.kind in "biuf" else int))
 
     def every(self, step: int) -> InMemory:
         return Matrix(self._table[::step]).renamed(self.columns)
@@ -155,7 +159,7 @@ class Matrix(InMemory):
 
     def _column(self, j: int, start: int, stop: int) -> Any:
         rows = self._rows(start, stop)
-        return as_cells(rows[:, [j]].toarray()[:, 0] if is_sparse(rows) else rows[:, j])
+        return _as_cells(rows[:, [j]].toarray()[:, 0] if is_sparse(rows) else rows[:, j])
 
 
 class Frame(InMemory):
@@ -177,6 +181,7 @@ class Frame(InMemory):
             self.labels = list(getattr(table, "column_names" if _is_arrow(table) else "columns"))
             self.count = len(table)
         self._table, self._keys, self._taken = table, self.labels, dict[int, Any]()
+        self._examples: dict[tuple[int, int], Column] = {}
         self._by_label = all(type(label) is str for label in self.labels)  # pandas is faster so
         self.named = not self.labels or any(isinstance(label, str) for label in self.labels)
         self.columns = (
@@ -186,60 +191,33 @@ class Frame(InMemory):
     def __str__(self) -> str:
         return "the frame"
 
-    def form(self, name: str) -> Form:
-        from streamsketch.data import columns
+    def example(self, name: str, with_values: bool = False) -> "Column":
+        from streamsketch.values.column import Column
 
-        column = self._column(self.position(name), 0, self.count if self._is_untyped(name) else 0)
-        if getattr(self._whole(self.position(name)), "dtype", None) == "category":
-            return "categories"
-        return "numbers" if isinstance(column, np.ndarray) else columns.form(column)
+        whole = self._whole(j := self.position(name))
+        is_untyped = isinstance(whole, list) or str(getattr(whole, "dtype", "")).lower() == "object"
+        rows = self.count if with_values or is_untyped else 0
+        if (j, rows) not in self._examples:
+            self._examples[j, rows] = Column(self._column(j, 0, rows))
+        return self._examples[j, rows]
+
+    def form(self, name: str) -> Form:
+        is_declared = getattr(self._whole(self.position(name)), "dtype", None) == "category"
+        return "categories" if is_declared else super().form(name)
 
     def every(self, step: int) -> InMemory:
         columns = map(self._whole, range(len(self.columns)))
         some = (getattr(column, "iloc", column)[::step] for column in columns)
         return Frame(dict(enumerate(some))).renamed(self.columns)
 
-    def _is_untyped(self, name: str) -> bool:
-        column = self._whole(self.position(name))
-        return isinstance(column, list) or str(getattr(column, "dtype", "")).lower() == "object"
-
-    def holds_times(self, name: str) -> bool:
-        from streamsketch.data import columns
-
-        head = self._column(self.position(name), 0, min(self.count, _LOOKED_AT))
-        head = columns.plain(columns.from_numpy(head))
-        if columns.form(head) != "text":
-            return columns.form(head) == "times"
-        found = head if isinstance(head, list) else head.to_pylist()
-        return any(times.looks_like_time(str(cell).strip()) for cell in found)
-
-    def holds_floats(self, name: str) -> bool:
-        column = self._whole(self.position(name))
-        if self._is_untyped(name):
-            return not any(map(_is_long_integer, column))
-        kind = str(column.dtype if hasattr(column, "dtype") else getattr(column, "type", ""))
-        return "float" in kind.lower() or "double" in kind
-
-    def time_type(self, name: str) -> str | None:
-        from streamsketch.data import columns
-
-        column = columns.plain(columns.from_numpy(self.cells(name)))
-        if not isinstance(column, list):
-            if columns.form(column) == "times":
-                return columns.time_type(column.type)
-            column = column.drop_null()[:1].to_pylist()
-        return times.type_of(str(next((cell for cell in column if cell is not None), "")).strip())
-
     def declared_levels(self, name: str) -> DeclaredLevels | None:
-        from streamsketch.data import columns
-
         column = self._whole(self.position(name))
         kind: Any = getattr(column, "dtype", None)
         if _is_pandas(column) and kind == "category":
             return DeclaredLevels(kind.categories.tolist(), bool(kind.ordered))
         if type(kind).__name__ == "Enum":
             return DeclaredLevels(kind.categories.to_list(), True)
-        return columns.ordered_levels(column) if hasattr(column, "type") else None
+        return ordered_levels(column) if hasattr(column, "type") else None
 
     def cells(self, name: str) -> Any:
         """A whole column, in a form that `conversion.Cells` takes."""
@@ -277,7 +255,7 @@ class Frame(InMemory):
             raise SketchValueError(cause, column=self.columns[j])
         if stop - start < self.count:
             column = getattr(column, "iloc", column)[start:stop]
-        return as_cells(column)
+        return _as_cells(column)
 
 
 def is_frame(data: Any) -> bool:
@@ -318,54 +296,15 @@ def _as_column(values: Any) -> Any:
     return values if is_sequence and getattr(values, "ndim", 1) > 0 else [values]
 
 
-def as_cells(column: Any) -> Any:
-    """Any library's column as a NumPy array of numbers, an Arrow array, or a list."""
-    kind: Any = getattr(column, "dtype", None)
-    is_masked = isinstance(column, np.ma.MaskedArray)
-    if isinstance(kind, np.dtype) and kind.kind in "biuf" and column.ndim == 1 and not is_masked:
-        return np.asarray(column)
-    import pyarrow as pa
+def _as_cells(column: Any) -> Any:
+    from streamsketch.values import arrow
 
-    if isinstance(column, pa.Array | pa.ChunkedArray):
-        return column
-    if hasattr(type(column), "to_arrow"):  # Polars, whose widest integers Arrow does not have
-        return column.to_list() if str(kind).endswith(("Object", "Int128")) else column.to_arrow()
-    if str(kind).startswith("Sparse"):
-        return as_cells(column.sparse.to_dense())
-    if str(kind).startswith("period"):
-        return as_cells(column.dt.start_time)
-    if str(kind) == "category" and str(kind.categories.dtype).startswith(("period", "interval")):
-        return as_cells(column.cat.rename_categories(str))
-    try:
-        found = pa.array(column, from_pandas=True)
-    except (pa.ArrowException, OverflowError, TypeError, ValueError):  # such as mixed objects
-        found = None
-    if found is None or pa.types.is_nested(found.type) or _has_lost_types(found, column):
-        return [None if _is_missing(cell) else cell for cell in column]
-    return found
+    return arrow.of_any(column)
 
 
-def _has_lost_types(found: Any, column: Any) -> bool:
-    """Whether Arrow has forced objects of several types into one, as a date with a time of day.
-
-    It also cuts the times of pandas to microseconds, unless they are in a column of their own type.
-    """
-    is_objects = isinstance(column, list) or str(column.dtype) == "object"
-    if not is_objects or found.type in ("string", "int64", "bool", "null"):
-        return False
-    if str(found.type).startswith("timestamp") and any(
-        getattr(c, "nanosecond", 0) > 0 for c in column
-    ):
-        return True
-    are_alike = len(set(map(type, column)) - {type(None)}) <= 1  # which is quick to see
-    return not are_alike and len({type(cell) for cell in column if not _is_missing(cell)}) > 1
-
-
-def _is_long_integer(cell: Any) -> bool:
-    return isinstance(cell, int | np.integer | Decimal) and abs(float(Decimal(str(cell)))) >= 2**53
-
-
-def _is_missing(cell: Any) -> bool:
-    if isinstance(cell, float | np.floating | np.datetime64 | np.timedelta64):
-        return bool(cell != cell)
-    return cell is None or type(cell).__name__ in ("NAType", "NaTType", "MaskedConstant")
+def ordered_levels(column: Any) -> DeclaredLevels | None:
+    """The levels of an Arrow dictionary that is marked as ordered. Others have no order."""
+    if not (getattr(column.type, "ordered", False) and len(column)):
+        return None
+    first = column.chunk(0) if hasattr(column, "chunks") else column
+    return DeclaredLevels(first.dictionary.to_pylist(), True)

@@ -8,14 +8,13 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from streamsketch.data import cells
 from streamsketch.data.block import Block
 from streamsketch.data.choosing import term_positions, text_target
 from streamsketch.data.names import Column, Columns, listed, shown
-from streamsketch.data.options import ReadOptions
 from streamsketch.data.schema import Schema, Term
 from streamsketch.errors import SketchValueError
 from streamsketch.models.sample import Coded
+from streamsketch.values.levels import meant
 
 if TYPE_CHECKING:
     from streamsketch.data.formula import Transform
@@ -145,9 +144,9 @@ def without_baselines(
 
 
 def _baseline(schema: Schema, column: str, level: Any, used: list[int]) -> int:
-    levels = {Term.named(schema.names[j], [column]).level or "": j for j in used}
-    for spelling in (str(level), cells.spelled(str(level)), cells.label(level, ReadOptions())[0]):
-        if spelling in levels:
-            return levels[spelling]
+    terms = ((schema.terms[j], j) for j in used)
+    levels = {t.level or Term.named(t.name, [column]).level or "": j for t, j in terms}
+    if (found := meant(level, levels)) is not None:
+        return levels[found]
     cause = f"has no rows of the level {shown(level)}; its levels are {listed(levels)}"
     raise SketchValueError(cause, column=column)

@@ -9,7 +9,6 @@ from typing import Any
 import numpy as np
 from xxhash import xxh3_64_hexdigest
 
-from streamsketch.data.options import ReadOptions
 from streamsketch.data.schema import Schema
 from streamsketch.errors import SketchError, SketchValueError, in_words
 from streamsketch.kernels.types import Floats
@@ -212,8 +211,8 @@ def _design(record: dict[str, Any], features: list[str], intercept: bool) -> Des
 
 
 def as_first_released(design: Design) -> Design:
-    """Release 0.1.0 stored no schema, and trimmed the text of Parquet."""
-    return replace(design, schema=replace(design.schema, options=ReadOptions(trim=True)))
+    """Release 0.1.0 stored no schema."""
+    return replace(design, schema=design.schema.as_in_first_release())
 
 
 def _uncertainty(record: dict[str, Any], features: list[str], lead: bool) -> Uncertainty:

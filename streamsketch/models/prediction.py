@@ -6,18 +6,18 @@ from typing import Any
 
 import numpy as np
 
-from streamsketch.data.block import Block, Codes
+from streamsketch.data.block import Block
 from streamsketch.data.choosing import scan_for
-from streamsketch.data.names import MAX_TEXT_BYTES, cut, listed, shown
+from streamsketch.data.names import listed, shown
 from streamsketch.data.opening import open_for
-from streamsketch.data.schema import Kind, Term
+from streamsketch.data.schema import Term
 from streamsketch.data.source import Source, block_rows
 from streamsketch.errors import SketchValueError, warn
 from streamsketch.kernels.types import Flags, Floats
 from streamsketch.models.findings import Findings
 from streamsketch.models.solvers.span import are_outside
+from streamsketch.values.types import Kind
 
-_BOOLEANS = {"false": "0", "true": "1"}
 _LENIENT = "with {strict:False} such rows get NaN"
 _UNDETERMINED = "unlike all the fitted rows, as when no row had that combination of levels"
 
@@ -94,7 +94,9 @@ def predictions(
     schema = fits[0].design.inputs
     if ids or len(fits) > 1:
         features = dict.fromkeys(name for fit in fits for name in fit.design.features)
-        schema = replace(fits[0].design.schema.with_names(list(features)), ids=ids)
+        schema = replace(
+            fits[0].design.schema.with_names(list(features)), ids=ids, ids_as_written=True
+        )
     scan = scan_for(schema, source, gaps="keep", grows=False)
     # A column with only a baseline has no term, but its other levels are unknown all the same.
     others = {
@@ -107,8 +109,11 @@ def predictions(
         for name in sorted(others - {*scan.schema.kinds})
         if source.named and source.has(name)
     }
-    if kinds:
-        scan.schema = replace(scan.schema, kinds={**kinds, **scan.schema.kinds})
+    kinds |= scan.schema.kinds
+    known = (term for fit in fits for term in fit.design.schema.terms if term.level is not None)
+    levels = [term for term in known if kinds.get(term.column) == "category"]
+    terms = tuple(dict.fromkeys([*scan.schema.terms, *levels]))
+    scan.schema = replace(scan.schema, kinds=kinds, terms=terms)
     return _predictions(fits, scan.blocks(), strict)
 
 
@@ -118,7 +123,6 @@ def _predictions(
     unseen: set[str] = set()
     strangers = undetermined = levelless = 0
     for block in blocks:
-        block = _with_levels_as_held(block, fits)
         values, strange = np.empty((len(fits), len(block))), np.zeros(len(block), bool)
         open_ended = np.zeros(len(block), bool)
         for fit, row in zip(fits, values, strict=True):
@@ -143,11 +147,11 @@ def _predictions(
                 open_ended |= rows
         strangers += int(strange.sum())
         undetermined += int(open_ended.sum())
-        if strict and fits[0].design.schema.options.trim and not block.filler:
+        if strict and fits[0].design.schema.first_release and not block.filler:
             gaps = [column.codes < 0 for column in block.categories.values()]
             levelless += int(np.any(gaps, axis=0).sum())
         yield block, values
-    if levelless:  # 0.1.0 refused such rows, and what it stored is known by its trimming
+    if levelless:  # 0.1.0 refused such rows
         warn(f"no prediction for {_counted(levelless)} with a missing level")
     if strangers:
         levels = listed(sorted(unseen))
@@ -165,22 +169,6 @@ def _undetermined(fit: Findings, block: Block) -> Flags:
     if fit.assessment.null_vector is None or block.filler:
         return np.zeros(len(block), bool)
     return are_outside(block.matrix(fit.design.inputs), *fit.split(fit.assessment.null_vector))
-
-
-def _with_levels_as_held(block: Block, fits: Sequence[Findings]) -> Block:
-    """A fit from a `RowSketch` knows a level as the sketch held it: cut, or as a number."""
-    categories = dict(block.categories)
-    for column, (levels, codes) in block.categories.items():
-        if 4 * max(map(len, levels), default=0) > MAX_TEXT_BYTES:
-            known = {level for fit in fits for level in fit.design.schema.levels.get(column, ())}
-            pairs = ((level, cut(level.encode(errors="replace")).decode()) for level in levels)
-            held = [short if short in known else level for level, short in pairs]
-            categories[column] = Codes(held, codes)
-        elif {*levels} <= _BOOLEANS.keys():
-            known = {level for fit in fits for level in fit.design.schema.levels.get(column, ())}
-            if known <= {*_BOOLEANS.values()}:
-                categories[column] = Codes([_BOOLEANS[level] for level in levels], codes)
-    return replace(block, categories=categories)
 
 
 @np.errstate(all="ignore")

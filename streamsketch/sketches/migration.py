@@ -3,7 +3,6 @@
 from dataclasses import replace
 from typing import Any
 
-from streamsketch.data.options import ReadOptions
 from streamsketch.data.schema import Schema
 
 _NOTE = "streamsketch"
@@ -15,8 +14,7 @@ def current(version: int, description: dict[str, Any]) -> dict[str, Any]:
 
 def _from_version_1(description: dict[str, Any]) -> dict[str, Any]:
     """Version 1 has no schema. The command noted its id and weight columns in the position."""
-    # Text in Parquet was trimmed on the way in, and must be so again to be found and deleted.
-    schema = replace(Schema.of_names(list(description["columns"])), options=ReadOptions(trim=True))
+    schema = Schema.of_names(list(description["columns"])).as_in_first_release()
     position = description.get("position")
     note = position.get(_NOTE) if isinstance(position, dict) else None
     if isinstance(note, dict) and note.keys() == {"id", "weights"}:

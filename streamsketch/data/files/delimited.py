@@ -11,8 +11,6 @@ import numpy as np
 import pyarrow as pa
 from pyarrow import csv
 
-from streamsketch.data import cells, units
-from streamsketch.data.columns import buffer_of
 from streamsketch.data.files import layout, totals
 from streamsketch.data.files.bytes import Bytes
 from streamsketch.data.files.dialect import PADDING, Record, TooWide, doubled, find_dialect
@@ -29,6 +27,8 @@ from streamsketch.data.files.profiles import LONGEST_CELL, SAMPLE_ROWS, profile
 from streamsketch.data.names import column_names, matches, shown
 from streamsketch.data.options import ReadOptions
 from streamsketch.errors import Place, SketchValueError, SketchWarning
+from streamsketch.values import cells, units
+from streamsketch.values.arrow import buffer_of
 
 # The count of rows that psql, sqlcmd and sqlplus print below a result.
 _FOOTER = re.compile(rb"\(\d+ rows?(?: affected)?\)|\d+ rows? selected\.")
@@ -287,7 +287,7 @@ class Delimited(TextFile):
         due = [
             f.strip() for f, p in zip(fields, self.profiles, strict=False) if p.numbers > p.words
         ]
-        values = [field for field in due if not cells.is_gap(field, self.options)]
+        values = [field for field in due if not cells.is_gap(field, self.options.missing)]
         has_values = bool(values) or not due
         are_numbers = all(layout.is_value(value) or units.split(value) for value in values)
         return len(fields) == self._width and has_values and are_numbers

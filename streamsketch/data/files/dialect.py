@@ -7,10 +7,10 @@ from collections import Counter
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from streamsketch.data import cells
-from streamsketch.data.names import MAX_COLUMNS
+from streamsketch.data.names import MAX_FILE_COLUMNS
 from streamsketch.data.options import ReadOptions
 from streamsketch.errors import SketchValueError
+from streamsketch.values import cells
 
 # Where two fit equally well, the comma is the likelier to be part of the values.
 _DELIMITERS = "\t;|,"
@@ -49,7 +49,7 @@ class Dialect(NamedTuple):
             line = reader.line_num
 
     def _lines(self, text: str) -> Iterator[str]:
-        if text.count(self.delimiter) < MAX_COLUMNS:
+        if text.count(self.delimiter) < MAX_FILE_COLUMNS:
             return map(re.Match.group, _LINE.finditer(text))
         return self._narrow_lines(text)
 
@@ -57,8 +57,8 @@ class Dialect(NamedTuple):
         """Fields are counted before they are made, since each takes many times its length."""
         for k, found in enumerate(_LINE.finditer(text)):
             line = found[0]
-            if len(line) >= MAX_COLUMNS and self._is_too_wide(line):
-                error = TooWide(f"has more than {MAX_COLUMNS:,} columns")
+            if len(line) >= MAX_FILE_COLUMNS and self._is_too_wide(line):
+                error = TooWide(f"has more than {MAX_FILE_COLUMNS:,} columns")
                 error.line = k
                 raise error
             yield line
@@ -66,7 +66,7 @@ class Dialect(NamedTuple):
     def _is_too_wide(self, line: str) -> bool:
         delimiter = re.escape(self.delimiter)
         field = rf'(?:"[^"]*+"?|[^"{delimiter}]++)*+{delimiter}'
-        return bool(re.match(f"(?:{field}){{{MAX_COLUMNS}}}+", line))
+        return bool(re.match(f"(?:{field}){{{MAX_FILE_COLUMNS}}}+", line))
 
 
 def doubled(text: str) -> str:

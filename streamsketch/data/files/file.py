@@ -9,13 +9,13 @@ from typing import Any
 
 import numpy as np
 
-from streamsketch.data import cells
 from streamsketch.data.files import profiles
 from streamsketch.data.files.bytes import Bytes
-from streamsketch.data.names import MAX_COLUMNS, matches, shown, unknown_column
+from streamsketch.data.names import MAX_FILE_COLUMNS, matches, shown, unknown_column
 from streamsketch.data.options import ReadOptions
 from streamsketch.data.source import DeclaredLevels
 from streamsketch.errors import Place, SketchValueError, SketchWarning, warn
+from streamsketch.values import cells
 
 MAX_NAME_LETTERS = 1 << 14
 
@@ -101,8 +101,8 @@ class File(ABC):
                 j = len(self.header)
                 self.describe([name], [[value]])
                 # Programs write these, whatever the style of the files.
-                plain = replace(self.options, decimal=None, thousands=None)
-                self.styles[j] = cells.Style(plain, ".", True, verbatim=self.verbatim)
+                plain = cells.Style(".", True, verbatim=self.verbatim, missing=self.options.missing)
+                self.styles[j] = plain
                 self._constants[j] = value
                 self.by_name_only.update([j] * (name not in features))
 
@@ -116,8 +116,8 @@ class File(ABC):
         return None
 
     def check_width(self, columns: int) -> None:
-        if columns > MAX_COLUMNS:
-            raise self.error(f"has more than {MAX_COLUMNS:,} columns")
+        if columns > MAX_FILE_COLUMNS:
+            raise self.error(f"has more than {MAX_FILE_COLUMNS:,} columns")
 
     def error(self, cause: str, advice: str = "", column: str | None = None) -> SketchValueError:
         return SketchValueError(cause, place=Place.in_file(self.name), column=column, advice=advice)

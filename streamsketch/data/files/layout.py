@@ -5,11 +5,11 @@ import re
 from collections import Counter
 from typing import NamedTuple
 
-from streamsketch.data import cells, units
 from streamsketch.data.files.dialect import LOOKED_AT, PADDING, Record
 from streamsketch.data.files.profiles import LONGEST_CELL, kind_of, profile
 from streamsketch.data.options import ReadOptions
 from streamsketch.errors import Place, SketchValueError
+from streamsketch.values import cells, units
 
 _RULE = re.compile(r"(?=.*(?:---|===|-\+-))[-=+|: ]+")
 _YEAR = re.compile(r"(?:19|20)[0-9][0-9]")
@@ -39,7 +39,11 @@ class _Top(NamedTuple):
         used = width - kinds.count("empty")
 
         def is_data(row: list[str]) -> bool:
-            values = [row[j] for j in numeric if j < len(row) and not cells.is_gap(row[j], options)]
+            values = [
+                row[j]
+                for j in numeric
+                if j < len(row) and not cells.is_gap(row[j], options.missing)
+            ]
             full = len(row) >= width and 2 * sum(map(bool, row)) > used
             return full and bool(values) and all(map(is_value, values))
 
@@ -50,7 +54,9 @@ class _Top(NamedTuple):
         return min(sum(map(bool, self.rows[k])), self.used)
 
     def is_wordy(self, k: int) -> bool:
-        return not any(is_value(c) or cells.is_gap(c, self.options) for c in self.rows[k] if c)
+        return not any(
+            is_value(c) or cells.is_gap(c, self.options.missing) for c in self.rows[k] if c
+        )
 
     @property
     def has_numbers(self) -> bool:
@@ -131,7 +137,7 @@ def _is_units(row: list[str], below: list[list[str]], options: ReadOptions) -> b
     for cell, *column in zip(row, *below, strict=False):
         if is_value(cell) or units.split(cell):
             return False
-        if not cells.is_gap(cell, options):
+        if not cells.is_gap(cell, options.missing):
             found = profile(column, options)
             if found.numbers + found.dates and found.words == found.dates:
                 words.append(cell)

@@ -13,19 +13,20 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from streamsketch.data import columns as typed
 from streamsketch.data.files import periods
 from streamsketch.data.files.bytes import Bytes
 from streamsketch.data.files.file import File, Stretch
 from streamsketch.data.files.profiles import LONGEST_CELL, SAMPLE_ROWS
 from streamsketch.data.options import ReadOptions
 from streamsketch.data.source import DeclaredLevels
+from streamsketch.data.tables import ordered_levels
 from streamsketch.errors import Place
+from streamsketch.values import arrow
 
 BATCH_CELLS = 1 << 19
 # What stands for the first rows of a column whose type or size says enough.
 _WORDS = ["text"]
-_TIMES = {
+_TIMES: dict[Any, list[str]] = {
     "date": ["1970-01-01"],
     "time": ["1970-01-01 00:00"],
     "utc": ["1970-01-01 00:00Z"],
@@ -86,7 +87,7 @@ class Parquet(File):
         if field.name in self._periods:
             return _TIMES["time"]
         if pa.types.is_temporal(kind) or field.name in self._intervals:
-            return _TIMES[typed.time_type(kind)]
+            return _TIMES[arrow.type_of(kind) if pa.types.is_temporal(kind) else "duration"]
         if pa.types.is_nested(kind):
             return _WORDS
         found: list[Any] = []
@@ -108,7 +109,7 @@ class Parquet(File):
                 return None
             # Without a page of its own, Arrow makes the dictionary up from the rows as they come.
             chunk = file.metadata.row_group(0).column(leaves.index(self._names[j]))
-            return typed.ordered_levels(rows.column(0)) if chunk.has_dictionary_page else None
+            return ordered_levels(rows.column(0)) if chunk.has_dictionary_page else None
 
     def stretches(
         self, wanted: dict[int, bool], start: int, stop: int | None
@@ -139,7 +140,7 @@ class Parquet(File):
         if (starts := periods.period_starts(ordinals, frequency)) is None:
             cause = f"holds periods of the frequency {frequency[:20]!r}"
             raise self.error(cause, "store them as timestamps", name)
-        return starts
+        return arrow.periods(starts, ordinals)
 
     def _locate(self, first: int, row: int) -> Place:
         return Place.in_file(self.name, first + row + 1, "row")
@@ -169,7 +170,7 @@ def _cells(column: Any) -> list[Any]:
         )
         levels = dict(zip(used, _cells(column.dictionary.take(places)), strict=True))
         return [levels.get(code) for code in codes]
-    column = typed.plain(column)
+    column = arrow.plain(column)
     if isinstance(column, list):
         return column
     if column.type == pa.float16():

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from streamsketch.data import columns
+from streamsketch.values import arrow
 
 _UNITS = {"D": "D", "H": "h", "T": "m", "S": "s", "L": "ms", "U": "us", "N": "ns", "min": "m"}
 _UNITS |= {unit: unit for unit in ("h", "s", "ms", "us", "ns")}
@@ -19,7 +19,7 @@ _FIRST_WEEK = -9  # the day, from 1970, on which week 0 starts if weeks end on M
 def period_starts(ordinals: Any, frequency: str) -> Any:
     """The time at which each of pandas' periods starts, or None for a frequency that is unknown."""
     unit, _, end = re.sub(r"^\d+", "", frequency).partition("-")
-    counts: Any = columns.buffer_of(ordinals, np.int64)
+    counts: Any = arrow.buffer_of(ordinals, np.int64)
     if unit in _UNITS:
         starts = counts.view(f"M8[{_UNITS[unit]}]")
     elif unit in _MONTHS and end in _MONTH_NAMES:
@@ -34,7 +34,7 @@ def period_starts(ordinals: Any, frequency: str) -> Any:
 
 def intervals(packed: Any) -> Any:
     """Parquet's INTERVAL, which is twelve bytes of months, days and milliseconds."""
-    parts = columns.buffer_of(packed, np.dtype([("", "<i4"), ("", "<i4"), ("", "<u4")]))
+    parts = arrow.buffer_of(packed, np.dtype([("", "<i4"), ("", "<i4"), ("", "<u4")]))
     wide = parts.astype([("", "i4"), ("", "i4"), ("", "i8")])
     wide["f2"] *= 10**6
     return _like(packed, pa.month_day_nano_interval(), wide.view(np.uint8))

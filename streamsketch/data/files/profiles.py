@@ -7,8 +7,8 @@ from dataclasses import dataclass, field, replace
 from decimal import Decimal
 from typing import Any
 
-from streamsketch.data import cells, times, units
 from streamsketch.data.options import ReadOptions
+from streamsketch.values import cells, times, units
 
 SAMPLE_ROWS = 1000
 LONGEST_CELL = 500  # no number or time is longer
@@ -29,6 +29,7 @@ class Profile:
     points: int = 0  # numbers that make sense only with a decimal point
     commas: int = 0
     booleans: int = 0
+    integers: int = 0  # numbers that are typed so, or are digits alone
     bits: int = 0  # numbers that are 0 or 1
     ornate: int = 0  # cells that pyarrow's own parser would refuse
     gaps: int = 0  # text that stands for no value
@@ -90,7 +91,7 @@ def _counted(
     for cell, repeats in counts.items():
         if not isinstance(cell, str):
             point = comma = is_number = True
-        elif cells.is_gap(cell, options):
+        elif cells.is_gap(cell, options.missing):
             found.gaps += repeats * bool(cell)
             found.ornate += cell not in cells.MISSING and cell not in options.missing
             continue
@@ -114,6 +115,7 @@ def _counted(
         if is_number:
             found.numbers += repeats
             found.distinct_numbers += 1
+            found.integers += repeats * str(cell).removeprefix("-").isdigit()
             found.bits += repeats * (cell in ("0", "1", 0, 1))
         else:
             found.words += repeats
@@ -183,10 +185,9 @@ def styles(
             is_settled = p.largest_dotted or (presumed and usual.decimal == ".")
             mark, tiebreak = (usual.decimal, None) if is_settled else (None, usual.decimal)
             presumed = False
-        own = options
-        if p.thousands and p.thousands != mark:
-            own = replace(options, thousands=p.thousands)
+        thousands = p.thousands if p.thousands and p.thousands != mark else options.thousands
         booleans = p.bits + p.booleans == p.numbers or 2 * p.booleans > p.numbers
         mark = "." if presumed else mark
-        found.append(cells.Style(own, mark, presumed, booleans, usual=tiebreak, unit=p.unit))
+        style = cells.Style(mark, presumed, booleans, usual=tiebreak, unit=p.unit)
+        found.append(replace(style, thousands=thousands, missing=options.missing))
     return found

@@ -1,9 +1,9 @@
 """What to say about a column before it is read, where its cells could mean something else."""
 
-from streamsketch.data import units
 from streamsketch.data.files.file import File
 from streamsketch.data.names import listed
 from streamsketch.data.schema import Schema
+from streamsketch.values import units
 
 
 def check_numbers(name: str, places: list[tuple[File, int]], aloud: bool) -> None:

@@ -1,16 +1,17 @@
 """One or more files as a source."""
 
+import functools
 import itertools
 import os
+from collections import Counter
 from collections.abc import Collection, Iterable, Iterator, Sequence
 from contextlib import closing
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import pyarrow as pa
 
-from streamsketch.data import cells
 from streamsketch.data.arrays import whole_number
 from streamsketch.data.block import Block
 from streamsketch.data.conversion import Cells
@@ -25,8 +26,10 @@ from streamsketch.data.files.totals import Sums
 from streamsketch.data.names import folded, listed_columns
 from streamsketch.data.options import ReadOptions
 from streamsketch.data.schema import Schema
-from streamsketch.data.source import DeclaredLevels, Form, Source
+from streamsketch.data.source import DeclaredLevels, Source
 from streamsketch.errors import Place, SketchValueError, warn
+from streamsketch.values import cells
+from streamsketch.values.types import Form, Type, widened
 
 Path = str | os.PathLike[str]
 
@@ -95,31 +98,35 @@ class Files(Source):
         self._checked: set[tuple[str, str]] = set()
         self._declared = set(map(self.resolve, self.options.categorical))
 
-    def _variant(self, kind: type["Files"], **changes: Any) -> "Files":
-        """A shallow copy. One of this very class pickles with all that it has found."""
-        source = kind.__new__(kind)
+    def _variant(self, **changes: Any) -> Self:
+        """A shallow copy. `copy.copy` would go by a subclass's pickle, and lose what was found."""
+        source = object.__new__(type(self))
         _ = self.columns  # a subclass may open its files only now
         vars(source).update(vars(self), **changes)
         return source
 
-    def with_usual(self, usual: ReadOptions) -> "Files":
+    def with_usual(self, usual: ReadOptions) -> Self:
         # Missing values and trimming are applied to the cells, and do not change the layout.
         layout = replace(usual, missing=(), trim=False, categorical=(), numeric=())
         if usual == self._usual or layout == ReadOptions() or not self._inputs:
             return self
-        source = self._variant(Files)
+        source = self._variant()
         source._open(usual)
         return source
 
-    def united(self) -> "Files":
+    def united(self) -> Self:
         if self._is_united:
             return self
-        source, known, late = self._variant(Files), {*map(folded, self.columns)}, []
+        source, columns = self._variant(), dict.fromkeys(self.columns)
+        known = {*map(folded, columns)}
         for file in self._files:
             file.find_all_columns()
-            late += [name for name in _features(file) if folded(name) not in known]
-            known.update(map(folded, _features(file)))
-        source.columns, source._is_united = (*self.columns, *late), True
+            own = Counter(map(folded, _features(file)))
+            late = (n for n in _features(file) if folded(n) not in known or own[folded(n)] > 1)
+            columns |= dict.fromkeys(late)
+            known.update(own)
+        source.columns = (*self.columns, *list(columns)[len({*self.columns}) :])
+        source._is_united = True
         return source
 
     def __str__(self) -> str:
@@ -136,8 +143,21 @@ class Files(Source):
         """The header's spelling of a name, which may differ from it in case and spaces."""
         if not self._files:
             return name
-        file = next((file for file in self._files if file.positions(name)), self._files[0])
+        file = next(
+            (file for file in self._files if self._positions_in(file, name)), self._files[0]
+        )
         return file.header[file.find(name)]
+
+    def _positions_in(self, file: File, name: str, others: Collection[str] = ()) -> list[int]:
+        """A column that differs in case or spaces does not stand in if it is known to be another.
+
+        It is if it is one of `others`, or if some file has both.
+        """
+        found = file.positions(name)
+        if len(found) != 1 or (spelled := file.header[found[0]]) == name:
+            return found
+        is_another = spelled in others or any({name, spelled} <= {*f.header} for f in self._files)
+        return [] if is_another else found
 
     def lacks(self, names: Sequence[str]) -> SketchValueError:
         return self._files[0].lacks(names[0]) if self._files else super().lacks(names)
@@ -162,7 +182,7 @@ class Files(Source):
     def _places(self, name: str) -> list[tuple[File, int]]:
         """Where each file that has a column has it."""
         header = self.resolve(name)
-        return [(file, j) for file in self._files for j in file.positions(header)]
+        return [(file, j) for file in self._files for j in self._positions_in(file, header)]
 
     def style(self, name: str, block: Block) -> cells.Style | None:
         """How the file that `block` is from writes a column, if it has that."""
@@ -190,11 +210,20 @@ class Files(Source):
         dates, words = sum(p.dates for p in profiles), sum(p.words for p in profiles)
         return kind_of(profiles) == "text" and 2 * dates > words
 
-    def time_type(self, name: str) -> str | None:
+    def number_type(self, name: str) -> str:
+        profiles = self._profiles(name)
+        numbers = sum(p.numbers for p in profiles) or -1
+        counts = {
+            "bool": sum(p.booleans for p in profiles),
+            "int": sum(p.integers for p in profiles),
+        }
+        return next((type_ for type_, count in counts.items() if count == numbers), "float")
+
+    def time_type(self, name: str) -> Type | None:
         found = {each for p in self._profiles(name) for each in p.time_types}
         if None in found or ("duration" in found and len(found) > 1):
             return None
-        return next((each for each in ("duration", "utc", "time", "date") if each in found), None)
+        return functools.reduce(widened, found, None)
 
     @property
     def bytes_total(self) -> int | None:
@@ -218,7 +247,7 @@ class Files(Source):
         # A model without features still needs some column, to count the rows by.
         wanted = wanted or {self.columns[0]: False}
         optional = {*wanted} - {*schema.ids, schema.weights} if self._is_united else ()
-        found = self.cells(wanted, start, optional)
+        found = self.cells(wanted, start, optional, schema.kinds)
         for name in schema.kinds:
             if self._is_new("kind", name):
                 warn_of_kind(name, self._places(name), schema)
@@ -272,27 +301,41 @@ class Files(Source):
             )
 
     def cells(
-        self, wanted: dict[str, bool], start: Any = None, optional: Collection[str] = ()
+        self,
+        wanted: dict[str, bool],
+        start: Any = None,
+        optional: Collection[str] = (),
+        distinct: Collection[str] = (),
     ) -> Iterator[tuple[Cells, Any]]:
         """The `wanted` columns (True: as numbers), each stretch with its `Block.resume`.
 
         A row of totals comes as a row of missing values, which has no `resume`. An `optional`
-        column is missing in the files that lack it.
+        column is missing in the files that lack it. No two `distinct` ones are the same column.
         """
-        places = [
-            {
-                name: file.find(name)
-                for name in wanted
-                if name not in optional or file.positions(name)
-            }
-            for file in (part.file for part in self._parts)
-        ]
+        places = [self._find(part.file, wanted, optional, distinct) for part in self._parts]
         for part, name in itertools.product(self._parts, optional):
             part.file.may_lack(name)
         for name, numeric in wanted.items():
             if numeric:
                 check_numbers(name, self._places(name), self._is_new("numbers", name))
         return self._cells(wanted, places, start)
+
+    def _find(
+        self,
+        file: File,
+        wanted: Iterable[str],
+        optional: Collection[str],
+        distinct: Collection[str],
+    ) -> dict[str, int]:
+        places, owners = {}, dict[int, str]()
+        for name in wanted:
+            if self._positions_in(file, name, distinct if name in distinct else ()):
+                j = places[name] = file.find(name)
+                if name in distinct and owners.setdefault(j, name) != name:
+                    raise file.error(f"may be {owners[j]!r} or {name!r}", column=file.header[j])
+            elif name not in optional:
+                raise file.lacks(name)
+        return places
 
     def _cells(
         self, wanted: dict[str, bool], places: list[dict[str, int]], start: Any
@@ -313,7 +356,7 @@ class Files(Source):
             passed = max(self.bytes_done, passed + part.last_byte - part.first_byte)
             self.bytes_done, offset, drop = passed, 0, 0
 
-    def split(self, parts: int) -> list["Files"]:
+    def split(self, parts: int) -> list[Self]:
         """The pieces keep this table's layouts, and ``str`` names each. A pipe is not split."""
         total = self.bytes_total
         if whole_number(parts, "parts", 1) == 1 or not total:
@@ -332,10 +375,7 @@ class Files(Source):
                     group[-1] = replace(group[-1], stop=stop, last_byte=last)
                 else:
                     group.append(_Part(part.file, start, stop, first, last))
-        return [self._piece(group) for group in groups.values()]
-
-    def _piece(self, parts: list[_Part]) -> "Files":
-        return self._variant(type(self), _parts=parts, bytes_done=0, _inputs=[])
+        return [self._variant(_parts=each, bytes_done=0, _inputs=[]) for each in groups.values()]
 
 
 def _some(names: list[str]) -> str:
@@ -355,7 +395,7 @@ def _with_gaps(table: Cells, absent: Collection[str]) -> Cells:
     if not absent:
         return table
     columns = {**table.columns, **dict.fromkeys(absent, pa.nulls(table.rows))}
-    styles = {**(table.styles or {}), **dict.fromkeys(absent, cells.Style(ReadOptions(), "."))}
+    styles = {**(table.styles or {}), **dict.fromkeys(absent, cells.Style("."))}
     return replace(table, columns=columns, styles=styles)
 
 

@@ -11,6 +11,7 @@ from streamsketch.data.files.table import Files
 from streamsketch.data.names import column_index, matches, shown, unknown_column
 from streamsketch.data.schema import Schema, Term
 from streamsketch.errors import SketchValueError
+from streamsketch.values.levels import Known
 
 _LOG = Schema.of_kinds({"column": "category", "delta": "number"}, ids=("row",))
 
@@ -46,7 +47,8 @@ def _term(schema: Schema, label: str) -> Term:
         return schema.terms[names.index(label)]
     column, level = Term.named(label, categories)
     if level and len(found := matches(categories, column)) == 1:
-        return Term(categories[found[0]], level.strip())
+        column, level = categories[found[0]], level.strip()
+        return Term(column, Known(schema.levels[column]).find(level) or level)
     if len(found := matches(names, label)) == 1:
         return schema.terms[found[0]]
     if re.fullmatch(r"-?[0-9]{1,18}", label):

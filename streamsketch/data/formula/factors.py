@@ -84,6 +84,7 @@ class Factor:
         columns: the column that each of its names stands for.
         scope: the values of its other names.
         declared: the levels of those columns that are more than text to the expression.
+        whole: "int" or "bool", for the columns that the expression gets in that type.
         states: what each call of a transform such as ``bs`` has learned, in the order of the calls.
         levels: the `level_key` of each level, once they are fixed, if it is a category.
     """
@@ -95,6 +96,7 @@ class Factor:
     declared: dict[str, DeclaredLevels] = field(default_factory=dict)
     states: list[dict[Any, Any]] = field(default_factory=list)
     levels: list[str] | None = None
+    whole: dict[str, str] = field(default_factory=dict)
 
     def __str__(self) -> str:
         return f"the formula's {self.text!r}"
@@ -115,7 +117,7 @@ class Factor:
 
         named, others = state["scope"]
         scope = {name: TRANSFORMS[own] for name, own in named.items()} | cloudpickle.loads(others)
-        vars(self).update(state, scope=scope)
+        vars(self).update({"whole": {}} | state, scope=scope)
 
     @property
     def learns(self) -> bool:
@@ -145,6 +147,11 @@ class Factor:
         import pandas as pd
 
         cells = rows.array(column)
+        if column in self.whole:
+            with np.errstate(invalid="ignore"):
+                typed = cells.astype(self.whole[column])
+            rows.fault(typed != cells, lambda row: f"{self} has {cells[row]} for whole {column!r}")
+            return pd.Series(typed)
         if column not in self.declared:
             return pd.Series(cells, copy=True)
         values, is_unknown = as_declared(cells, self.declared[column])

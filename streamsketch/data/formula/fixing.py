@@ -2,13 +2,13 @@
 
 import functools
 import itertools
+import re
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from streamsketch.data import cells
 from streamsketch.data.choosing import _PANDAS_INDEX, Choice, Request, _named
 from streamsketch.data.clusters import cluster_column
 from streamsketch.data.formula.categories import beyond_text
@@ -25,9 +25,13 @@ from streamsketch.data.source import Source
 from streamsketch.data.streams import AGAIN
 from streamsketch.errors import SketchTypeError, SketchValueError
 from streamsketch.kernels.types import Floats
+from streamsketch.values import cells
+from streamsketch.values.levels import meant
 
 # Calls ``work(scan, index)`` on each piece of a source, and combines lists of the results.
 OverPieces = Callable[[Scan, Callable[[Scan, int], Any], Callable[[list[Any]], Any]], Any]
+# Numbers are floats to an expression, which cannot overflow, unless it shows how they are spelled.
+_MAKES_TEXT = re.compile(r"""\b(str|string|repr|format)\b|\bf["']|["']\s*%""")
 _HELD_ROWS = 20_000  # of a source that can be read only once; as many as a fit holds of one
 
 
@@ -80,6 +84,11 @@ def choose_formula(
     for factor, column in _categories_in_expressions(parsed, scan):
         if declared := beyond_text(scan.source.declared_levels(column), str(factor.code)):
             factor.declared[column] = declared
+    for factor in parsed.target, *parsed.factors.values():
+        if _MAKES_TEXT.search(factor.code or ""):
+            numbers = (c for c in factor.columns.values() if scan.schema.kinds[c] == "number")
+            types = {column: scan.source.number_type(column) for column in numbers}
+            factor.whole = {column: each for column, each in types.items() if each != "float"}
     gaps, scan.gaps = scan.gaps, "keep"  # the fit's own passes skip or refuse incomplete rows
     if not (scan.rereadable or scan.look_ahead(_HELD_ROWS)):
         raise SketchTypeError(
@@ -252,10 +261,11 @@ def _with_baselines(
             raise SketchValueError(cause)
         for text in texts:
             keys = [level_key(level) for level in levels[text]]
-            if level_key(baseline) not in keys:
+            key = level_key(baseline) if level_key(baseline) in keys else meant(baseline, keys)
+            if key is None:
                 cause = f"has no rows of the level {shown(baseline)}; its levels are {listed(keys)}"
                 raise SketchValueError(cause, column=column)
-            first = keys.index(level_key(baseline))
+            first = keys.index(key)
             levels[text] = [levels[text][first], *levels[text][:first], *levels[text][first + 1 :]]
     return levels
 

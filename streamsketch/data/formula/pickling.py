@@ -6,7 +6,7 @@ from streamsketch.data.schema import Schema
 from streamsketch.data.source import DeclaredLevels
 from streamsketch.pickles import Record
 
-_OF_FACTOR = "text", "code", "columns", "states", "levels"
+_OF_FACTOR = "text", "code", "columns", "states", "levels", "whole"
 _OF_TRANSFORM = "text", "features", "intercept", "passes"
 
 

@@ -44,7 +44,7 @@ def _factor_record(factor: Factor) -> dict[str, Any]:
         "levels": factor.levels,
         "declared": {column: list(each) for column, each in factor.declared.items()},
         "modules": _modules(factor),
-    }
+    } | ({"whole": factor.whole} if factor.whole else {})
 
 
 def from_record(
@@ -85,6 +85,9 @@ def _restored(record: Mapping[str, Any], formula: str, scope: Mapping[str, Any])
         saved = record["factors"][text]
         factor.states, factor.levels = _unpacked(saved["states"]), saved["levels"]
         factor.declared = {k: DeclaredLevels(*v) for k, v in saved.get("declared", {}).items()}
+        factor.whole = dict(saved.get("whole", {}))
+        if {*factor.whole.values()} - {"int", "bool"}:
+            raise ValueError("a column has an unknown type")
         if _modules(factor) != saved["modules"]:
             raise SketchValueError(f"{factor} was fitted with the modules {saved['modules']}")
     products = tuple(

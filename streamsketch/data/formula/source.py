@@ -13,9 +13,10 @@ from streamsketch.data.formula.transform import Transform
 from streamsketch.data.names import listed
 from streamsketch.data.opening import open_for
 from streamsketch.data.schema import Schema
-from streamsketch.data.source import Form, Source, block_rows
+from streamsketch.data.source import Source, block_rows
 from streamsketch.errors import SketchValueError, warn
 from streamsketch.kernels.types import Flags, Ints
+from streamsketch.values.types import Form
 
 
 @dataclass(frozen=True)

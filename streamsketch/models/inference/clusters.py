@@ -5,11 +5,12 @@ from typing import Any
 import numpy as np
 
 from streamsketch.data.arrays import is_sparse
-from streamsketch.data.keys import as_keys, key_function
+from streamsketch.data.keys import as_keys
 from streamsketch.errors import SketchValueError, warn
 from streamsketch.kernels.types import Floats, Words
 from streamsketch.models.inference.curvature import Score
 from streamsketch.models.inference.evidence import residuals_of
+from streamsketch.values.keys import key_of_label
 
 # Cameron and Miller (2015) put the end of "few" between 20 and 50 clusters.
 FEW_CLUSTERS = 20
@@ -24,7 +25,7 @@ _MOST_LEVERAGE = 0.75
 
 def cluster_keys(labels: Any) -> Words:
     """A word for each of a block's ids. As in a file, the text "17" is the number 17."""
-    return as_keys(labels, key_function("xxh3", as_cells=True), "cluster")
+    return as_keys(labels, key_of_label, "cluster")
 
 
 def check_count(count: int) -> None:

@@ -17,7 +17,7 @@ from streamsketch.data.arrays import (
     whole_number,
 )
 from streamsketch.data.block import Block
-from streamsketch.data.keys import NOT_SEQUENCES, as_keys, key_function
+from streamsketch.data.keys import NOT_SEQUENCES, as_keys
 from streamsketch.data.names import Column, column_index
 from streamsketch.data.schema import Schema
 from streamsketch.data.triples import (
@@ -32,6 +32,7 @@ from streamsketch.errors import Place, SketchError, SketchTypeError, SketchValue
 from streamsketch.kernels.drain import Rules, drain
 from streamsketch.kernels.packing import RECORD, Plain, Taker, taker
 from streamsketch.kernels.types import Floats, Ints, Words
+from streamsketch.values.keys import key_function
 
 Key = int | str | bytes | UUID | tuple[Any, ...]
 

@@ -5,14 +5,15 @@ from typing import Any
 
 import numpy as np
 
-from streamsketch.data.names import MAX_TEXT_BYTES
 from streamsketch.sketches.rows.settings import Settings
-from streamsketch.sketches.rows.store import TEXT_TYPES, Types
+from streamsketch.sketches.rows.store import Types
+from streamsketch.values.display import MAX_TEXT_BYTES
+from streamsketch.values.types import TEXT_TYPES, type_of
 
 MOST_WAITING = 2048
 _FLOATS = frozenset({float, np.float64, np.float32})
 _INTEGERS = frozenset({int, np.int64, np.int32})
-_TIMES = {"date": datetime.date, "duration": datetime.timedelta}
+_TIMES = frozenset({datetime.date, datetime.datetime, datetime.timedelta})
 
 
 def is_plain(row: Any, settings: Settings, types: Types) -> bool:
@@ -21,6 +22,8 @@ def is_plain(row: Any, settings: Settings, types: Types) -> bool:
         return False
     for name in settings.ids:
         key: Any = row.get(name)
+        if type(key) is str and key.endswith("0") and "." in key:  # it may draw a warning
+            return False
         if not (_is_text(key) or (type(key) in _INTEGERS and -(2**63) <= key < 2**63)):
             return False
     if settings.weights is not None:
@@ -44,9 +47,7 @@ def _suits(value: Any, type_: str | None) -> bool:
         return kind in _FLOATS or kind is bool or (kind in _INTEGERS and abs(value) < 2**53)
     if type_ in TEXT_TYPES:
         return _is_text(value)
-    if kind is datetime.datetime:
-        return type_ == ("time" if value.tzinfo is None else "utc")
-    return kind is _TIMES.get(type_ or "")
+    return kind in _TIMES and type_of(value) == type_
 
 
 def _is_text(value: Any) -> bool:

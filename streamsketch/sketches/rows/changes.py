@@ -13,12 +13,13 @@ from streamsketch.errors import warn
 from streamsketch.kernels.types import Words
 from streamsketch.sketches.following import SketchTarget
 from streamsketch.sketches.rows.arrivals import Arrivals
-from streamsketch.sketches.rows.ids import in_one_spelling
-from streamsketch.sketches.rows.intake import Intake, kind_of
+from streamsketch.sketches.rows.intake import Intake
 from streamsketch.sketches.rows.removal import named_keys
 from streamsketch.sketches.rows.sketch import RowSketch
 from streamsketch.sketches.rows.store import Store, Types
 from streamsketch.sketches.rows.viewing import columns_of
+from streamsketch.values.keys import in_one_spelling
+from streamsketch.values.types import kind_of
 
 _NO_KEYS = np.empty(0, np.uint64)
 _FIFTEEN_DIGITS = 5e-15  # the most that printing so many changes a number

@@ -17,9 +17,9 @@ from streamsketch.data.triples import as_triple
 from streamsketch.errors import Place, SketchError, SketchTypeError, SketchValueError, warn
 from streamsketch.kernels.types import Floats, Ints, Words
 from streamsketch.sketches.rows.ids import as_id_keys
-from streamsketch.sketches.rows.intake import described
 from streamsketch.sketches.rows.removal import Strangers, warn_of_strangers
 from streamsketch.sketches.rows.store import Store
+from streamsketch.values.types import described
 
 _AT_ONCE = 1 << 16
 

@@ -13,10 +13,11 @@ from streamsketch.errors import SketchError
 from streamsketch.kernels.lanes import COLUMN_LANES, LOWER_TAIL
 from streamsketch.sketches import fileformat
 from streamsketch.sketches.rows.focus.ledger import Ledger
-from streamsketch.sketches.rows.store import TEXT_TYPES, TIME_TYPES, Store, Types
+from streamsketch.sketches.rows.store import Store, Types
 from streamsketch.sketches.rows.texts import Texts, places_among
 from streamsketch.sketches.rows.thinning import LevelLane
 from streamsketch.sketches.rows.viewing import in_order
+from streamsketch.values.types import TEXT_TYPES, TIME_TYPES
 
 Layout = list[tuple[tuple[int, ...], Any]]
 _MOST_TAIL_KEY = 2.0**53

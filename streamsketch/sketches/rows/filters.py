@@ -8,16 +8,17 @@ from typing import Any
 
 import numpy as np
 
-from streamsketch.data import cells, times
-from streamsketch.data.names import cut, shown, unknown_column
-from streamsketch.data.options import ReadOptions
+from streamsketch.data.names import shown, unknown_column
 from streamsketch.errors import SketchTypeError, SketchValueError
 from streamsketch.kernels.types import Flags, Floats
-from streamsketch.sketches.rows.ids import in_one_spelling, key_of
-from streamsketch.sketches.rows.intake import described
-from streamsketch.sketches.rows.store import TEXT_TYPES, Store
-from streamsketch.sketches.rows.texts import as_arrow
+from streamsketch.sketches.rows.ids import key_of
+from streamsketch.sketches.rows.store import Store
 from streamsketch.sketches.rows.viewing import columns_of
+from streamsketch.values import cells, times
+from streamsketch.values.arrow import as_arrow
+from streamsketch.values.keys import in_one_spelling, integer_or_text
+from streamsketch.values.levels import Known, of_given
+from streamsketch.values.types import TEXT_TYPES, described, is_missing
 
 _COMPARISONS: dict[str, Callable[[Any, Any], Any]] = {
     "=": operator.eq,
@@ -31,7 +32,6 @@ _COMPARISONS: dict[str, Callable[[Any, Any], Any]] = {
 _SHAPE = (
     "a filter is a list like [('day', '<', cutoff)], a list of such lists, or a pyarrow expression"
 )
-_STYLE = cells.Style(ReadOptions(), ".", presumed=True)
 
 
 def matching(store: Store, filters: Any) -> Flags:
@@ -65,11 +65,11 @@ def _term(store: Store, name: str, sign: Any, value: Any) -> Flags:
     if is_set == (isinstance(value, str) or not np.iterable(value)):
         raise SketchTypeError(f"{sign!r} takes {'a list of values' if is_set else 'one value'}")
     values = list(value) if is_set else [value]
-    if not is_set and _is_missing(value):
+    if not is_set and is_missing(value):
         raise SketchValueError(f"nothing is {sign} a missing value; use ('{name}', 'in', [None])")
     if not store.count:
         return np.zeros(0, bool)
-    given = [each for each in values if not _is_missing(each)]
+    given = [each for each in values if not is_missing(each)]
     column: Any
     if ids == (name,) and sign[0] not in "<>" and not _has_moments(store):
         given = [int(each) if _is_whole(each) else each for each in given]
@@ -96,10 +96,6 @@ def _has_moments(store: Store) -> bool:
         if ids.type == "int64" or _as_moments(ids.to_pylist()) is None:
             return False
     return True
-
-
-def _is_missing(value: Any) -> bool:
-    return value is None or type(value).__name__ == "NAType" or bool(value != value)
 
 
 def _is_whole(value: Any) -> bool:
@@ -132,7 +128,7 @@ def _as_objects(store: Store, name: str, given: list[Any], is_bound: bool) -> An
             given = [each if each in held else _in_iso(name, each) for each in given]
         levels, given = _comparable(name, texts, given, is_bound)
         return np.array(levels, object), missing, given
-    given = [cells.integer_or_text(each) if isinstance(each, str) else each for each in given]
+    given = [integer_or_text(each) if isinstance(each, str) else each for each in given]
     given = [n if isinstance(n, int | np.integer) else _number("number", name, n) for n in given]
     return np.frombuffer(found.buffers()[1], np.int64, len(found)), missing, given
 
@@ -159,7 +155,8 @@ def _comparable(name: str, texts: list[str], given: list[Any], is_bound: bool) -
     """Texts and `given` in like form. Against a number or a time, the alphabet is no order."""
     bound = given[0] if is_bound else ""
     if isinstance(bound, str) and times.value(bound.strip()) is None:
-        return texts, [_text(each) for each in given]
+        held = Known({*texts})
+        return texts, [held.find(level) or level for level in map(of_given, given)]
     is_number = isinstance(bound, numbers.Number) and not isinstance(bound, np.timedelta64)
     type_ = "number" if is_number else times.type_of(str(_plain(bound)).strip()) or "time"
     try:
@@ -176,13 +173,6 @@ def _plain(value: Any) -> Any:
     return value
 
 
-def _text(value: Any) -> str:
-    if not isinstance(value, str):
-        is_flag = isinstance(value, bool | np.bool_)
-        value = cells.spelled(str(value).lower() if is_flag else str(_plain(value)))
-    return cut(value.encode(errors="replace")).decode()
-
-
 def _number(type_: str | None, name: str, value: Any) -> float:
     """A value as it is stored in a column of numbers or times."""
     if type_ is None:
@@ -192,7 +182,7 @@ def _number(type_: str | None, name: str, value: Any) -> float:
     found = None
     if type_ == "number" and not is_time:
         try:
-            found = cells.number(value, _STYLE)
+            found = cells.number(value, cells.TYPED)
         except cells.BadCell:
             found = None
     elif type_ != "number" and (is_time or isinstance(value, str)):

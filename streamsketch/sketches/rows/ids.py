@@ -1,24 +1,20 @@
 """Rows' ids: the key of each, and the text by which it is shown again."""
 
-import datetime
 import json
 import re
-import uuid
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from streamsketch.data import times
 from streamsketch.data.block import Block
-from streamsketch.data.cells import integer_or_text
-from streamsketch.data.keys import as_id_array, as_keys, key_function
-from streamsketch.data.names import cut
+from streamsketch.data.keys import as_id_array, as_keys
 from streamsketch.errors import SketchValueError
 from streamsketch.kernels.types import Ints, Words
+from streamsketch.values.display import cut
+from streamsketch.values.keys import MOMENTS, in_one_spelling, key_function
 
 _KEY_OF = key_function("xxh3")
-_MOMENTS = (datetime.date, np.datetime64)
 _TIME_TYPES = re.compile("date|timestamp", re.IGNORECASE)  # as any library names them
 
 
@@ -26,28 +22,8 @@ def key_of(given: Any) -> int:
     return _KEY_OF(in_one_spelling(given))
 
 
-def in_one_spelling(given: Any) -> Any:
-    """An id in one form, however its integers, moments and texts are typed or written."""
-    if type(given) is int:
-        return given
-    if isinstance(given, str):
-        if given[4:5] == "-":
-            return times.in_utc(given)
-        return integer_or_text(given) if given[-1:].isdigit() else given
-    if isinstance(given, tuple):
-        return tuple(map(in_one_spelling, given))
-    if isinstance(given, bytes | bytearray):
-        try:
-            return in_one_spelling(given.decode())
-        except UnicodeDecodeError:
-            return bytes(given)
-    if isinstance(given, _MOMENTS) and given == given:  # NaT is no id
-        return times.in_utc(str(given))
-    return str(given) if isinstance(given, uuid.UUID) else given
-
-
 def as_id_keys(given: Any, ids: tuple[str, ...], what: str = "ids") -> Words:
-    if isinstance(given, _MOMENTS):
+    if isinstance(given, MOMENTS):
         given = [given]
     elif _TIME_TYPES.match(str(getattr(given, "dtype", getattr(given, "type", "")))):
         given = list(np.asarray(given))

@@ -16,7 +16,8 @@ from streamsketch.sketches.rows import limits as pilot
 from streamsketch.sketches.rows.focus import withdrawal
 from streamsketch.sketches.rows.intake import Intake
 from streamsketch.sketches.rows.settings import Settings
-from streamsketch.sketches.rows.store import TIME_TYPES, Store
+from streamsketch.sketches.rows.store import Store
+from streamsketch.values.types import TIME_TYPES
 
 
 class Inserting:

@@ -8,42 +8,34 @@ from typing import Any
 import numpy as np
 from xxhash import xxh3_64_intdigest
 
-from streamsketch.data import cells
 from streamsketch.data.block import Block, Codes
-from streamsketch.data.names import MAX_COLUMNS, MAX_TEXT_BYTES, column_names, cut
+from streamsketch.data.doubts import changed_type, warn_of_late_categories
+from streamsketch.data.names import MAX_COLUMNS, column_names
 from streamsketch.data.options import ReadOptions
 from streamsketch.data.scan import Scan
-from streamsketch.data.schema import Kind, Schema
+from streamsketch.data.schema import Schema
 from streamsketch.data.source import Source
 from streamsketch.data.tables import Matrix
-from streamsketch.errors import SketchTypeError, SketchValueError, warn
+from streamsketch.errors import Place, SketchTypeError, SketchValueError, warn
 from streamsketch.sketches.rows.arrivals import Arrivals
+from streamsketch.sketches.rows.held_levels import HeldLevels, as_levels
 from streamsketch.sketches.rows.ids import IdTexts, keys_of
 from streamsketch.sketches.rows.long_integers import rounded_columns
-from streamsketch.sketches.rows.store import TEXT_TYPES, TIME_TYPES, Store
-from streamsketch.sketches.rows.texts import as_cells
+from streamsketch.sketches.rows.store import Store
+from streamsketch.values import cells
+from streamsketch.values.display import shown
+from streamsketch.values.types import (
+    TEXT_TYPES,
+    TIME_TYPES,
+    Kind,
+    described,
+    kind_of,
+    type_of,
+    widened,
+)
 
 WEIGHT = "_weight"
 _FORM_KINDS: dict[str, Kind] = {"numbers": "number", "times": "time"}
-_WORDS = {"number": "numbers", "category": "text", "time": "times"}
-
-
-def kind_of(type_: str | None) -> Kind:
-    return "category" if type_ in TEXT_TYPES else "time" if type_ in TIME_TYPES else "number"
-
-
-def joined_type(first: str | None, second: str | None) -> str | None:
-    """The type of a column that has values of both. Raises `ValueError` if there is none."""
-    if first is None or second is None or first == second:
-        return first or second
-    for types in (TEXT_TYPES, ("date", "time", "utc")):  # each later one covers those before
-        if first in types and second in types:
-            return max(first, second, key=types.index)
-    raise ValueError(first, second)
-
-
-def described(type_: str | None) -> str:
-    return "durations" if type_ == "duration" else _WORDS[kind_of(type_)]
 
 
 class Intake:
@@ -59,8 +51,10 @@ class Intake:
         self._settings, self._options, self.total, self.salt = store.settings, options, total, total
         self.header, self.types = list(store.header), dict(store.types)
         self._ledger, self._adds_columns = store.ledger, store.settings.columns is None
-        self._cut: set[str] = set()  # the columns that have had each of two warnings
-        self._rounded: set[str] = set()
+        self._spellings, self._levels = store.id_spellings, HeldLevels(store.texts, store.ledger)
+        if store.count:
+            self._spellings.assume_plain()
+        self._rounded: set[str] = set()  # the columns that have had a warning of that
 
     def read(self, source: Source, are_old: bool = False) -> Iterator[Arrivals]:
         """Rows that `are_old` are only to be taken back, so they bring no new columns."""
@@ -101,24 +95,31 @@ class Intake:
             needed += [name for name in settings.columns if not self.types.get(name)]
         if self._ledger and not source.of_records:
             needed += [name for name in self._ledger.columns if name not in needed]
-        if absent := [name for name in needed if not source.has(name)]:
+        if absent := [name for name in needed if not self._has(source, name)]:
             raise source.lacks(absent)
         if self._adds_columns:
             self._add_columns(source)
-        kinds = {name: self._kind(source, name) for name in self.types if source.has(name)}
+        kinds = {name: self._kind(source, name) for name in self.types if self._has(source, name)}
         if isinstance(source, Matrix) and {*source.columns} == {*kinds, *settings.ids}:
             kinds = {n: kinds.get(n, "number") for n in source.columns}  # so nothing is copied
         options = replace(source.options, categorical=(), numeric=()).over(self._options)
         options = replace(options, categorical=tuple(kinds))  # no doubts: kinds are checked here
         roles = {"ids": settings.ids, "weights": settings.weights}
-        return Schema.of_kinds(kinds, **roles, options=options, verbatim_ids=True)
+        return Schema.of_kinds(kinds, **roles, options=options, verbatim_ids=True, as_written=True)
+
+    def _has(self, source: Source, name: str) -> bool:
+        """In a file, a name may differ in case or spaces, unless it is then another of ours."""
+        if not (source.has(name) and source.in_files):
+            return source.has(name)
+        spelled = source.resolve(name)
+        return spelled == name or not (spelled in self.types or spelled in self._settings.ids)
 
     def _add_columns(self, source: Source) -> None:
         settings = self._settings
         source.warn_of_unshared(())
         named = [*self.header, *settings.ids, *filter(None, [settings.weights])]
         named += self._ledger.columns if self._ledger else []
-        spelled = {source.resolve(name): name for name in reversed(named) if source.has(name)}
+        spelled = {source.resolve(n): n for n in reversed(named) if self._has(source, n)}
         for name in (spelled.get(name, name) for name in source.columns):
             if name == WEIGHT and name != settings.weights:
                 advice = f"if the table is a sample, pass {{weights:'{WEIGHT}'}}"
@@ -132,44 +133,57 @@ class Intake:
             raise SketchValueError(f"a sketch can have {MAX_COLUMNS:,} columns")
 
     def _kind(self, source: Source, name: str) -> Kind:
-        """How to read a column. One that seems to have changed may only be empty."""
-        known, form = self.types[name], source.form(name)
-        own = _FORM_KINDS.get(form, "category")
+        """How to read a column, which must go with what it has held."""
+        known = self.types[name]
         if name == self._settings.weights:
             return "number"
         if known is None:
-            if source.resolve(name) in map(source.resolve, source.options.numeric):
-                return "time" if source.holds_times(name) else "number"
-            if form == "numbers" and source.in_files and self._ledger:
-                return "category" if self._ledger.needs_text(name) else "number"
-            return "category" if own == "time" and not source.time_type(name) else own
-        declared = map(source.resolve, source.options.categorical)
-        if known not in TEXT_TYPES and source.resolve(name) in declared:
-            cause = f"is asked for as categories, but it held {described(known)} before"
-            raise SketchTypeError(cause, column=name, advice="build the sketch anew")
-        converts = (known, form) in (("categories", "numbers"), ("number", "categories"))
-        is_spelled = form == "text" and known in TIME_TYPES
-        return kind_of(known) if source.in_files or converts or is_spelled else own
+            return self._first_kind(source, name)
+        kind, form = kind_of(known), source.form(name)
+        if kind != "category" and form == "categories":
+            if source.resolve(name) in map(source.resolve, source.options.categorical):
+                cause = f"is asked for as categories, but it held {described(known)} before"
+                raise SketchTypeError(cause, column=name, advice="build the sketch anew")
+            if source.in_files or source.example(name).value_type != "text":
+                warn_of_late_categories(name, known)
+        if source.in_files or known == "categories" or _FORM_KINDS.get(form, "category") == kind:
+            return kind
+        column = source.example(name, with_values=True)
+        if kind == "time" and column.value_type == "text":
+            return kind
+        if odd := column.first_unlike(kind):
+            place = Place.in_memory(source.first_row + odd[0])
+            raise changed_type(name, known, type_of(odd[1]), place)
+        return kind if column.census() else "category"  # as which an empty one of any type is read
 
-    def _checked(self, block: Block, source: Source, schema: Schema) -> Block:
+    def _first_kind(self, source: Source, name: str) -> Kind:
+        form = source.form(name)
+        if source.resolve(name) in map(source.resolve, source.options.numeric):
+            return "time" if source.holds_times(name) else "number"
+        if form == "numbers" and source.in_files and self._ledger:
+            return "category" if self._ledger.needs_text(name) else "number"
+        if form == "times" and source.in_files and not source.time_type(name):
+            return "category"
+        if form == "text" and not source.in_files:
+            _warn_of_strays(source, name)
+        return _FORM_KINDS.get(form, "category")
+
+    def _checked(self, block: Block, source: Source) -> Block:
         """Settle each column's type by its first value, and refuse one that changes its kind."""
         if source.in_files:
             block = self._with_late_numbers(block, source)
         found: dict[str, Any] = dict.fromkeys(block.names, "number")
-        for name in block.names:
-            if schema.kinds.get(name) == "time":
-                found[name] = source.time_type(name) or self.types[name] or "time"
+        found |= {name: type_ for name, type_ in block.types.items() if type_ in TIME_TYPES}
         for name in block.categories:
             found[name] = "categories" if source.form(name) == "categories" else "text"
         for name, type_ in found.items():
             known = self.types.get(name, type_)
-            if known == type_ or (rows := _rows_with_values(block, name)) is None:
+            if known == type_ or (row := _first_value(block, name)) is None:
                 continue
             try:
-                self.types[name] = joined_type(known, type_)
+                self.types[name] = widened(known, type_)
             except ValueError:
-                cause = f"holds {described(type_)}, but it held {described(known)} before"
-                raise SketchTypeError(cause, place=block.locate(rows), column=name) from None
+                raise changed_type(name, known, type_, block.locate(row)) from None
             if self._ledger:
                 self._ledger.check_type(name, self.types[name])
         if block.weights is not None and (infinite := np.isinf(block.weights)).any():
@@ -193,14 +207,16 @@ class Intake:
     def arrivals(self, scan: Scan, block: Block) -> Arrivals:
         ids = self._settings.ids
         keys = keys_of(block, ids) if ids else None
+        if ids and block.ids.dtype == object:
+            self._spellings.check(block.ids)
         if (name := scan.schema.weights) and name not in block.names:  # as a model's scan has it
             numbers: Any = [*map(block.column, range(len(block.names))), block.weights]
             block = replace(block, names=(*block.names, name), numbers=numbers)
-        block = self._checked(block, scan.source, scan.schema)
+        block = self._checked(block, scan.source)
         if not scan.grows:  # which a model's scan does, whose numbers are floats in any case
             self._warn_of_rounding(block, scan.source)
         levels = {
-            name: self._levels(name, column, is_bounded=scan.grows)
+            name: as_levels(name, column if scan.grows else self._held(name, column))
             for name, column in block.categories.items()
             if self.types[name] in TEXT_TYPES
         }
@@ -225,22 +241,24 @@ class Intake:
             cause = "has integers beyond 2^53, which are rounded to about 16 digits"
             warn(cause, column=name, advice="to keep them whole, make them text or categorical")
 
-    def _levels(self, name: str, column: Codes, is_bounded: bool) -> Any:
-        """Long text is cut, unless the scan sees to it that there are few levels."""
-        try:
-            texts = [level.encode() for level in column.levels]
-        except UnicodeError:
-            raise SketchValueError("has text that is not valid Unicode", column=name) from None
-        if not is_bounded and max(map(len, texts), default=0) > MAX_TEXT_BYTES:
-            texts = list(map(cut, texts))
-            if name not in self._cut:
-                self._cut.add(name)
-                cause = f"has text of over {MAX_TEXT_BYTES} bytes, of which only the start is kept"
-                warn(cause, column=name, advice="{columns} chooses what to keep")
-        return column.codes, as_cells(texts), texts
+    def _held(self, name: str, column: Codes) -> Codes:
+        return self._levels.named(name, column, self.types[name] == "categories")
 
 
-def _rows_with_values(block: Block, name: str) -> int | None:
+def _warn_of_strays(source: Source, name: str) -> None:
+    """One word among numbers or times would make a column text for good."""
+    column = source.example(name)
+    for kind, count in column.census().most_common(1):
+        if kind != "category" and (odd := column.first_unlike(kind)):
+            warn(
+                f"has {shown(odd[1])} among {count:,} {described(kind)}, and so is kept as text",
+                place=Place.in_memory(source.first_row + odd[0]),
+                column=name,
+                advice="give None for a missing value",
+            )
+
+
+def _first_value(block: Block, name: str) -> int | None:
     """The first row in which a column has a value, if there is one."""
     if name in block.categories:
         present = block.categories[name].codes >= 0

@@ -9,9 +9,9 @@ import numpy as np
 from streamsketch.data.schema import Schema
 from streamsketch.data.tables import InMemory
 from streamsketch.errors import SketchError
-from streamsketch.sketches.rows.intake import kind_of
 from streamsketch.sketches.rows.store import Store
 from streamsketch.sketches.rows.thinning import LevelLane, TableLanes, uniform_keys
+from streamsketch.values.types import kind_of
 
 _LEAST_STEP = 10  # rows of the table for each that is looked at, below which it does not pay
 _TEXTS = ""  # which is no column's name

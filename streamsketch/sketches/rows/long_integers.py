@@ -14,15 +14,19 @@ _LONGEST = 2**64  # a file's number beyond this is a magnitude, and no code or c
 def rounded_columns(block: Block, source: Source, apart: Collection[str]) -> list[str]:
     """The columns with long integers. A file has no types, so there they are whole numbers."""
     is_matrix = not isinstance(block.numbers, list)
-    if is_matrix and all(map(source.holds_floats, block.names[:1])):
+    if is_matrix and all(_is_exact(source, name) for name in block.names[:1]):
         return []
     columns = ((name, block.column(j)) for j, name in enumerate(block.names) if name not in apart)
     return [
         name
         for name, column in columns
         if _is_whole(column[:1]) and _is_long(column, source.in_files)
-        if _is_whole(column) and not source.holds_floats(name)
+        if _is_whole(column) and not _is_exact(source, name)
     ]
+
+
+def _is_exact(source: Source, name: str) -> bool:
+    return not source.in_files and source.example(name).is_exact_as_floats
 
 
 def _is_whole(column: np.ndarray) -> bool:

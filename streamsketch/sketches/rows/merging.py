@@ -3,9 +3,9 @@
 import numpy as np
 
 from streamsketch.errors import SketchValueError
-from streamsketch.sketches.rows.intake import described, joined_type
 from streamsketch.sketches.rows.store import Store, Types
 from streamsketch.sketches.rows.viewing import columns_of
+from streamsketch.values.types import described, widened
 
 
 def joined_types(mine: Store, theirs: Store) -> Types:
@@ -19,7 +19,7 @@ def joined_types(mine: Store, theirs: Store) -> Types:
     types = dict(mine.types)
     for name, type_ in theirs.types.items():
         try:
-            types[name] = joined_type(types.get(name), type_)
+            types[name] = widened(types.get(name), type_)
         except ValueError:
             kinds = f"{described(types[name])} in one and {described(type_)} in the other"
             found.append(f"column {name!r} holds {kinds}")

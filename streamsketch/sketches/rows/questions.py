@@ -9,7 +9,7 @@ from streamsketch.models import Loss
 from streamsketch.models.spec import ModelSpec
 from streamsketch.sketches.rows.focus.ledger import Ledger
 from streamsketch.sketches.rows.focus.plane import Plane
-from streamsketch.sketches.rows.store import TIME_TYPES
+from streamsketch.values.types import TIME_TYPES
 
 
 def completed(

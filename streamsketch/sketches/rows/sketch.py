@@ -20,7 +20,8 @@ from streamsketch.sketches.rows import merging, removal, solving, viewing
 from streamsketch.sketches.rows.editing import Editing
 from streamsketch.sketches.rows.focus.ledger import Ledger
 from streamsketch.sketches.rows.settings import DEFAULT_SIZE, Settings
-from streamsketch.sketches.rows.store import TEXT_TYPES, TIME_TYPES, Store
+from streamsketch.sketches.rows.store import Store
+from streamsketch.values.types import TEXT_TYPES, TIME_TYPES
 
 
 class _Options(TypedDict, total=False):

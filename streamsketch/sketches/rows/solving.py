@@ -64,11 +64,20 @@ def held_by(store: Store, where: Any, options: ReadOptions) -> Held:
     for name, type_ in store.types.items():
         if type_ == "categories":
             columns[name] = columns[name].dictionary_encode()
+        elif type_ == "number" and _are_whole(store.values[:, store.places[name]]):
+            columns[name] = columns[name].cast("int64")  # which names a long code in full
     frame = Frame(columns)
     frame.options, frame.named = options, store.header != column_names(len(columns))
     focus = HeldFocus.of(store) if where is None else None
     about = store.settings, store.types, store.ledger, focus
     return Held(frame, store.chances(rows), store.lanes is None, *about)
+
+
+def _are_whole(values: Floats) -> bool:
+    parts = values[:16], values  # the first few mostly spare looking at all
+    return not any(
+        ((part != np.floor(part)) | (abs(part) >= 2**53))[part == part].any() for part in parts
+    )
 
 
 def solve(held: Held, spec: ModelSpec) -> Any:

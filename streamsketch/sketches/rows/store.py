@@ -15,10 +15,10 @@ from streamsketch.sketches.rows.focus.plane import StoredRows
 from streamsketch.sketches.rows.settings import Settings
 from streamsketch.sketches.rows.texts import Texts
 from streamsketch.sketches.rows.thinning import TableLanes, draws, uniform_keys
+from streamsketch.values.keys import Spellings
+from streamsketch.values.types import TEXT_TYPES
 
-TEXT_TYPES = ("text", "categories")
-TIME_TYPES = ("date", "time", "utc", "duration")
-# Each column's type: "number", one of those above, or None while it has had no value.
+# Each column's `Type`, or None while it has had no value.
 Types = Mapping[str, str | None]
 _NONE = np.empty(0)
 _LEAST_ROOM = 64
@@ -47,7 +47,7 @@ class Store:
         self.types: dict[str, str | None] = {}
         self.lanes: TableLanes | None = None
         self.texts: dict[str, Texts] = {}
-        self.id_texts = Texts()
+        self.id_texts, self.id_spellings = Texts(), Spellings()
         self.count = 0
         self.unsettled = 0  # rows added since the limits were last lowered
         self._greatest: Any = None  # no held key is greater; it is found when first needed

@@ -4,11 +4,13 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+import pyarrow as pa
 from xxhash import xxh3_64_intdigest
 
 from streamsketch.kernels.rows import search
 from streamsketch.kernels.types import Floats, Ints, Words
 from streamsketch.sampling.batch import read_only
+from streamsketch.values.arrow import as_arrow
 
 _MOST_PIECES = 64
 _FEW_TEXTS = 4096  # which take little time to put in order
@@ -44,6 +46,10 @@ class Texts:
         whole = _joined((self, *self._pieces))
         return bool((np.diff(whole.ends) == 1).all()) and {*whole.data.tolist()} <= {*letters}
 
+    def as_list(self) -> list[str]:
+        """All the texts, some perhaps more than once."""
+        return _joined((self, *self._pieces)).as_arrow().to_pylist()
+
     def add(self, hashes: Words, texts: Sequence[bytes]) -> None:
         new = np.flatnonzero(self.places(hashes) < 0).tolist()
         if new:
@@ -75,8 +81,6 @@ class Texts:
             self.data = np.frombuffer(data, np.uint8, self.ends[-1]).copy()
 
     def as_arrow(self) -> Any:
-        import pyarrow as pa
-
         buffers = [None, pa.py_buffer(self.ends), pa.py_buffer(self.data)]
         return pa.Array.from_buffers(pa.large_string(), len(self.hashes), buffers)
 
@@ -95,14 +99,3 @@ def places_among(ordered: Words, hashes: Words) -> Ints:
     if len(ordered):
         search(read_only(ordered), read_only(hashes), places)
     return places
-
-
-def as_arrow(values: Any, missing: Any = None) -> Any:
-    """A NumPy array of numbers as an Arrow array. Arrow's own conversion would import pandas."""
-    import pyarrow as pa
-
-    valid = None
-    if missing is not None and missing.any():
-        valid = pa.py_buffer(np.packbits(~missing, bitorder="little"))
-    buffers = [valid, pa.py_buffer(np.ascontiguousarray(values))]
-    return pa.Array.from_buffers(pa.from_numpy_dtype(values.dtype), len(values), buffers)

@@ -8,14 +8,12 @@ import numpy as np
 import pyarrow as pa
 
 from streamsketch.errors import warn
-from streamsketch.kernels.types import Floats, Ints
+from streamsketch.kernels.types import Ints
 from streamsketch.sketches.rows.intake import WEIGHT
-from streamsketch.sketches.rows.store import TEXT_TYPES, Store
-from streamsketch.sketches.rows.texts import as_arrow
-
-_MICROSECONDS, _NANOSECONDS = 10**6, 10**9
-_DAY = 86_400 * _MICROSECONDS
-_YEAR_10000 = 2_932_897 * _DAY
+from streamsketch.sketches.rows.store import Store
+from streamsketch.values import many_times
+from streamsketch.values.arrow import as_arrow
+from streamsketch.values.types import TEXT_TYPES
 
 
 def in_order(store: Store) -> Ints:
@@ -54,28 +52,9 @@ def _column(store: Store, name: str, rows: Ints) -> Any:
     if type_ == "number":
         return as_arrow(cells, missing)
     if type_ not in TEXT_TYPES:
-        return _times(np.where(missing, 0, cells), missing, type_)
+        return many_times.typed(cells, missing, type_)
     texts = store.texts[name]
     return texts.as_arrow().take(as_arrow(texts.places(cells.view(np.uint64)), missing))
-
-
-def _times(values: Floats, missing: Any, type_: str) -> Any:
-    if type_ == "date" and not (values % 1).any():
-        return as_arrow(values.astype(np.int32), missing).view(pa.date32())
-    whole, part = np.divmod(values, 1)  # apart, so that the product keeps the last microsecond
-
-    def in_ticks(unit: int) -> Ints:
-        return whole.astype(np.int64) * unit + np.rint(part * unit).astype(np.int64)
-
-    if type_ != "duration":
-        zone = "UTC" if type_ == "utc" else None
-        ticks = in_ticks(_DAY)
-        ticks -= ticks == _YEAR_10000  # `datetime.max` is rounded to this, which Python lacks
-        return as_arrow(ticks, missing).view(pa.timestamp("us", zone))
-    ticks = in_ticks(_MICROSECONDS)
-    if (ticks / _MICROSECONDS != values).any() and np.abs(values).max() < 2**63 / _NANOSECONDS:
-        return as_arrow(in_ticks(_NANOSECONDS), missing).view(pa.duration("ns"))
-    return as_arrow(ticks, missing).view(pa.duration("us"))
 
 
 def _ids(store: Store, parts: int, rows: Ints) -> list[Any]:

@@ -159,6 +159,7 @@ def test_fractions_of_three_digits_stay_fractions(read, small_chunks):
 def test_input_past_a_limit_is_refused_in_few_words(write, monkeypatch, data, message):
     for module in (formats, lines):
         monkeypatch.setattr(module, "MAX_RECORD_BYTES", 2**20)
+    monkeypatch.setattr("streamsketch.data.files.dialect.MAX_FILE_COLUMNS", 2**16)
     path = write(data)
     with pytest.raises(SketchError, match=message) as caught:
         list(Table(path, ReadOptions()).blocks(["y"]))

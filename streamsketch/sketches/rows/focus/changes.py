@@ -8,9 +8,9 @@ from streamsketch.changes.net import net_of
 from streamsketch.data.tables import Frame
 from streamsketch.sketches.rows.changes import RowTarget
 from streamsketch.sketches.rows.focus import withdrawal
-from streamsketch.sketches.rows.ids import in_one_spelling
 from streamsketch.sketches.rows.intake import Intake
 from streamsketch.sketches.rows.sketch import RowSketch
+from streamsketch.values.keys import in_one_spelling
 
 
 class FocusTarget(RowTarget):

@@ -14,7 +14,7 @@ from typing import Any, NamedTuple, get_args
 import numpy as np
 
 from streamsketch.data.arrays import finite_floats
-from streamsketch.data.names import column_names, cut
+from streamsketch.data.names import column_names
 from streamsketch.data.schema import Term
 from streamsketch.errors import SketchTypeError, SketchValueError
 from streamsketch.kernels import focus as kernels
@@ -25,6 +25,7 @@ from streamsketch.models.fit import findings_of
 from streamsketch.models.spec import WeightType
 from streamsketch.sketches.rows.arrivals import Arrivals
 from streamsketch.sketches.rows.texts import as_cells, places_among
+from streamsketch.values.display import cut
 
 CONSTANT = Term("")
 _MOST_DENSE_LEVELS = 64  # each costs about a nanosecond a row for every category

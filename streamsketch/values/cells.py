@@ -1,7 +1,7 @@
-"""What one cell means as a number, a level or a key, whichever format it came from.
+"""What one cell means as text, as a number or as a time, whichever format it came from.
 
-A cell is text (str, or bytes not yet decoded), None, or a typed value from JSON or Parquet.
-These functions are the definition; the fast routes in `columns` must agree with them.
+A cell is text (str, or bytes not yet decoded), None, or a typed value.
+These functions are the definition; the fast routes of `Column` must agree with them.
 """
 
 import functools
@@ -9,14 +9,15 @@ import math
 import numbers
 import re
 import unicodedata
+from collections.abc import Collection
 from dataclasses import dataclass
 from decimal import Decimal
 from typing import Any
 
-from streamsketch.data import times, units
-from streamsketch.data.names import shown
-from streamsketch.data.options import ReadOptions
 from streamsketch.errors import SketchValueError
+from streamsketch.values import times, units
+from streamsketch.values.display import shown
+from streamsketch.values.types import Type
 
 MISSING = ("", "NA", "N/A", "n/a", "NaN", "nan", "NULL", "null", "#N/A", "<NA>", "\\N", "NaT")
 # Among words, "None" and "-" may well be levels. Among numbers they can only be gaps.
@@ -36,9 +37,6 @@ _CP1252 = {
     if (letter := bytes([byte]).decode("cp1252", "ignore"))
 }
 _INFINITY = re.compile(r"[+-]?(inf|infinity|∞)", re.IGNORECASE | re.ASCII)
-_WHOLE = re.compile(r"(0|-?[1-9][0-9]{0,30})(?:\.0+)?")
-_GROUPED = re.compile(r"-?[1-9][0-9]{0,2}([,.\xa0\u202f])[0-9]{3}(?:\1[0-9]{3}){0,5}")
-_ROUNDED = re.compile(r"-?[0-9](?:[.,][0-9]+)?[eE]\+[0-9]+")
 
 
 class BadCell(SketchValueError):
@@ -46,18 +44,27 @@ class BadCell(SketchValueError):
 
     index = 0
 
+    def at(self, index: Any) -> "BadCell":
+        self.index = int(index)
+        return self
+
 
 @dataclass(frozen=True)
 class Style:
     """How one column of one source writes its cells."""
 
-    options: ReadOptions
     decimal: str | None = None  # None where nothing shows which mark it is
     presumed: bool = False  # the mark is only the format's custom: "1,234" is still in doubt
     booleans: bool = True  # whether true and false belong here, or would be stray words
     verbatim: bool = False  # text is typed as such, and not trimmed or searched for "NA"
     usual: str | None = None  # without a `decimal`, the mark for a number with two readings
     unit: str = ""  # what every number but 0 is written with, such as "$"
+    thousands: str | None = None  # the mark between groups of digits, if it is not any usual one
+    missing: tuple[str, ...] = ()  # the user's own spellings of no value
+    counts_periods: bool = False  # a pandas period is its count since 1970, and not its start
+
+
+TYPED = Style(".", presumed=True, verbatim=True)  # that of a frame
 
 
 def decode(cell: str | bytes) -> tuple[str, bool]:
@@ -126,9 +133,9 @@ def only_mark(cell: Any) -> str | None:
     return marks[0] if len(marks) == 1 and isinstance(cell, str | bytes) else None
 
 
-def is_gap(text: str, options: ReadOptions) -> bool:
+def is_gap(text: str, missing: Collection[str] = ()) -> bool:
     """Whether `text` stands for a missing number."""
-    return text.lower() in _MISSING_NUMBERS or text in options.missing
+    return text.lower() in _MISSING_NUMBERS or text in missing
 
 
 def number(cell: Any, style: Style) -> float:
@@ -142,13 +149,13 @@ def number(cell: Any, style: Style) -> float:
     if isinstance(cell, dict | list):
         raise BadCell("the value is nested, and not a number")
     text = decode(cell)[0] if isinstance(cell, str | bytes) else str(cell)
-    if is_gap(text, style.options):
+    if is_gap(text, style.missing):
         return math.nan
     if style.booleans and text.lower() in BOOLEANS:
         return BOOLEANS[text.lower()]
     amount = units.split(text)
     digits = amount[0] if amount and amount[1] == style.unit else text
-    point, comma = (reading(digits, mark, style.options.thousands) for mark in ".,")
+    point, comma = (reading(digits, mark, style.thousands) for mark in ".,")
     if style.unit and digits is text and (amount or point or comma):
         raise BadCell(
             f"{shown(text)} is not in {style.unit!r}, as the column's first values are",
@@ -184,17 +191,17 @@ def number(cell: Any, style: Style) -> float:
     )
 
 
-def time(cell: Any, options: ReadOptions) -> float:
-    """Return a cell's value in days or seconds, which is NaN if it is missing."""
+def time(cell: Any, style: Style) -> tuple[float, Type | None]:
+    """Return a cell's value in days or seconds, which is NaN if it is missing, and its type."""
     text = "" if cell is None else decode(cell if isinstance(cell, bytes) else str(cell))[0]
-    if is_gap(text, options):
-        return math.nan
+    if is_gap(text, style.missing):
+        return math.nan, None
     if (value := times.value(text)) is None:
         raise BadCell(
             f"{shown(text)} is not a date like 2024-01-31, a time like 2024-01-31 08:30:00, "
             "or a duration like 08:30:00"
         )
-    return value
+    return value, times.type_of(text)
 
 
 @functools.cache
@@ -202,59 +209,6 @@ def missing_numbers(style: Style) -> list[float]:
     """The numbers that the user has declared to stand for no value."""
     values = (
         reading(text, style.decimal or ".") if "," in text else reading(text, ".")
-        for text in style.options.missing
+        for text in style.missing
     )
     return [value for value in values if value is not None]
-
-
-def label(cell: Any, options: ReadOptions) -> tuple[str | None, bool]:
-    """Return a cell's name as a level (None if missing), and whether it was not UTF-8."""
-    if cell is None:
-        return None, False
-    if isinstance(cell, dict | list | set):
-        raise BadCell("the value is nested; it must be a number or text")
-    if isinstance(cell, float) and cell.is_integer():
-        cell = int(cell)
-    text, legacy = decode(cell if isinstance(cell, str | bytes) else str(cell))
-    name = whole[1] if (whole := _WHOLE.fullmatch(text)) else text
-    name = name.lower() if name.lower() in BOOLEANS else name
-    gap = name in MISSING or name in options.missing or text in options.missing
-    return (None if gap else name), legacy
-
-
-def verbatim(cell: str | bytes, options: ReadOptions, typed: bool) -> tuple[str | None, bool]:
-    """As `label`, for text that is taken as it stands, or for how Arrow spells a `typed` value."""
-    try:
-        text, legacy = cell if isinstance(cell, str) else cell.decode(), False
-    except UnicodeDecodeError:
-        text, legacy = decode(cell)
-    gap = text in options.missing or (typed and (text == "nan" or spelled(text) in options.missing))
-    return (None if gap else text), legacy
-
-
-def spelled(text: str) -> str:
-    """The one name of a whole number or a time, in whichever type or unit it came.
-
-    >>> spelled("17.00"), spelled("017"), spelled("2024-01-01 00:00:00")
-    ('17', '017', '2024-01-01')
-    """
-    return whole[1] if (whole := _WHOLE.fullmatch(text)) else times.spelled(text)
-
-
-def key(cell: Any, text: str, style: Style) -> int | str:
-    """Return the row key of a cell whose label is `text`: a 64-bit integer if it spells one."""
-    if (isinstance(cell, float) and abs(cell) >= 2**53) or _ROUNDED.fullmatch(text):
-        raise BadCell(f"the key {shown(text)} is a float, which may have lost digits")
-    if grouped := _GROUPED.fullmatch(text):
-        if grouped[1] == style.options.thousands or grouped[1] not in ".,":
-            text = text.replace(grouped[1], "")
-        elif not style.options.thousands and (grouped[1] == "," or style.decimal == ","):
-            raise BadCell(
-                f"the key {shown(text)} may be an integer", advice="say so with {thousands}"
-            )
-    return integer_or_text(text)
-
-
-def integer_or_text(text: str) -> int | str:
-    whole = _WHOLE.fullmatch(text)
-    return int(whole[1]) if whole and -(2**63) <= int(whole[1]) < 2**64 else text

@@ -3,12 +3,17 @@
 import datetime
 import functools
 import re
+from typing import Any
+
+from streamsketch.values.types import Type
 
 _EPOCH = datetime.datetime(1970, 1, 1, tzinfo=datetime.UTC)
 _DAY = datetime.timedelta(days=1)
 _CLOCK = r"\d\d?:\d\d(?::\d\d(?:[.,]\d+)?)?"
-_ZONE = r" ?(?:Z|UTC|[+-]\d\d(?::?\d\d)?)"
-_YEAR_FIRST = re.compile(rf"(\d{{4}})[-/](\d\d?)[-/](\d\d?)(?:[T ]({_CLOCK})({_ZONE})?)?", re.ASCII)
+_ZONE = r" ?(?:Z|UTC|[+-]\d\d(?::?\d\d(?::?\d\d)?)?)"
+_YEAR_FIRST = re.compile(
+    rf"(\d{{4}})[-/](\d\d?)[-/](\d\d?)(?:[T ]({_CLOCK}|\d\d)({_ZONE})?)?", re.ASCII
+)
 _DAY_FIRST = re.compile(rf"(\d\d?)\.(\d\d?)\.(\d{{4}})(?:,? ({_CLOCK})({_ZONE})?)?", re.ASCII)
 _EITHER_FIRST = re.compile(
     r"\d\d?([-/.])(?:\d\d?|[A-Za-z]{3})\1\d\d(?:\d\d)?(?:[ ,T].*)?", re.ASCII
@@ -18,8 +23,10 @@ _ISO_DURATION = re.compile(
     r"(-)?P(?=.)(?:(\d+)D)?(?:T(?:(\d+)H)?(?:(\d+)M)?(?:(\d+(?:\.\d+)?)S)?)?", re.ASCII
 )
 _SPELLED = re.compile(r"(?:(\d{4}-\d\d-\d\d)[T ])?(\d\d:\d\d:\d\d)(\.\d*[1-9])?\.?0*(Z|[+-].*)?")
+# What `in_utc` takes is part of the file format, so it shares no pattern with the others.
 _ISO = re.compile(
-    rf"(\d{{4}}-\d\d-\d\d)(?:Z|[T ](\d\d:\d\d(?::\d\d(\.\d+)?)?)({_ZONE})?)?", re.ASCII
+    r"(\d{4}-\d\d-\d\d)(?:Z|[T ](\d\d:\d\d(?::\d\d(\.\d+)?)?)( ?(?:Z|UTC|[+-]\d\d(?::?\d\d)?))?)?",
+    re.ASCII,
 )
 
 
@@ -31,11 +38,46 @@ def value(text: str) -> float | None:
     >>> value("1970-01-03"), value("2.1.1970 12:00"), value("1 day, 0:00:05"), value("1/2/1970")
     (2.0, 1.5, 86405.0, None)
     """
+    if (moment := _moment(text)) is not None:
+        return (moment - _EPOCH) / _DAY
+    return None if (span := _nanoseconds(text)) is None else span / 10**9
+
+
+def exactly(text: str) -> tuple[bool, int] | None:
+    """Whether a time is a duration, and its nanoseconds, which for any other are since 1970."""
+    if (moment := _moment(text)) is None:
+        return None if (span := _nanoseconds(text)) is None else (True, span)
+    finer = re.search(r":\d\d[.,]\d{6}(\d{1,3})", text)  # than a `datetime` holds
+    microseconds = (moment - _EPOCH) // datetime.timedelta(microseconds=1)
+    return False, 1000 * microseconds + (int(finer[1].ljust(3, "0")) if finer else 0)
+
+
+def parsed(text: str) -> Any:
+    """A time as Python's own date, datetime (in UTC, if it has a zone) or timedelta; or None."""
+    if (moment := _moment(text)) is None:
+        span = _nanoseconds(text)
+        return None if span is None else datetime.timedelta(microseconds=span // 1000)
+    if (type_ := type_of(text)) == "utc":
+        return moment.astimezone(datetime.UTC)
+    return moment.date() if type_ == "date" else moment.replace(tzinfo=None)
+
+
+def _moment(text: str) -> datetime.datetime | None:
     if found := _YEAR_FIRST.fullmatch(text):
-        return _days(*found.groups(""))
-    if found := _DAY_FIRST.fullmatch(text):
+        year, month, day, clock, zone = found.groups("")
+    elif found := _DAY_FIRST.fullmatch(text):
         day, month, year, clock, zone = found.groups("")
-        return _days(year, month, day, clock, zone)
+    else:
+        return None
+    clock = clock.zfill(len(clock) + (clock[1:2] == ":")) or "00:00"
+    zone = zone.strip().replace("UTC", "Z") or "Z"
+    try:
+        return datetime.datetime.fromisoformat(f"{year}-{month:0>2}-{day:0>2}T{clock}{zone}")
+    except ValueError:
+        return None
+
+
+def _nanoseconds(text: str) -> int | None:
     if found := _DURATION.fullmatch(text):
         days, minus, hours, minutes, seconds = found.groups("")
     elif found := _ISO_DURATION.fullmatch(text):
@@ -44,21 +86,11 @@ def value(text: str) -> float | None:
         return None
     whole = (int(days or 0) * 24 + int(hours or 0)) * 3600 + int(minutes or 0) * 60
     nanoseconds = whole * 10**9 + round(float(seconds or 0) * 1e9)
-    return (-nanoseconds if minus else nanoseconds) / 10**9
+    return -nanoseconds if minus else nanoseconds
 
 
-def _days(year: str, month: str, day: str, clock: str, zone: str) -> float | None:
-    clock = clock.zfill(len(clock) + (clock[1:2] == ":")) or "00:00"
-    zone = zone.strip().replace("UTC", "Z") or "Z"
-    try:
-        moment = datetime.datetime.fromisoformat(f"{year}-{month:0>2}-{day:0>2}T{clock}{zone}")
-    except ValueError:
-        return None
-    return (moment - _EPOCH) / _DAY
-
-
-def type_of(text: str) -> str | None:
-    """Say "date", "time", "utc" (a time with a zone) or "duration"; or None if it has no `value`.
+def type_of(text: str) -> Type | None:
+    """The type of a time, or None if it has no `value`.
 
     >>> [type_of(text) for text in ("2024-01-31", "2024-01-31 08:00Z", "08:30:00", "1/2/2024")]
     ['date', 'utc', 'duration', None]

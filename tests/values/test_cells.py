@@ -6,18 +6,18 @@ import pyarrow as pa
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from streamsketch.data import cells, columns
-from streamsketch.readers import ReadOptions
+from streamsketch.values import cells
+from streamsketch.values.column import Column
 
 STYLES = [
-    cells.Style(ReadOptions(), mark, presumed)
+    cells.Style(mark, presumed)
     for mark, presumed in [(".", False), (".", True), (",", False), (None, False)]
 ]
 
 
 def outcome(column, style):
     try:
-        return [None if math.isnan(v) else v for v in columns.numbers(column, style)]
+        return [None if math.isnan(v) else v for v in Column(column, style).numbers()]
     except cells.BadCell as error:
         return error.index, str(error)
 
@@ -34,4 +34,4 @@ def test_arrow_and_python_read_numbers_alike(texts, style):
 @given(st.floats(-1e15, 1e15), st.sampled_from([",.", ".,", " ,", "'."]))
 def test_formatted_numbers_come_back(value, marks):
     text = f"{value:,.3f}".translate(str.maketrans(",.", marks))
-    assert cells.number(text, cells.Style(ReadOptions(), marks[1])) == float(f"{value:.3f}")
+    assert cells.number(text, cells.Style(marks[1])) == float(f"{value:.3f}")

@@ -62,13 +62,11 @@ class Batch(NamedTuple):
     Attributes:
         hints: what the stream says of its columns' types, for `frames.frame_of`.
         truncates: whether the table is emptied first.
-        ends: how many of the changes each transaction ends after, for `net.net_of`.
     """
 
     changes: Sequence[Change]
     hints: Mapping[str, str]
     truncates: bool = False
-    ends: Sequence[int] = ()
 
 
 class Outcome(NamedTuple):

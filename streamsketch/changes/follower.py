@@ -3,22 +3,30 @@
 import bisect
 import contextlib
 import gc
+import itertools
 import time
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import Any
 
+from streamsketch.changes import shapes
 from streamsketch.changes.batch import Batch, Change, Partial, Target
-from streamsketch.changes.journal import End, Journal, Reader, after_truncation
+from streamsketch.changes.cursor import Cursor
+from streamsketch.changes.decoders.base import Decoder
+from streamsketch.changes.journal import End, Journal, Spool, parts_of, spill
+from streamsketch.changes.moves import Moves
 from streamsketch.changes.old_values import OldValues
 from streamsketch.changes.spellings import Spellings
 from streamsketch.changes.stream import Changes, Progress
+from streamsketch.changes.transports import Messages
+from streamsketch.changes.transports.iterables import by_partition, of_kcat
+from streamsketch.changes.transports.parsing import Parser
 from streamsketch.data.tally import Skipped
 from streamsketch.errors import SketchError, SketchTypeError, warn
 
 BATCH = 1 << 10  # the fewest changes to apply at once, unless they are slow to come
-MOST_OPEN = 1 << 15  # changes of one transaction that may wait for its end
 _WAIT_SECONDS = 0.5
+_LINGERING_PAUSES = 6
 
 
 def follow(target: Target, changes: Any) -> None:
@@ -26,157 +34,209 @@ def follow(target: Target, changes: Any) -> None:
     if not isinstance(changes, Changes):
         kind = type(changes).__name__
         raise SketchTypeError(f"apply takes what ss.read_changes returns, not a {kind}")
-    _Follower(target, changes).run()
+    follower = Follower(target, changes)
+    try:
+        changes.pour(follower.take, follower.wants, follower.journal.hints)
+        follower.finish()
+    finally:
+        follower.commit()
+    follower.review()
 
 
 @contextlib.contextmanager
 def _without_collecting() -> Iterator[None]:
     """Rows make no cycles, but so many would set off collections that take a fifth of the time."""
     was_on = gc.isenabled()
-    gc.disable()
     try:
+        gc.disable()
         yield
     finally:
         if was_on:
             gc.enable()
 
 
-class _Follower:
+class Follower:
+    """Takes a transport's messages, has them decoded, and commits whole transactions."""
+
     def __init__(self, target: Target, changes: Changes) -> None:
         self._target, self._changes = target, changes
         with target.lock:
-            wants = self._wants = target.wants
+            wants = self.wants = target.wants
             is_in_doubt = not (wants.finds_rows or target.offsets) and any(
                 target.ids_held(name) is None for name in wants.ids
             )
         held: Any = target.ids_held if wants.finds_rows else None
         self._spellings = Spellings(wants if held or is_in_doubt else replace(wants, ids=()), held)
-        self._journal, self._old_values = Journal(), OldValues(wants.instead)
-        self._reader: Reader | None = None
+        self.journal, self._old_values = Journal(), OldValues(wants.instead)
+        self.decoder: Decoder | None = None
+        self._inner: Parser | None = None  # of the values in kcat's envelopes
         self._applied, self._skipped, self._has_warned = 0, Skipped(), False
-        self._last, self._commits = time.monotonic(), 0
+        self._last, self._commits, self._pauses = time.monotonic(), 0, 0
 
-    def run(self) -> None:
-        journal, target = self._journal, self._target
-        with contextlib.closing(self._steps()) as steps:
-            try:
-                for is_pause in steps:
-                    is_due = is_pause or time.monotonic() - self._last > _WAIT_SECONDS
-                    if is_due or max(len(journal.changes), len(journal.ends)) >= BATCH:
-                        self._commit()
-                    if len(journal.changes) - journal.whole >= MOST_OPEN:
-                        self._take_long(steps)
-            finally:
-                self._commit()
-        if reader := self._reader:
-            with target.lock:
-                target.review()
-            if self._skipped:
-                warn(str(self._skipped))
-            tables = reader.tables
-            if tables and tables.chosen is None and not reader.offsets:
-                some = ".".join(filter(None, next(iter(tables))))
-                asked = tables.asked
-                warn(f"the stream has no change to {asked!r}, only to tables such as {some!r}")
+    def take(self, messages: Messages) -> None:
+        journal, is_pause = self.journal, not messages.items
+        self._pauses = (self._pauses + 1) * is_pause
+        with _without_collecting():
+            if not is_pause:
+                self._read(messages)
+            elif self.decoder:
+                self.decoder.pause()
+                for track in self.decoder.cursor.tracks.values():
+                    if self._pauses == _LINGERING_PAUSES:
+                        track.linger()
+            is_due = is_pause or time.monotonic() - self._last > _WAIT_SECONDS
+            if is_due or max(len(journal.changes), len(journal.ends)) >= BATCH:
+                self.commit()
+            spill(journal.changes, journal.whole)
 
-    def _steps(self) -> Any:
-        target, wants = self._target, self._wants
-        with contextlib.closing(self._changes.messages(wants, self._journal)) as found:
-            for messages in found:
-                if self._reader is None:
-                    self._reader, messages = self._changes.reader(
-                        messages, self._journal, wants, target.offsets
-                    )
-                    if self._reader is None:
-                        continue
-                    unfinished, target.unfinished = target.unfinished, None
-                    if unfinished and unfinished[0] == self._reader.name:
-                        self._reader.resume(unfinished[1])
-                with _without_collecting():
-                    self._reader.read(messages) if messages.items else self._reader.pause()
-                yield not messages.items
-        if self._reader:
-            unfinished = self._reader.finish()
-            target.unfinished = unfinished and (self._reader.name, unfinished)
-            yield True
+    def _read(self, messages: Messages, is_opened: bool = False) -> None:
+        if self._inner and not is_opened:
+            for run in by_partition(messages, of_kcat):
+                self._read(self._inner.parsed(run), True)
+        elif self.decoder:
+            self.decoder.read(messages)
+        else:
+            items = iter(messages.items)
+            for number, message in enumerate(items, messages.first):
+                if message is not None:
+                    self._recognise(message, messages, number)
+                    offsets = messages.offsets[number - messages.first :]
+                    rest = itertools.chain([message], items)
+                    rest_of = messages._replace(items=rest, first=number, offsets=offsets)
+                    self._read(rest_of, is_opened)
+                    return
 
-    def _take_long(self, steps: Iterator[bool]) -> None:
-        """A transaction too long to wait goes into a copy, which the sketch becomes at its end."""
-        journal, target = self._journal, self._target
-        with target.lock:
-            draft, count = target.snapshot(), 0
-            try:
-                while not (journal.ends or journal.abandons_first):
-                    if len(journal.changes) >= MOST_OPEN:
-                        changes, journal.changes[:] = journal.changes.copy(), []
-                        self._apply(draft, changes, [])
-                        count += len(changes)
-                    if next(steps, None) is None:
-                        return
-            finally:
-                changes, ends = journal.changes.copy(), journal.ends
-                if ends and not journal.abandons_first:
-                    first = ends[0][0]
-                    journal.changes.clear()
-                    journal.ends = []
-                    self._apply(draft, changes[:first], ends[:1])
-                    target.restore(draft)
-                    self._applied += count + first
-                    journal.changes += changes[first:]
-                    journal.ends = [(n - first, key, at) for n, key, at in ends[1:]]
+    def _recognise(self, message: Any, messages: Messages, number: int) -> None:
+        if not self._inner and shapes.is_kcat(message):
+            self._inner = Parser()
+            return
+        try:
+            self.start(self._changes.format or shapes.format_of(message))
+        except SketchError as error:
+            error.place = messages.locate(number)
+            raise
+
+    def start(self, format: str) -> None:
+        """Take the stream to be in this format."""
+        target = self._target
+        cursor = Cursor(format, self.journal, self.wants, target.offsets)
+        self.decoder = self._changes.decoder(cursor)
+        unfinished, target.unfinished = target.unfinished, None
+        if unfinished and unfinished[0] == format:
+            self.decoder.resume(unfinished[1])
+
+    def finish(self) -> None:
+        """The input has ended."""
+        if self.decoder:
+            unfinished = self.decoder.finish()
+            self._target.unfinished = unfinished and (self.decoder.name, unfinished)
+
+    def review(self) -> None:
+        """Give the warnings that concern the whole stream."""
+        if self.decoder:
+            with self._target.lock:
+                self._target.review()
+            skipped, self._skipped = self._skipped, Skipped()
+            if skipped:
+                warn(str(skipped))
+            self.decoder.tables.review()
 
     @_without_collecting()
-    def _commit(self) -> None:
+    def commit(self) -> None:
         """Apply the transactions that have ended. At a bad change, those before its own."""
-        changes, ends = self._journal.take_whole()
-        self._last = time.monotonic()
+        changes, ends = self.journal.take_whole()
+        self._last, cursor = time.monotonic(), self.decoder and self.decoder.cursor
         try:
             if ends:
                 with self._target.lock:
-                    self._apply(self._target, changes, ends)
-        except BaseException:
-            self._journal.changes.clear()
-            raise
+                    self._apply_all(changes, ends)
         finally:
-            self._changes.watch(Progress(self._applied, self._journal.repeats, self._commits))
-        if self._reader:
-            self._reader.review()
+            repeats = cursor.repeats if cursor else 0
+            self._changes.watch(Progress(self._applied, repeats, self._commits))
+        if cursor:
+            cursor.review()
 
-    def _apply(self, target: Target, changes: Sequence[Change], ends: Sequence[End]) -> None:
-        assert self._reader
+    def _apply_all(self, changes: list[Any], ends: list[End]) -> None:
+        while Spool in (types := [*map(type, changes)]):
+            k = bisect.bisect_right(ends, types.index(Spool), key=lambda end: end[0])
+            start, stop = ends[k - 1][0] if k else 0, ends[k][0]
+            if k:
+                self._apply(changes[:start], ends[:k])
+            self._apply_long(changes[start:stop], ends[k])
+            changes, ends = changes[stop:], [(n - stop, *rest) for n, *rest in ends[k + 1 :]]  # type: ignore[misc]
+        if ends:
+            self._apply(changes, ends)
+
+    def _apply(self, changes: Sequence[Change], ends: Sequence[End]) -> None:
+        target = self._target
         self._spellings.check(changes)
         try:
             staged = target.stage(self._batch(changes))
         except SketchError as fault:
             bad, error = self._first_bad(target, changes, fault)
             if whole := [end for end in ends if end[0] <= bad]:
-                self._apply(target, changes[: whole[-1][0]], whole)
+                self._apply(changes[: whole[-1][0]], whole)
             raise error from None
-        reached = {key: offset for _, key, offset in ends}
-        records = {key: self._reader.record(offset) for key, offset in reached.items()}
-        self._commits += bool(changes) or {**target.offsets, **records} != target.offsets
-        skipped, strangers = target.commit(staged, {**target.offsets, **records})
-        self._applied += len(changes) * (target is self._target)
+        offsets = self._offsets_at(ends)
+        self._commits += bool(changes) or offsets != target.offsets
+        self._note(len(changes), *target.commit(staged, offsets))
+
+    def _apply_long(self, changes: list[Any], end: End) -> None:
+        """A transaction too long for memory goes into a copy, which the sketch then becomes."""
+        draft, moves = self._target.snapshot(), self._moves()
+        count, skipped, strangers = 0, Skipped(), 0
+        for part in itertools.chain(filter(None, parts_of(changes)), [[]]):
+            self._spellings.check(part)
+            try:
+                staged = draft.stage(self._batch(part, moves, is_last=not part))
+            except SketchError as fault:
+                raise self._first_bad(draft, part, fault)[1] from None
+            met = draft.commit(staged, draft.offsets if part else self._offsets_at([end]))
+            count, skipped, strangers = count + len(part), skipped + met[0], strangers + met[1]
+        self._commits += 1
+        self._target.restore(draft)
+        self._note(count, skipped, strangers)
+
+    def _offsets_at(self, ends: Sequence[End]) -> dict[str, Any]:
+        reached = {stream: state for _, stream, state in ends}
+        records = {stream.key: stream.record(state) for stream, state in reached.items()}
+        return {**self._target.offsets, **records}
+
+    def _note(self, count: int, skipped: Skipped, strangers: int) -> None:
+        self._applied += count
         self._skipped += skipped
-        if strangers and not (self._journal.may_repeat or self._has_warned):
+        if strangers and not (self.journal.may_repeat or self._has_warned):
             self._has_warned = True
             warn(
                 f"the stream changes {strangers:,} row{'s' * (strangers > 1)} that the sketch "
                 "lacks; unless it overlaps the snapshot, earlier rows were never inserted"
             )
 
-    def _batch(self, changes: Sequence[Change]) -> Batch:
-        changes, truncates = after_truncation(changes)
-        if (columns := self._wants.subtracts) is not None:
+    def _moves(self) -> Moves | None:
+        is_needed = self.wants.finds_rows and not self.journal.is_table
+        return Moves(self.wants.ids, self.journal) if is_needed else None
+
+    def _batch(
+        self, changes: Sequence[Change], moves: Moves | None = None, is_last: bool = True
+    ) -> Batch:
+        truncations = [k for k, (old, new, _, _) in enumerate(changes) if new is None is old]
+        moves = moves or self._moves()
+        if truncations:
+            changes = changes[truncations[-1] + 1 :]
+        if (columns := self.wants.subtracts) is not None:
             olds = [old for old, _, _, _ in changes if old is not None]
-            self._old_values.check(olds, [*columns], self._wants.ids, self._journal)
+            self._old_values.check(olds, [*columns], self.wants.ids, self.journal)
             changes = [
                 (each[0], {**(each[0] or {}), **each[1]}, *each[2:])
                 if type(each[1]) is Partial
                 else each
                 for each in changes
             ]
-        return Batch(changes, self._journal.hints, truncates)
+        if moves:
+            if truncations:
+                moves.clear()
+            changes = moves.untangled(changes, is_last)
+        return Batch(changes, self.journal.hints, bool(truncations))
 
     def _first_bad(
         self, target: Target, changes: Sequence[Change], error: SketchError

@@ -2,7 +2,8 @@
 
 from typing import Any
 
-from streamsketch.changes.journal import Journal, Row
+from streamsketch.changes.batch import Row
+from streamsketch.changes.journal import Journal
 from streamsketch.errors import SketchValueError, warn
 
 

@@ -9,8 +9,8 @@ import re
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
+from streamsketch.changes.batch import Change, Wants
 from streamsketch.changes.frames import id_column
-from streamsketch.changes.journal import Change, Wants
 from streamsketch.data.names import shown
 from streamsketch.data.schema import Schema
 from streamsketch.data.tables import Frame

@@ -74,6 +74,8 @@ def _check_update(args: argparse.Namespace) -> None:
     if args.changes and (args.id or args.weights):
         fail("--changes takes the ids and weights that the sketch was built with")
     args.changes_format = args.format if args.format in STREAMS else None
+    if args.restart and not args.changes:
+        fail("--restart goes only with --changes")
     if not args.changes and (args.table or args.changes_format):
         fail(f"--{'table' if args.table else f'format {args.format}'} goes only with --changes")
 

@@ -16,7 +16,7 @@ def follow(args: Namespace) -> None:
     with locked(args.sketch):
         sketch = read_sketch(args.sketch)
         saver = _Saver(sketch, args.sketch, args.save_every)
-        changes = read_changes(args.changes, args.changes_format, args.table)
+        changes = read_changes(args.changes, args.changes_format, args.table, restart=args.restart)
         try:
             sketch.apply(changes.watched(saver.note))
         except BaseException:

@@ -152,6 +152,7 @@ def make_parser() -> argparse.ArgumentParser:
     meaning = "Debezium, wal2json, a Delta feed or signed counts; a pipe is followed until it ends"
     add("--changes", nargs="+", action="extend", metavar="FILE", help=meaning)
     add("--table", metavar="NAME", help="the one to follow, if the stream has several")
+    add("--restart", action="store_true", help="accept a new log whose positions are lower")
     meaning = "how often to save, at the end of a transaction (default: 3)"
     add("--save-every", type=values.seconds, default=3.0, metavar="SECONDS", help=meaning)
     _workers(sub)

@@ -10,14 +10,25 @@ _VERSIONED = ("delta", "diff")  # whose records note the rows of their last vers
 def checked(offsets: Any) -> Offsets:
     """Raise `ValueError`, `TypeError` or `LookupError` unless these are offsets."""
     for record in dict(offsets).values():
-        events, forgotten, _ = record.get("ties") if "ties" in record else ([], None, False)
-        numbers = [*record["at"], forgotten or 0, *(n for one, two in events for n in (one, two))]
-        if record["format"] in _VERSIONED and record["at"]:
+        ties, stamp, _ = record.get("ties", ([], None, False))
+        numbers = [*record["at"], stamp or 0, *(n for one, two in ties for n in (one, two))]
+        numbers += [record.get(name, 0) for name in ("highest", "time", "earlier", "last")]
+        names = [record["format"], record["table"]]
+        (first, last), (former, time) = record.get("kafka", (0, 0)), record.get("former", ((), 0))
+        steps, stamp, count, digest = record.get("forgotten", ({}, 0, 0, 0))
+        numbers += [first, last, *former, time, stamp, count, digest or 0, *dict(steps).values()]
+        numbers += record.get("latest", ())
+        for digest, stamp, step, op, coordinates in record.get("events", ()):
+            numbers += [digest, stamp, step, coordinates or 0]
+            names.append(op)
+        for name, number in record.get("serials", ()):
+            numbers.append(number)
+            names.append(name)
+        if record["format"] in _VERSIONED and record["at"] and "last" not in record:
             numbers += [record["earlier"], *record["ids"], int(record["from_table"])]
             for count, digest, hashes in record["gone"], record["come"]:
                 numbers += [count, digest, *(hashes or ())]
-        are_names = type(record["format"]) is type(record["table"]) is str
-        if not are_names or any(type(n) is not int for n in (*numbers, record.get("highest", 0))):
+        if {*map(type, names)} != {str} or {*map(type, numbers)} != {int}:
             raise ValueError("an offset is not made of names and whole numbers")
     return dict(offsets)
 
@@ -33,7 +44,7 @@ def _of_both(mine: Mapping[str, Any], theirs: Mapping[str, Any]) -> Mapping[str,
     """Shards that have each applied their own rows of one version have together applied both."""
     if mine == theirs or "come" not in mine or "come" not in theirs:
         return mine
-    from streamsketch.changes.applied import added
+    from streamsketch.changes.versions import added
 
     return added(mine, theirs)
 

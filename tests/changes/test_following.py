@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 
 import streamsketch as ss
-from streamsketch.changes import debezium_order, follower
+from streamsketch.changes import follower, journal, memory
 
 
 def history(seed, transactions=40, longest=6):
@@ -119,8 +119,8 @@ formats = pytest.mark.parametrize("write", [debezium, wal2json_1, wal2json_2, di
 def steps(request, monkeypatch):
     if request.param == "in small steps":
         monkeypatch.setattr(follower, "BATCH", 7)
-        monkeypatch.setattr(follower, "MOST_OPEN", 3)
-        monkeypatch.setattr("streamsketch.changes.messages._AT_ONCE", 2)
+        monkeypatch.setattr(journal, "MOST_OPEN", 3)
+        monkeypatch.setattr("streamsketch.changes.transports.iterables.AT_ONCE", 2)
     return request.param
 
 
@@ -205,18 +205,20 @@ def snapshot(rows, stamp):
 
 @sketches
 def test_a_long_snapshot_is_taken_once_and_before_older_changes(make, monkeypatch):
-    monkeypatch.setattr(debezium_order, "_MOST_TIES", 8)
+    monkeypatch.setattr(memory, "MOST_EVENTS", 8)
     rows = [{"id": k, "x": k + 1.0, "y": 2.0} for k in range(60)]
     events, sketch = snapshot(rows, lambda k: k // 2), make()
-    for start, stop in [(0, 20), (3, 9), (5, 41), (41, 60), (0, 60)]:
+    for start, stop in [(0, 20), (5, 41), (41, 60), (0, 60)]:
         sketch = ss.from_bytes(apply(sketch, events[start:stop]).to_bytes())
-    source = {"table": "t", "sequence": '[null,"5"]'}
-    apply(sketch, [{"op": "d", "before": rows[0], "source": source}, *events])
+    deletion = {"op": "d", "before": rows[0], "source": {"table": "t", "sequence": '[null,"5"]'}}
+    apply(sketch, [deletion, *events, deletion])
+    with pytest.warns(ss.SketchWarning, match="6 changes from before the saved position"):
+        apply(sketch, events[3:9])
     assert has(sketch, dict(enumerate(rows[1:], 1)))
 
 
 def test_a_snapshot_that_cannot_be_told_from_its_repeat_is_refused(monkeypatch):
-    monkeypatch.setattr(debezium_order, "_MOST_TIES", 8)
+    monkeypatch.setattr(memory, "MOST_EVENTS", 8)
     events = snapshot([{"x": k + 1.0, "y": 2.0} for k in range(30)], lambda k: 7)
     sketch = apply(linear_sketch(), events[:20])
     with pytest.raises(ss.SketchError, match="partly applied"):

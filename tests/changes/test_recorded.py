@@ -9,6 +9,7 @@ import io
 import json
 import random
 import re
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -255,6 +256,8 @@ def test_a_stream_can_be_cut_and_resumed_after_a_save(family, name, tmp_path):
     ends = [0, *ends_of(name, lines)]
     places = range(len(lines)) if has_offsets(name) and "v1" not in name else ends
     sketch, start = first_sketch(family, name), 0
+    if "redelivered" in name:  # a call may end before the connector has caught up again
+        warnings.filterwarnings("ignore", ".*from before the saved position")
     for cut in sorted(draw.sample(places, 5)):
         sketch = reloaded(applied(sketch, lines[start:cut]), tmp_path)
         start = max(end for end in ends if end <= cut)

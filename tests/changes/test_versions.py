@@ -110,7 +110,7 @@ def test_equal_rows_without_ids(write):
 @sketches
 @formats
 def test_a_version_too_large_for_its_hashes(make, write, monkeypatch):
-    monkeypatch.setattr("streamsketch.changes.applied.MOST_HASHES", 8)
+    monkeypatch.setattr("streamsketch.changes.versions.MOST_HASHES", 8)
     (rows,), table = history(write, count=1, rows=30)
     assert has(applied(make(), rows, rows[::-1]), table)
     sketch = applied(make(), rows[:12])

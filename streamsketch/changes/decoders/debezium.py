@@ -1,0 +1,195 @@
+"""Debezium's change events, with or without the envelope that holds their schema."""
+
+import functools
+from typing import Any
+
+from streamsketch.changes import connect, shapes
+from streamsketch.changes.batch import Partial, Row
+from streamsketch.changes.cursor import Cursor, Track
+from streamsketch.changes.decoders.base import Decoder
+from streamsketch.changes.decoders.positions import position_of, serial_of
+from streamsketch.changes.memory import NEW, Events, stamp_of
+from streamsketch.changes.transports import Messages
+from streamsketch.errors import SketchValueError, warn
+
+_WHOLE_OLD_ROWS = ("mysql", "mariadb", "sqlserver", "oracle", "db2")
+
+
+class Debezium(Decoder):
+    """It marks no ends, so a transaction ends where another starts, or where the input pauses."""
+
+    name, title = "debezium", "Debezium"
+
+    def __init__(self, cursor: Cursor, table: str | None) -> None:
+        super().__init__(cursor, table)
+        self._tracks: dict[tuple[Any, str], Track] = {}
+        self._open: Track | None = None  # the one that has an open transaction
+        self._transaction: Any = None
+        self._deletion: tuple[Any, Any] = None, None  # the latest one's source, and its change
+        self._schema: Any = None
+        self._fields: Any = None
+        self._columns: connect.Columns | None = None
+
+    def _decode(self, message: Any, messages: Messages, number: int) -> None:
+        if (event := message.get("payload", message)) is None:
+            return
+        op, source = event.get("op"), event.get("source")
+        if op is None or type(source) is not dict:
+            if op is not None or not shapes.is_notice(event):
+                raise shapes.foreign(event) or shapes.not_debezium(event)
+        elif op != "m" and self.tables[_table_of(source)]:
+            changes = self._place_for(op, event, source, messages, number)
+            if changes is not None:
+                schema = None if event is message else message.get("schema")
+                old, new = self._rows(op, event, schema)
+                # A change of key is a delete and a create at one position.
+                if op == "c" and source == self._deletion[0] and self._joins(changes, new):
+                    old = changes.pop()[0]
+                changes.append((old, new, messages.locate, number))
+                if op == "d":
+                    self._deletion = source, changes[-1]
+                elif op == "t":
+                    self._check_truncation(messages.partition)
+
+    def _joins(self, changes: list[Any], new: Any) -> bool:
+        is_open = changes is not self.journal.changes or len(changes) > self.journal.whole
+        is_next = bool(changes) and changes[-1] is self._deletion[1]
+        return is_open and is_next and (self.wants.finds_rows or type(new) is Partial)
+
+    def _place_for(
+        self, op: str, event: Any, source: Any, messages: Messages, number: int
+    ) -> list[Any] | None:
+        """The list that an event's change goes into, or None if it is left out."""
+        stream = source.get("name"), messages.partition
+        track = self._tracks.get(stream) or self._track(stream, source)
+        is_incremental = op == "r" and source.get("snapshot") in ("incremental", "INCREMENTAL")
+        is_snapshot = op == "r" and not is_incremental
+        commit, step = position_of(source, 0 if is_snapshot else 1, track)
+        time, serial = source.get("ts_ms") or 0, None
+        if is_incremental:
+            commit, step, time = self._place_of_chunk(commit, event, track), 0, 0
+        elif not (step or is_snapshot):
+            serial = serial_of(source)
+        transaction = source.get("txId") or source.get("gtid") or commit
+        is_open = track is self._open
+        # An older transaction that comes again does not show that the open one has ended.
+        if not (is_open and transaction == self._transaction and op != "r" and commit):
+            is_older = commit and commit < track.commit and not (serial or track.is_before(time))
+            if not (is_open and is_older):
+                self.pause()
+                self._open, self._transaction = track, transaction
+            if commit is None:
+                return self._unplaced(event, is_incremental, messages, number)
+        offset = messages.offsets[number - messages.first][0] if messages.offsets else None
+        before = track.commit, track.step
+        if track.judge(commit, step, event, time, offset, serial) is not NEW:
+            if op == "r" and track.held is not None:
+                track.on_restart = functools.partial(self._take_snapshot_again, is_incremental)
+            return track.held
+        if step > track.highest or commit[0] > track.highest:
+            track.highest = max(commit[0], step)
+        if op == "r" and (is_incremental or (before[0] and before != (track.commit, track.step))):
+            self._take_snapshot_again(is_incremental)
+        return self.journal.changes
+
+    def _unplaced(
+        self, event: Any, is_incremental: bool, messages: Messages, number: int
+    ) -> list[Any] | None:
+        track, changes = self._by_offset(event, messages, number)
+        self._open = track or self._open
+        if is_incremental and changes is not None:
+            self._take_snapshot_again(True)
+        return changes
+
+    def _place_of_chunk(self, commit: Any, event: Any, track: Track) -> Any:
+        """A row of an incremental snapshot has the position of some earlier event, or none."""
+        if not track.commit or (commit and commit >= track.commit):
+            return commit
+        assert isinstance(track.last, Events)
+        age = track.last.stamp - stamp_of(event)
+        is_fresh = age < 0 or not (commit or age or track.is_behind)
+        return track.commit if is_fresh else track.behind_at or commit or (0, 0)
+
+    def _take_snapshot_again(self, is_incremental: bool) -> None:
+        if not self.wants.takes_repeats:
+            raise SketchValueError(
+                "is from a later snapshot, whose rows the sketch may have already",
+                advice="start a new sketch with it, or use a RowSketch with {ids}",
+            )
+        self.cursor.doubts["snapshot"] += not is_incremental
+
+    def _track(self, stream: tuple[Any, str], source: Any) -> Track:
+        server, partition = stream
+        whole = " ".join(filter(None, [str(server or ""), self.tables.chosen]))
+        key = " ".join(filter(None, [whole, partition])) or self.name
+        # The same events may have come with their partitions and now without, or the reverse.
+        offsets = self.cursor.offsets
+        names = [whole] if partition else [k for k in offsets if k.startswith(f"{whole} ")]
+        others = [offsets[name] for name in names if name in offsets]
+        start = max(others, key=lambda record: record["at"], default={})
+        remember = functools.partial(Events, self.wants, self.cursor.doubts)
+        self.journal.pads |= source.get("connector") not in _WHOLE_OLD_ROWS
+        start = {name: value for name, value in start.items() if name != "kafka"}
+        return self._tracks.setdefault(stream, self.cursor.track(key, remember, start))
+
+    def _check_truncation(self, partition: str) -> None:
+        self.tables.check_truncation()
+        partitions = {key.rpartition(" ")[2] for key in (*self.cursor.offsets, *self.cursor.tracks)}
+        if partition and len(partitions) > 1:
+            cause = "a truncation has no sure order with the changes in other partitions"
+            warn(cause, advice="start a new sketch, from a topic that has one partition")
+
+    def _rows(self, op: str, event: Any, schema: Any) -> tuple[Row | None, Row | None]:
+        old = new = None
+        if op == "c" or op == "r" or op == "u":
+            if type(new := event["after"]) is not dict or (len(new) == 1 and shapes.is_union(new)):
+                raise ValueError("its 'after' is not a row")
+        elif op == "t":
+            return None, None
+        elif op != "d":
+            raise ValueError(f"its op is {op!r}")
+        if op == "u" or op == "d":
+            old = event.get("before") or {}
+            if type(old) is not dict or (len(old) == 1 and shapes.is_union(old)):
+                raise ValueError("its 'before' is not a row")
+        unsent = connect.unavailable(new) if new and op != "r" else ()
+        if old and (unsent or not new):
+            old = self._without_unsent(old)
+        if new and unsent:
+            new = {name: value for name, value in new.items() if name not in unsent}
+        if schema is not None:
+            columns = self._columns_of(schema)
+            old, new = old and columns.decoded(old), new and columns.decoded(new)
+        return old, Partial(new or ()) if unsent else new
+
+    def _without_unsent(self, old: Row) -> Row:
+        """Oracle gives no old value of a large column."""
+        if not (unsent := connect.unavailable(old)):
+            return old
+        kept = [name for name in unsent if self.wants.columns is None or name in self.wants.columns]
+        if kept and self.wants.subtracts is not None:
+            cause = "has no old value, which this sketch needs"
+            raise SketchValueError(cause, column=kept[0], advice=self.wants.instead)
+        return {name: value for name, value in old.items() if name not in unsent}
+
+    def _columns_of(self, schema: dict[str, Any]) -> connect.Columns:
+        if self._columns and schema is self._schema:
+            return self._columns
+        rows = [f for f in schema["fields"] if f["field"] in ("before", "after")]
+        fields, self._schema = rows[0]["fields"], schema
+        if self._columns is None or fields != self._fields:
+            self._fields, self._columns = fields, connect.Columns.of(fields)
+            self.journal.hints.update(self._columns.hints)
+            self.journal.defaults = self._columns.decoded(self._columns.defaults)
+        return self._columns
+
+    def pause(self) -> None:
+        if self._open:
+            self._open.end()
+            self._open = None
+
+
+def _table_of(source: dict[str, Any]) -> tuple[Any, Any]:
+    if (table := source.get("table")) is None and "collection" in source:
+        raise ValueError("it has no table")
+    return source.get("schema") or source.get("db"), table

@@ -332,6 +332,13 @@ class Track:
                 "change that has been applied",
                 advice=f"{_NEW_LOG}, or give each Kafka partition with its number",
             )
+        if side < 0 and is_later and self._run and commit < self._run.commit:
+            self._doubt(self._run)  # which is no part of the new log
+            self._run = None
+        if side < 0 and commit > self.commit and serial is None:  # it is of the former log
+            self._run = self._run or self._new_run()
+            self._run.size += size
+            return DOUBTFUL
         run = self._leave_out(side, commit, event, serial is None)
         if run.log and side < 0 and is_later:
             self._restart()
@@ -346,12 +353,7 @@ class Track:
         last, run = self.last, self._run
         if side < 0 and not last.is_ordered and (last.is_open or (run and commit < run.commit)):
             self.settle()
-            run = None
-        if run is None:
-            run = self._run = _Run()
-            run.log = Track(self._cursor, self.key, {}, self._remember) if self._restarts else None
-        if commit > self.commit and is_in_order and side < 0:  # it is of the former log
-            return run
+        run = self._run = self._run or self._new_run()
         if commit < run.commit and is_in_order:
             run.breaks.append((run.commit, run.event))
         while run.breaks and run.breaks[-1][0] == commit and last.is_same(run.breaks[-1][1], event):
@@ -359,6 +361,11 @@ class Track:
         run.earlier += side < 0 and (commit > run.furthest or not last.is_ordered)
         run.commit, run.event, run.furthest = commit, event, max(commit, run.furthest)
         return run
+
+    def _new_run(self) -> _Run:
+        return _Run(
+            log=Track(self._cursor, self.key, {}, self._remember) if self._restarts else None
+        )
 
     def _rejoin(self) -> None:
         """The run has come to what was applied last. It is a repeat, unless it had more in it."""
@@ -373,7 +380,7 @@ class Track:
         """No more of the run will come. Return whether it has become the new log."""
         self.last.settle()
         self.is_going_on = False
-        if self._run and self._run.log:
+        if self._run and self._run.log and self._run.held:
             self._restart()
             return True
         if run := self._run:
@@ -385,7 +392,7 @@ class Track:
         """The input has been quiet for long. A run may yet rejoin, but that is not waited for."""
         if not (run := self._run):
             return
-        if run.log and not self._time:
+        if run.held and not self._time:
             self._restart()
         elif not self._cursor.is_strict:
             self._doubt(run)

@@ -8,7 +8,6 @@ FAULTS = {  # a pattern for the error and the account of its history
         " as categorical"
     ),
     "dropna is forgotten after a file": "such rows with dropna",
-    "a repeat is taken for new changes": "(?s)messages .*messages .*(stream|event)$",
     "a table of changes loses its types": "of (delta|diff table)",
     "an absent column is copied from one in another case": "'t': .*'T': ",
     "an interrupt leaves a call half done": "interrupted at",

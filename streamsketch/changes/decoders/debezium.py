@@ -126,7 +126,7 @@ class Debezium(Decoder):
         offsets = self.cursor.offsets
         names = [whole] if partition else [k for k in offsets if k.startswith(f"{whole} ")]
         others = [offsets[name] for name in names if name in offsets]
-        start = max(others, key=lambda record: record["at"], default={})
+        start: Any = max(others, key=lambda record: record["at"], default={})
         remember = functools.partial(Events, self.wants, self.cursor.doubts)
         self.journal.pads |= source.get("connector") not in _WHOLE_OLD_ROWS
         start = {name: value for name, value in start.items() if name != "kafka"}

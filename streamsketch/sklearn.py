@@ -222,7 +222,7 @@ class SketchRegressor(Recorded, RegressorMixin, BaseEstimator):
         rest = dict(vars(self))
         learned = {name: rest.pop(field) for name, field in _LEARNED.items() if field in rest}
         schema = rest.pop("_schema", None)
-        columns = schema and (schema.to_record(), schema.names)
+        columns = schema and (schema.to_record(in_full=True), schema.names)
         return {"attributes": rest, "learned": learned, "schema": columns}
 
     def _take_record(self, record: Record) -> None:

@@ -257,10 +257,10 @@ class Schema:
 
     # As JSON data, which docs/formats/linear.md describes.
 
-    def to_record(self) -> dict[str, Any]:
+    def to_record(self, in_full: bool = False) -> dict[str, Any]:
         columns = [
             {"name": name, "kind": kind}
-            | (level_names.to_record(self.levels[name]) if kind == "category" else {})
+            | (level_names.to_record(self.levels[name], in_full) if kind == "category" else {})
             for name, kind in self.kinds.items()
         ]
         rest = {name: getattr(self, name) for name in ("weights", *_FLAGS)}

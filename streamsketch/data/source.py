@@ -89,6 +89,10 @@ class Source(ABC):
         """The type of a column's first values, if they surely are times."""
         return self.example(name, self.example(name).value_type == "text").time_type
 
+    def is_written(self, name: str) -> bool:
+        """Whether a column's numbers are text in a file, and so may as well be codes."""
+        return False
+
     def number_type(self, name: str) -> str:
         """Say "bool" or "int" if a column of numbers is typed or written so, and else "float"."""
         return self.example(name).number_type

@@ -80,7 +80,7 @@ def described(fit: Findings, number: Callable[[float], Any] = float) -> dict[str
         "embedding_rows": fit.embedding_rows,
     }
     record |= {key: value for key, value in occasional.items() if value}
-    return record | {"schema": design.schema.to_record()}
+    return record | {"schema": design.schema.to_record(in_full=True)}
 
 
 def as_record(fit: Findings) -> dict[str, Any]:

@@ -65,7 +65,7 @@ def of_any(column: Any) -> Any:
         return of_any(column.cat.rename_categories(str))
     try:
         found = pa.array(column, from_pandas=True)
-    except (pa.ArrowException, OverflowError, TypeError, ValueError):  # such as mixed objects
+    except (pa.ArrowException, OverflowError, TypeError, ValueError, np.ma.MaskError):  # if mixed
         found = None
     if found is None or pa.types.is_nested(found.type) or _has_lost_types(found, column):
         return [None if is_missing(cell) else cell for cell in column]

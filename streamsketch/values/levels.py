@@ -212,10 +212,13 @@ def near_twin(name: str, known: Collection[str]) -> str | None:
     return next((level for level in known if value_of(level) == value), None)
 
 
-def to_record(levels: Collection[str]) -> dict[str, Any]:
-    """The names as JSON data, with what more it takes to match them as they are matched now."""
+def to_record(levels: Collection[str], in_full: bool) -> dict[str, Any]:
+    """The names as JSON data, with what more it takes to match them as they are matched now.
+
+    Unless `in_full`, whole numbers are not marked as typed, so that a sketch's bytes stay the same.
+    """
     record: dict[str, Any] = {"levels": [*map(str, levels)]}
-    if are_values(levels) and any(isinstance(value_of(level), float) for level in levels):
+    if are_values(levels) and (in_full or any(isinstance(value_of(n), float) for n in levels)):
         record["typed"] = True
     written = {str(n): n.written for n in levels if isinstance(n, Cell) and not _is_time(n)}
     if written := {name: text for name, text in written.items() if text not in ("", name)}:
@@ -224,12 +227,13 @@ def to_record(levels: Collection[str]) -> dict[str, Any]:
 
 
 def from_record(record: dict[str, Any]) -> list[str]:
-    """The inverse of `to_record`. A category of times alone has them by value."""
+    """The inverse of `to_record`. A category of times or of flags alone has them by value."""
     names, written = record["levels"], record.get("written", {})
     if (type(names), type(written)) != (list, dict) or {*map(type, [*names, *written.values()])} - {
         str
     }:
         raise TypeError("levels must be a list of names")
-    if record.get("typed") or all(map(_is_time, names)):
+    are_flags = any({*names} <= each for each in ({"0", "1"}, cells.BOOLEANS.keys()))
+    if record.get("typed") or are_flags or all(map(_is_time, names)):
         return [*map(Value, names)]
     return [_cell(name, written[name]) if name in written else name for name in names]

@@ -29,6 +29,7 @@ class Profile:
     points: int = 0  # numbers that make sense only with a decimal point
     commas: int = 0
     booleans: int = 0
+    spelled: int = 0  # numbers that are text
     integers: int = 0  # numbers that are typed so, or are digits alone
     bits: int = 0  # numbers that are 0 or 1
     ornate: int = 0  # cells that pyarrow's own parser would refuse
@@ -115,6 +116,7 @@ def _counted(
         if is_number:
             found.numbers += repeats
             found.distinct_numbers += 1
+            found.spelled += repeats * isinstance(cell, str)
             found.integers += repeats * str(cell).removeprefix("-").isdigit()
             found.bits += repeats * (cell in ("0", "1", 0, 1))
         else:

@@ -210,6 +210,9 @@ class Files(Source):
         dates, words = sum(p.dates for p in profiles), sum(p.words for p in profiles)
         return kind_of(profiles) == "text" and 2 * dates > words
 
+    def is_written(self, name: str) -> bool:
+        return any(p.spelled for p in self._profiles(name))
+
     def number_type(self, name: str) -> str:
         profiles = self._profiles(name)
         numbers = sum(p.numbers for p in profiles) or -1

@@ -12,7 +12,7 @@ _OF_TRANSFORM = "text", "features", "intercept", "passes"
 
 def pickled(transform: Transform) -> Record:
     return {name: getattr(transform, name) for name in _OF_TRANSFORM} | {
-        "schema": transform.schema.to_record(),
+        "schema": transform.schema.to_record(in_full=True),
         "terms": transform.schema.names,
         "target": _pickled_factor(transform.target),
         "factors": {text: _pickled_factor(each) for text, each in transform.factors.items()},

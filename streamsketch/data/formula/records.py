@@ -29,7 +29,7 @@ def to_record(transform: Transform) -> dict[str, Any]:
         return {"text": transform.text, "variables": borrowed}
     return {
         "text": transform.text,
-        "schema": transform.schema.to_record(),
+        "schema": transform.schema.to_record(in_full=True),
         "terms": list(transform.schema.names),
         "features": list(transform.features),
         "intercept": transform.intercept,

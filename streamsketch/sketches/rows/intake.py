@@ -160,7 +160,7 @@ class Intake:
         form = source.form(name)
         if source.resolve(name) in map(source.resolve, source.options.numeric):
             return "time" if source.holds_times(name) else "number"
-        if form == "numbers" and source.in_files and self._ledger:
+        if form == "numbers" and self._ledger and source.is_written(name):
             return "category" if self._ledger.needs_text(name) else "number"
         if form == "times" and source.in_files and not source.time_type(name):
             return "category"

@@ -5,6 +5,7 @@ standard errors. By the Cauchy-Schwarz inequality, a step of length t moves no p
 than t times the row's norm. That holds for any triangular matrix; the fit's own makes it tight.
 """
 
+import re
 from collections import Counter
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -25,6 +26,7 @@ from streamsketch.models.fit import findings_of
 from streamsketch.models.spec import WeightType
 from streamsketch.sketches.rows.arrivals import Arrivals
 from streamsketch.sketches.rows.texts import as_cells, places_among
+from streamsketch.values.cells import BOOLEANS
 from streamsketch.values.display import cut
 
 CONSTANT = Term("")
@@ -267,14 +269,15 @@ def _as_held(term: Term) -> Term:
 def as_number(level: str) -> float:
     """The number that a level spells, as a sketch would hold it, or else NaN."""
     try:
-        return float({"true": "1", "false": "0"}.get(level, level)) + 0.0
+        return float(BOOLEANS.get(level, level)) + 0.0
     except ValueError:
         return np.nan
 
 
 def is_plain_number(level: str) -> bool:
-    """Whether a level is a boolean, or a number as a fit from a sketch would spell it."""
-    return level in ("true", "false") or level == repr(as_number(level)).removesuffix(".0")
+    """Whether a level is a boolean, or a number as Python or Arrow spells a float."""
+    is_short = level == repr(as_number(level)).removesuffix(".0")
+    return is_short or level in BOOLEANS or bool(re.fullmatch(r"-?\d(\.\d*[1-9])?e[+-]\d+", level))
 
 
 def _as_numbers(levels: tuple[str, ...]) -> Floats:

@@ -5,7 +5,6 @@ Postgres's CSV and ``true`` in its stream, and the row of such an id is then hel
 `RowSketch` knows some of them to be one: those of a moment in ISO's form.
 """
 
-import re
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
@@ -15,11 +14,10 @@ from streamsketch.data.names import shown
 from streamsketch.data.schema import Schema
 from streamsketch.data.tables import Frame
 from streamsketch.errors import SketchError, warn
-from streamsketch.values import times
+from streamsketch.values import levels, times
 
 _LOOKED_AT = 32  # changes of a batch, to see whether its ids are of such a kind
-_TRUTHS = {"t": 1.0, "true": 1.0, "f": 0.0, "false": 0.0}
-_NUMBER = re.compile(r"-?(?:\d+\.\d*|\.\d+|[01])(?:[eE][+-]?\d+)?|-?\d+[eE]-\d+")
+_LETTERS = {"t": "true", "f": "false"}  # as Postgres writes them in CSV
 _ADVICE = (
     "build the sketch anew from a snapshot that spells ids as the stream does, or from the stream"
 )
@@ -91,9 +89,5 @@ def _has_spellings(key: Any) -> bool:
 
 def _meaning(text: str) -> Any:
     """What a time, a boolean or a fraction stands for, however it is spelled; None for others."""
-    if text.lower() in _TRUTHS:
-        return _TRUTHS[text.lower()]
-    if _NUMBER.fullmatch(text):
-        return float(text)
-    moment = times.value(text)
-    return None if moment is None else ("time", moment)
+    is_code = text.isdigit() and text not in ("0", "1")
+    return None if is_code else levels.value_of(_LETTERS.get(text.lower(), text))

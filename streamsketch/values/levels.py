@@ -86,6 +86,15 @@ def as_written(name: str) -> str:
     return Cell(name.written or name) if isinstance(name, Cell) else name
 
 
+def as_given(level: str, is_category: bool) -> Any:
+    """A level, `as_written`, as a plain value again. A time stays text."""
+    if isinstance(level, Value) and level in cells.BOOLEANS:
+        return level == "true"
+    if isinstance(level, Value) and isinstance(value := value_of(level), int | float):
+        return value if isinstance(value, int) else float(level)
+    return str(of_written(level) if is_category and isinstance(level, Cell) else level)
+
+
 def of_given(value: Any) -> str:
     """The level that a caller means by a value, as in a condition or as a baseline."""
     if isinstance(value, np.datetime64 | np.timedelta64):

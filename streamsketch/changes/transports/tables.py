@@ -11,6 +11,7 @@ from streamsketch.changes.transports import AT_ONCE, Messages
 from streamsketch.data.block import Block
 from streamsketch.data.schema import Schema
 from streamsketch.data.source import Source
+from streamsketch.values.levels import as_given
 from streamsketch.values.types import Kind
 
 
@@ -27,10 +28,10 @@ def of_table(source: Source, wants: Wants, hints: dict[str, str]) -> Iterator[Me
         is_number = form == "numbers" if wanted is None else wanted == "number"
         kinds[name] = "number" if is_number and name != TYPE else "category"
         if not is_number and form != "nothing":
-            hints[name] = "time" if source.time_type(name) else "text"
+            hints[name] = "time" if form == "times" and source.time_type(name) else "text"
     verbatim_ids = wants.finds_rows and not wants.trims
     schema = Schema.of_kinds(
-        kinds, ids=wants.ids, options=source.options, verbatim_ids=verbatim_ids
+        kinds, ids=wants.ids, options=source.options, verbatim_ids=verbatim_ids, as_written=True
     )
     with source:
         blocks: Iterator[Block] = (block for block in source.read(schema) if not block.filler)
@@ -39,7 +40,7 @@ def of_table(source: Source, wants: Wants, hints: dict[str, str]) -> Iterator[Me
         for block in blocks:
             for start in range(0, len(block), AT_ONCE):
                 some = block.take(np.arange(start, min(start + AT_ONCE, len(block))))
-                yield Messages(_rows(some, wants.ids), some.locate, 0)
+                yield Messages(_rows(some, wants), some.locate, 0)
 
 
 def _in_order(blocks: Iterator[Block], version: str) -> Iterator[Block]:
@@ -56,8 +57,9 @@ def _in_order(blocks: Iterator[Block], version: str) -> Iterator[Block]:
         yield block.take(rows)
 
 
-def _rows(block: Block, ids: tuple[str, ...]) -> list[Row]:
+def _rows(block: Block, wants: Wants) -> list[Row]:
     columns: dict[str, Any] = {}
+    ids = wants.ids
     if ids:
         keys = block.ids.tolist()
         blank = (None,) * len(ids)
@@ -69,5 +71,6 @@ def _rows(block: Block, ids: tuple[str, ...]) -> list[Row]:
         cells[np.isnan(values)] = None
         columns[name] = cells.tolist()
     for name, (levels, codes) in block.categories.items():
-        columns[name] = np.array([*map(str, levels), None], object)[codes].tolist()
+        given = [as_given(level, wants.kinds.get(name) == "category") for level in levels]
+        columns[name] = np.array([*given, None], object)[codes].tolist()
     return [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]

@@ -7,7 +7,7 @@ import dataclasses
 import difflib
 from typing import Any, NamedTuple
 
-import streamsketch
+from streamsketch import moved
 from streamsketch.errors import SketchValueError
 
 
@@ -54,7 +54,7 @@ def parse_loss(text: str) -> Any:
         hint = f"did you mean {near[0]!r}?" if near else f"the losses are {', '.join(LOSSES)}"
         raise SketchValueError(f"unknown loss {text!r}; {hint}")
     entry = LOSSES[name]
-    maker = getattr(streamsketch, entry.maker)
+    maker = moved.find(entry.maker)
     fields = dataclasses.fields(maker)
     try:
         numbers = [*entry.fixed, *map(float, rest.split(",") if rest else ())]

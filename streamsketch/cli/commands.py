@@ -168,7 +168,7 @@ def make_parser() -> argparse.ArgumentParser:
     _output(sub)
     _force(sub)
 
-    sub = command("solve", "fits", "fit a regression to a sketch", "SKETCH", loss_help())
+    sub = command("solve", "solve", "fit a regression to a sketch", "SKETCH", loss_help())
     sub.add_argument("sketch", metavar="SKETCH", help="a file from build, merge or subtract")
     target = "the column to predict (default: the focus's, or else the last)"
     _model(sub, target, "all other columns", required=False).add_argument(

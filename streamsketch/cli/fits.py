@@ -1,4 +1,4 @@
-"""The commands that fit: to files, and to a stored sketch."""
+"""The command that fits files, and the flags of a model."""
 
 import importlib.util
 from argparse import Namespace
@@ -8,8 +8,8 @@ from typing import Any
 
 from streamsketch.api.fitting import passes_over
 from streamsketch.cli.messages import say
-from streamsketch.cli.results import show, show_groups
-from streamsketch.cli.sketch_files import check_writable, needs_rows, read_sketch
+from streamsketch.cli.results import show
+from streamsketch.cli.sketch_files import check_writable
 from streamsketch.cli.sources import (
     chosen_columns,
     executor,
@@ -27,7 +27,6 @@ from streamsketch.models import Fit, Lasso, Loss, Penalty, Ridge, routes
 from streamsketch.models.estimate import EXACT_LOSSES
 from streamsketch.models.spec import ModelSpec
 from streamsketch.multipass.plan import Effort, Plan
-from streamsketch.sketches.linear.regression import RegressionSketch
 
 # A table within both limits is solved from memory.
 SMALL_ROWS = 50_000
@@ -35,7 +34,7 @@ _SMALL_BYTES = 1 << 25
 
 
 def fit(args: Namespace) -> None:
-    _check_plot(args)
+    check_plot(args)
     files = open_files(args.files, args)
     spec, choice = _model_of(files, args)
     in_passes = args.exact or args.formula is not None  # which has read the files once already
@@ -64,10 +63,10 @@ def _model_of(files: Files, args: Namespace) -> tuple[ModelSpec, Choice]:
         routes.PASSES,
         args.losses,
         intercept=args.intercept,
-        penalty=_penalty(args) if "lasso" in args else None,
+        penalty=penalty_of(args) if "lasso" in args else None,
         weight_type=args.weight_type or "frequency",
         dropna=True,
-        baselines=_baselines(files.columns, args),
+        baselines=baselines_of(files.columns, args),
         **options,
     )
     if spec.formula is None:
@@ -91,7 +90,7 @@ def _advice(losses: Sequence[Loss], in_passes: bool) -> str | None:
     return None if in_passes else advice
 
 
-def _penalty(args: Namespace) -> Penalty | None:
+def penalty_of(args: Namespace) -> Penalty | None:
     if args.lasso is not None:
         return Lasso(args.lasso)
     return None if args.ridge is None else Ridge(args.ridge)
@@ -126,53 +125,6 @@ def _linear_maker(choice: Choice, spec: ModelSpec, args: Namespace) -> Any:
     return None if why else make
 
 
-def solve(args: Namespace) -> None:
-    _check_plot(args)
-    sketch: Any = read_sketch(args.sketch)
-    is_linear = isinstance(sketch, RegressionSketch)
-    names = [*sketch.columns, *(sketch._schema.groups if is_linear else ())]
-    chosen: dict[str, Any] = {
-        what: given and [spelled(names, name) for name in given]
-        for what, given in {"features": args.features, "exclude": args.exclude}.items()
-    }
-    chosen["target"] = -1 if args.target is None else spelled(names, args.target)
-    chosen["baselines"] = _baselines(names, args)
-    if not is_linear:
-        from streamsketch.cli import rows
-
-        cluster = args.cluster and spelled(names, args.cluster)
-        # So that a column of text is not said to be left out, if it is that of the clusters.
-        named = chosen | {"exclude": [*(chosen["exclude"] or ()), *filter(None, [cluster])]}
-        if args.formula is not None:  # it names its features, text or not
-            named["features"], chosen["formula"] = [], args.formula
-        chosen |= rows.solve_options(sketch, args, named)
-        chosen |= {"cluster": cluster, "weight_type": args.weight_type}
-    elif given := _beyond_linear(args):
-        raise needs_rows(args.sketch, f"--{given[0].replace('_', '-')}")
-    else:
-        chosen["strict"] = args.strict
-    # What is left out is the default of `solve`, which a focus sets.
-    chosen |= {"loss": args.losses} if args.loss or args.quantile else {}
-    chosen |= {} if args.intercept else {"intercept": False}
-    found = sketch.solve(penalty=_penalty(args), **chosen)
-    advice = "Estimated, since the sketch gives back only some of its rows."
-    if args.by:
-        show_groups(
-            {group: _as_list(fits) for group, fits in found.items()}, chosen["by"], args, advice
-        )
-    else:
-        show(_as_list(found), args, advice)
-
-
-def _beyond_linear(args: Namespace) -> list[str]:
-    """The options that are given, and that a linear sketch refuses."""
-    return [name for name in routes.LINEAR_SKETCH.refusals if getattr(args, name, None) is not None]
-
-
-def _as_list(fits: Fit | list[Fit]) -> list[Fit]:
-    return fits if isinstance(fits, list) else [fits]
-
-
 def fits_to_focus_on(files: Files, args: Namespace) -> Fit | list[Fit]:
     """The exact fits that ``build --focus`` starts with."""
     from streamsketch.sketches.rows.focus.plane import check_loss
@@ -188,14 +140,14 @@ def fits_to_focus_on(files: Files, args: Namespace) -> Fit | list[Fit]:
     return fits if len(fits) > 1 else fits[0]
 
 
-def _baselines(names: Sequence[str], args: Namespace) -> dict[str, str]:
+def baselines_of(names: Sequence[str], args: Namespace) -> dict[str, str]:
     terms = [Term.named(text, names) for text in args.baselines or ()]
     if bare := [term.column for term in terms if term.level is None]:
         args.parser.error(f"--baselines takes COLUMN=LEVEL, not {bare[0]!r}")
     return {spelled(names, column): level or "" for column, level in terms}
 
 
-def _check_plot(args: Namespace) -> None:
+def check_plot(args: Namespace) -> None:
     if args.plot:
         if not importlib.util.find_spec("matplotlib"):
             raise SketchError("--plot needs matplotlib: pip install matplotlib")

@@ -61,6 +61,8 @@ class Fit(Recorded):
     (array([21., 41.]), array([0.]))
     """
 
+    weight_type: str = "frequency"
+
     def __init__(self, findings: Findings) -> None:
         self._findings, design = findings, findings.design
         self.coef, self.intercept = findings.coef.copy(), findings.intercept

@@ -122,7 +122,8 @@ class ModelSpec:
         request = request or self.request(source)
         if self.formula is None:
             choice = request.choose(source)
-            return self.named_as(source, choice.scan.schema.kinds), choice
+            levels = tuple(name for name in self.exclude if _is_level(source, name))
+            return replace(self.named_as(source, choice.scan.schema.kinds), exclude=levels), choice
         from streamsketch.data.formula import choose_formula
 
         baselines = self.named_as(source, ()).baselines

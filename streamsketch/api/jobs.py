@@ -15,6 +15,7 @@ from streamsketch.data.schema import Schema
 from streamsketch.errors import SketchValueError, warn
 from streamsketch.sketches.linear.filling import fill
 from streamsketch.sketches.linear.regression import RegressionSketch
+from streamsketch.sketches.saving import table_of
 
 if TYPE_CHECKING:
     from streamsketch.sketches.rows.sketch import RowSketch
@@ -35,19 +36,21 @@ class _LinearFilling:
     def warm_up(self) -> None:
         RegressionSketch(1, buckets=16).insert(np.ones((1, 1)))
 
-    def fill(self, sketch: Any, scan: Scan, blocks: Iterator[Block], reached: Any = None) -> Any:
+    def fill(self, sketch: Any, scan: Scan, blocks: Iterator[Block], reached: Any = None) -> None:
         try:
-            return fill(sketch, scan, RegressionSketch._observe, True, blocks, reached)
+            fill(table_of(sketch), scan, 1, blocks=blocks, reached=reached)
         except _Outgrown:
             # Only the count of its rows can show that a stream starts over when it is asked again.
             if not scan.source.in_files:
                 collections.deque(blocks, maxlen=0)
             raise
 
-    piece = fill
+    def piece(self, sketch: Any, scan: Scan, blocks: Iterator[Block]) -> Any:
+        self.fill(sketch, scan, blocks)
+        return sketch
 
     def add(self, sketch: RegressionSketch, piece: RegressionSketch) -> None:
-        sketch._add(piece, 1, grows=True)
+        table_of(sketch).merge(table_of(piece), grows=True)
 
 
 def rows_of(
@@ -104,20 +107,20 @@ def _sketch_within(
 
     while True:
         try:
-            scan.schema = scan.schema.with_levels(job.sketch._schema.levels)
+            scan.schema = scan.schema.with_levels(table_of(job.sketch).schema.levels)
             complete(job, scan, _LinearFilling(), executor, save)
             break
         except _Outgrown:  # the room doubles each time, so this is rare
             _note("starting over with fewer buckets, so that all levels fit into the memory")
             counted = None if scan.source.in_files else scan.tally.rows
-            job = Job(make(scan.schema.with_levels(job.sketch._schema.levels)), job.parts)
+            job = Job(make(scan.schema.with_levels(table_of(job.sketch).schema.levels)), job.parts)
     if counted not in (None, job.tally.rows):
         raise SketchValueError(
             f"the source was read again to make room for its levels, but had {counted:,} rows and "
             f"then {job.tally.rows:,}",
             advice="give {buckets} in place of {memory}",
         )
-    scan.schema, scan.tally = scan.schema.with_levels(job.sketch._schema.levels), job.tally
+    scan.schema, scan.tally = scan.schema.with_levels(table_of(job.sketch).schema.levels), job.tally
     return job.sketch
 
 

@@ -17,7 +17,8 @@ from streamsketch.models.spec import ModelSpec
 from streamsketch.sketches.linear import query
 from streamsketch.sketches.rows.settings import DEFAULT_SIZE, MAX_SIZE
 from streamsketch.sketches.rows.sketch import RowSketch
-from streamsketch.sketches.rows.solving import Problem
+from streamsketch.sketches.rows.solving import Problem, held_in
+from streamsketch.sketches.saving import table_of
 
 _LEAST_SIZE = 100
 _CLUSTER = "(the key of the cluster)"
@@ -52,7 +53,7 @@ def fits_from_linear_sketch(
     scan, features, target = choice
     sketch = jobs.sketch_of(scan, make, executor, memory=memory)
     spec = replace(spec, targets=(target or -1,), features=tuple(features), is_list=True)
-    return query.solve(spec, *sketch._snapshot(), skipped=scan.tally.skipped.rows)
+    return query.solve(spec, *table_of(sketch).peeled(), skipped=scan.tally.skipped.rows)
 
 
 def fits_from_one_pass(
@@ -70,6 +71,6 @@ def fits_from_one_pass(
     sketch = jobs.rows_of(scan, RowSketch(size, None, weights, columns, seed), executor)
     if not scan.tally.rows:
         raise scan.no_rows()
-    held = sketch._held()
+    held = held_in(table_of(sketch))
     choice = Choice(Scan(held.frame, replace(scan.schema, ids=())), features, target)
     return Problem(held, spec, choice, cluster=cluster).fits(scan.tally.skipped.rows)

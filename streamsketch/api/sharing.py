@@ -26,8 +26,8 @@ class Filling(Protocol):
     def warm_up(self) -> None:
         """Compile the kernels here, so that not every worker does."""
 
-    def fill(self, sketch: Any, scan: Scan, blocks: Iterator[Block], reached: Any) -> Any:
-        """Return the sketch with these blocks, and tell `reached` of each `Block.resume`."""
+    def fill(self, sketch: Any, scan: Scan, blocks: Iterator[Block], reached: Any) -> None:
+        """Add these blocks, and tell `reached` of each `Block.resume`."""
 
     def piece(self, sketch: Any, scan: Scan, blocks: Iterator[Block]) -> Any:
         """Return what a worker sends back for these blocks, given an empty sketch."""
@@ -79,12 +79,12 @@ def _run_here(job: Job, scan: Scan, filling: Filling, piece: int, save: Save) ->
     """Add a piece, or what is left of it, and return the tally that the job does not have yet."""
     before, start = job.tally, job.start_of(piece)
 
-    def reached(sketch: Any, resume: Any) -> None:
-        job.sketch, job.started, job.tally = sketch, (piece, resume), before + scan.tally
+    def reached(resume: Any) -> None:
+        job.started, job.tally = (piece, resume), before + scan.tally
         save(job)
 
     blocks = iter(scan) if start is None else scan.blocks(start)
-    job.sketch = filling.fill(job.sketch, scan, blocks, reached)
+    filling.fill(job.sketch, scan, blocks, reached)
     job.tally = before
     return scan.tally
 

@@ -12,9 +12,10 @@ from streamsketch.data.names import Columns
 from streamsketch.data.opening import open_for, open_rows, open_source
 from streamsketch.data.schema import Schema
 from streamsketch.errors import SketchTypeError, SketchValueError
+from streamsketch.sketches.linear.buckets import RESOLUTION
 from streamsketch.sketches.linear.filling import planned
 from streamsketch.sketches.linear.regression import RegressionSketch, with_settings
-from streamsketch.sketches.linear.state import RESOLUTION
+from streamsketch.sketches.saving import empty_like, table_of
 
 if TYPE_CHECKING:
     from typing_extensions import TypeVar
@@ -75,7 +76,7 @@ def sketch(
         SketchError: if an argument or a row cannot be used.
     """
     if like is not None and not isinstance(like, RegressionSketch):
-        empty = _empty_like(like)
+        empty = _empty_rows(like)
         given = columns, ids, weights, memory, categorical, numeric, exclude
         if settings or dropna or any(map(_is_given, given)):
             raise SketchTypeError("like settles the columns and the settings, so leave those out")
@@ -86,15 +87,17 @@ def sketch(
     elif settings or any(map(_is_given, (columns, memory, categorical, numeric, exclude))):
         raise SketchTypeError("like settles the columns and the settings, so leave those out")
     opened = (
-        open_for(like._schema, source, "the source", ids) if like else open_source(source, ids=ids)
+        open_for(table_of(like).schema, source, "the source", ids)
+        if like
+        else open_source(source, ids=ids)
     )
     with opened:
         if like is None:
             request = Request(None, columns, ids, weights, categorical, numeric, exclude, dropna)
             scan = request.choose(opened).scan
         else:
-            scan, schema = planned(like, opened, ids, weights, dropna)
-            make, recipe = maker_like(like, schema), [like._options()]
+            scan, schema = planned(table_of(like), opened, ids, weights, dropna)
+            make, recipe = maker_like(like, schema), [table_of(like).sums.options()]
         saved = None if checkpoint is None else Checkpoint(checkpoint, scan, recipe)
         found = jobs.sketch_of(scan, make, executor, saved, memory)
     if saved:
@@ -102,13 +105,13 @@ def sketch(
     return cast("Like", found)
 
 
-def _empty_like(like: Any) -> "RowSketch":
+def _empty_rows(like: Any) -> "RowSketch":
     from streamsketch.sketches.rows.sketch import RowSketch
 
     if not isinstance(like, RowSketch):
         kind = type(like).__name__
         raise SketchTypeError(f"like must be a RegressionSketch or a RowSketch, not {kind}")
-    return like._empty()
+    return empty_like(like)
 
 
 def _of_rows(data: Any, empty: "RowSketch", executor: Any, checkpoint: Any) -> "RowSketch":
@@ -118,7 +121,7 @@ def _of_rows(data: Any, empty: "RowSketch", executor: Any, checkpoint: Any) -> "
         from streamsketch.parallel.cluster import rows_of_partitions
 
         return rows_of_partitions(data, empty)
-    source = open_rows(data, empty._options, empty._settings.ids)
+    source = open_rows(data, table_of(empty).options, table_of(empty).settings.ids)
     if not source.in_files and checkpoint is None:
         empty.insert(source)
         return empty
@@ -135,8 +138,8 @@ def _is_given(option: Any) -> bool:
 
 
 def maker_like(like: RegressionSketch, schema: Schema) -> Callable[[Schema], RegressionSketch]:
-    blank = like._empty(schema)
-    return lambda found: blank._empty(schema.with_levels(found.levels))
+    blank = empty_like(like, schema)
+    return lambda found: empty_like(blank, schema.with_levels(found.levels))
 
 
 def maker(memory: int | None, settings: Mapping[str, Any]) -> Callable[[Schema], RegressionSketch]:
@@ -158,7 +161,7 @@ def maker(memory: int | None, settings: Mapping[str, Any]) -> Callable[[Schema],
             except SketchValueError as error:
                 raise SketchValueError(error.cause, advice="{memory} is too small") from None
             more["buckets"] = roomy.buckets
-        return with_settings(schema.names, **options | more)._empty(schema)
+        return empty_like(with_settings(schema.names, **options | more), schema)
 
     return make
 

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 from streamsketch.cli.messages import print_json, size_text
 from streamsketch.cli.sketch_files import Stored, read_sketch
 from streamsketch.sketches.linear.regression import RegressionSketch
+from streamsketch.sketches.saving import table_of
 from streamsketch.terminal import printable
 
 if TYPE_CHECKING:
@@ -43,7 +44,7 @@ def _of_linear(sketch: RegressionSketch, facts: dict[str, Any]) -> tuple[Any, An
     rows = "unknown" if facts["rows"] is None else f"{facts['rows']:,.15g}"
     keys = {"id": "ids", "content": "their content", None: "nothing yet"}[facts["keyed_by"]]
     return {
-        "columns": _columns(facts["kinds"], sketch._schema.levels),
+        "columns": _columns(facts["kinds"], table_of(sketch).schema.levels),
         "rows": f"{rows}, all recoverable" if facts["exact"] else rows,
         "keyed by": f"column {facts['id']!r}" if facts["id"] else keys,
     }, {
@@ -57,7 +58,7 @@ def _of_linear(sketch: RegressionSketch, facts: dict[str, Any]) -> tuple[Any, An
 def _of_rows(sketch: "RowSketch", facts: dict[str, Any]) -> tuple[Any, Any]:
     sampled = f"about {facts['rows']:,}, of which {facts['held']:,} are held"
     return {
-        "columns": _columns(facts["kinds"], sketch._store.texts),
+        "columns": _columns(facts["kinds"], table_of(sketch).store.texts),
         "rows": f"{facts['rows']:,}, all held" if facts["exact"] else sampled,
         "keyed by": f"column {facts['id']!r}" if facts["id"] else None,
     }, {

@@ -21,14 +21,15 @@ from streamsketch.models.fit import findings_of
 from streamsketch.sketches.rows.filling import scan_for
 from streamsketch.sketches.rows.removal import named_keys
 from streamsketch.sketches.rows.sketch import RowSketch
-from streamsketch.values.types import TEXT_TYPES, TIME_TYPES
+from streamsketch.sketches.rows.store import TEXT_TYPES, TIME_TYPES
+from streamsketch.sketches.saving import empty_like, table_of
 
 
 def plan(files: Files, like: RowSketch | None, args: Namespace) -> tuple[RowSketch, Scan]:
     """The empty sketch that ``build`` fills, and its reading of the files."""
     if like is not None:
         check_keys(like, args)
-    empty = _empty_for(files, args) if like is None else like._empty()
+    empty = _empty_for(files, args) if like is None else empty_like(like)
     return empty, scan_for(empty, files)
 
 
@@ -48,13 +49,16 @@ def _empty_for(files: Files, args: Namespace) -> RowSketch:
     columns = names if args.features or args.exclude else None
     sketch = RowSketch(args.keep_rows, ids or None, weights, columns, args.seed or 0, focus)
     if target and columns is None:
-        sketch._store.set_columns(names, {name: None for name in names if name not in ids})
+        table_of(sketch).order_columns(names)
     return sketch
 
 
 def check_keys(sketch: RowSketch, args: Namespace) -> None:
     """``--id`` and ``--weights`` may only repeat what the sketch was built with."""
-    own = {"id": ",".join(sketch._settings.ids), "weights": sketch._settings.weights or ""}
+    own = {
+        "id": ",".join(table_of(sketch).settings.ids),
+        "weights": table_of(sketch).settings.weights or "",
+    }
     for flag, name in own.items():
         given = getattr(args, flag)
         if given is not None and spelled([name], given.replace(", ", ",")) != name:
@@ -72,7 +76,7 @@ def change(sketch: RowSketch, args: Namespace) -> RowSketch:
         if step == "drop":
             sketch.drop(_filters(sketch, [given]))
             continue
-        files = open_files(given, args, sketch._options, kinds=True)
+        files = open_files(given, args, table_of(sketch).options, kinds=True)
         files = files.united() if step == "insert" else files
         with reading(files):
             if step == "delete":
@@ -89,10 +93,10 @@ def change(sketch: RowSketch, args: Namespace) -> RowSketch:
 
 def _held_keys(sketch: RowSketch, files: Files) -> Words:
     """Those of the files' ids that the sketch holds. A pipe cannot say again."""
-    store, found = sketch._store, np.empty(0, np.uint64)
+    store, found = table_of(sketch).store, np.empty(0, np.uint64)
     if not (store.ids and files.rereadable):
         return found
-    blocks = named_keys(store, files, sketch._options)
+    blocks = named_keys(store, files, table_of(sketch).options)
     return np.concatenate([found, *(keys[store.find(keys) >= 0] for keys in blocks)])
 
 
@@ -101,10 +105,10 @@ def _delete(sketch: RowSketch, files: Files, inserted: Words) -> None:
     if not len(inserted):
         sketch.delete(files)
         return
-    sketch._store.tidy()  # so that no row goes for another reason
-    held = inserted[sketch._store.find(inserted) >= 0]
+    with table_of(sketch).reading() as store:  # which is tidy, so no row goes for another reason
+        held = inserted[store.find(inserted) >= 0]
     sketch.delete(files)
-    if undone := int((sketch._store.find(held) < 0).sum()):
+    if undone := int((table_of(sketch).store.find(held) < 0).sum()):
         some = f"{'' if sketch.complete else 'at least '}{undone:,} row{'s' * (undone > 1)}"
         warn(
             f"--delete has removed {some} that --insert had just added, since changes apply in "
@@ -123,7 +127,7 @@ def _filters(sketch: RowSketch, conditions: Sequence[list[list[Term]]]) -> list[
 def _term(sketch: RowSketch, column: str, sign: str, value: Any) -> Term:
     """A bound that spells a number is one, even for a column that is held as text."""
     column = spelled(sketch.columns, column)
-    if sign[0] in "<>" and sketch._store.types.get(column) in TEXT_TYPES:
+    if sign[0] in "<>" and table_of(sketch).store.types.get(column) in TEXT_TYPES:
         with contextlib.suppress(ValueError):
             value = float(value) if any(map(str.isdigit, value)) else value
     return column, sign, value
@@ -139,13 +143,14 @@ def solve_options(sketch: RowSketch, args: Namespace, chosen: dict[str, Any]) ->
         what: [spelled(sketch.columns, name) for name in getattr(args, what) or ()]
         for what in ("by", "categorical", "numeric")
     }
-    named = {chosen["target"], *(chosen["exclude"] or ()), *sketch._options.numeric}
+    store = table_of(sketch).store
+    named = {chosen["target"], *(chosen["exclude"] or ()), *table_of(sketch).options.numeric}
     named.update(*found.values())
-    planes = sketch._store.ledger.planes if sketch._store.ledger else ()
+    planes = store.ledger.planes if store.ledger else ()
     is_focused = any(chosen["target"] in (-1, plane.target) for plane in planes)
     if chosen["features"] is None and not is_focused:
-        types = {name: kind for name, kind in sketch._store.types.items() if name not in named}
-        text = [n for n, kind in types.items() if kind == "text" and not sketch._settings.columns]
+        types = {name: kind for name, kind in store.types.items() if name not in named}
+        text = [n for n, kind in types.items() if kind == "text" and not store.settings.columns]
         times = [name for name, kind in types.items() if kind in TIME_TYPES]
         if text:
             say(f"left out {listed(text)} (text); --features chooses the columns")

@@ -14,6 +14,7 @@ from streamsketch.sketches import locking
 from streamsketch.sketches.fileformat import MAGIC
 from streamsketch.sketches.linear.regression import RegressionSketch
 from streamsketch.sketches.loading import load
+from streamsketch.sketches.saving import table_of
 
 if TYPE_CHECKING:
     from streamsketch.sketches.rows.sketch import RowSketch
@@ -28,7 +29,7 @@ def read_sketch(path: str) -> Stored:
     if not os.path.exists(path) and starts_with(f"{path}.checkpoint", CHECKPOINT_MAGIC):
         raise SketchValueError(f"the build of {path} is unfinished; run it again to finish it")
     sketch = load(path)
-    if sketch._kind not in ("RegressionSketch", "RowSketch"):
+    if table_of(sketch).kind not in ("RegressionSketch", "RowSketch"):
         kind, known = type(sketch).__name__, "a RegressionSketch or a RowSketch"
         raise SketchValueError(f"{path} holds a {kind}; the command works on {known}")
     return sketch

@@ -32,8 +32,10 @@ from streamsketch.data.files import Files
 from streamsketch.data.scan import Scan
 from streamsketch.errors import SketchValueError, warn
 from streamsketch.sketches.linear import audit
+from streamsketch.sketches.linear.events import table_of_log
 from streamsketch.sketches.linear.filling import planned
 from streamsketch.sketches.linear.regression import RegressionSketch
+from streamsketch.sketches.saving import table_of
 
 
 def build(args: Namespace) -> None:
@@ -49,8 +51,9 @@ def build(args: Namespace) -> None:
         checkpoint = Checkpoint(f"{args.output}.checkpoint", scan, recipe, args.checkpoint_every)
     with executor(args) as workers, reading(files):
         sketch = run(workers, checkpoint)
-    if isinstance(sketch, RegressionSketch) and sketch._schema.ids:
-        sketch._set_schema(replace(sketch._schema, ids=scan.schema.ids))  # --id overrules --like
+    if isinstance(sketch, RegressionSketch) and table_of(sketch).schema.ids:
+        table = table_of(sketch)
+        table.take_schema(replace(table.schema, ids=scan.schema.ids))  # --id overrules --like
         _check(sketch, None)
     with locked(args.output):
         commit(sketch, args.output)
@@ -65,8 +68,10 @@ def _plan(args: Namespace) -> tuple[Files, Scan, Callable[[Any, Any], Stored], A
     like = read_sketch(args.like) if args.like else None
     if isinstance(like, RegressionSketch):
         files, scan, make = _reading_like(like, args.files, 1, args)
-        return files, scan, partial(jobs.sketch_of, scan, make), like._options()
-    files = open_files(args.files, args, None if like is None else like._options, kinds=True)
+        return files, scan, partial(jobs.sketch_of, scan, make), table_of(like).sums.options()
+    files = open_files(
+        args.files, args, None if like is None else table_of(like).options, kinds=True
+    )
     if like is None and args.keep_rows is None:
         scan, make = chosen_columns(files, args).scan, maker(args.memory, settings(args))
         run = partial(jobs.sketch_of, scan, make, memory=args.memory)
@@ -81,9 +86,9 @@ def _plan(args: Namespace) -> tuple[Files, Scan, Callable[[Any, Any], Stored], A
 def _reading_like(
     sketch: RegressionSketch, paths: list[str], sign: int, args: Namespace
 ) -> tuple[Files, Scan, jobs.Maker]:
-    files = open_files(paths, args, sketch._schema.options)
+    files = open_files(paths, args, table_of(sketch).schema.options)
     weights = 1 if args.weights == "1" and not files.has("1") else args.weights
-    scan, schema = planned(sketch, files, id_columns(files, args), weights, sign=sign)
+    scan, schema = planned(table_of(sketch), files, id_columns(files, args), weights, sign=sign)
     return files, scan, maker_like(sketch, schema)
 
 
@@ -113,19 +118,19 @@ def update(args: Namespace) -> None:
     readings = [(*_reading_like(stored, paths, sign, args), sign) for paths, sign in changes]
     parts, skipped = [], 0
     if args.updates:
-        log = open_files(args.updates, args, stored._schema.options)
+        log = open_files(args.updates, args, table_of(stored).schema.options)
         with reading(log):
-            parts.append((stored._sketch_of_log(log), 1))
+            parts.append((table_of_log(table_of(stored), log), 1))
     del stored
     for files, scan, make, sign in readings:
         with executor(args) as workers, reading(files):
-            parts.append((jobs.sketch_of(scan, make, workers), sign))
+            parts.append((table_of(jobs.sketch_of(scan, make, workers)), sign))
         skipped += scan.tally.skipped.rows
     with locked(args.sketch):
         sketch = _read_again(args.sketch, RegressionSketch)
         before = _damage(sketch)
         while parts:
-            sketch._add(*parts.pop(), grows=True)
+            table_of(sketch).merge(*parts.pop(), grows=True)
         _check(sketch, None if args.force else before)
         commit(sketch, args.sketch)
     report(sketch, args.sketch, args, skipped=skipped)
@@ -162,7 +167,7 @@ def _combine(paths: list[str], sign: int, args: Namespace) -> None:
             if isinstance(total, RegressionSketch) and isinstance(other, RegressionSketch):
                 _match_keys(total, other, names)
             try:
-                total._add(other, sign, grows=True)
+                table_of(total).merge(table_of(other), sign, grows=True)
             except SketchValueError as error:
                 error.prefix(names)
                 raise
@@ -176,7 +181,7 @@ def _combine(paths: list[str], sign: int, args: Namespace) -> None:
 
 def _match_keys(total: RegressionSketch, other: RegressionSketch, names: str) -> None:
     """Python lets rows with and without ids share a sketch, but no file could then delete both."""
-    if {total._keyed_by(), other._keyed_by()} == {"id", "content"}:
+    if {table_of(total).keyed_by(), table_of(other).keyed_by()} == {"id", "content"}:
         raise SketchValueError(
             f"{names} do not combine: one has its rows keyed by ids, the other by their content; "
             "build both with --id, or neither"
@@ -188,8 +193,8 @@ def _same_file(first: str, second: str) -> bool:
 
 
 def _damage(sketch: RegressionSketch) -> audit.Damage:
-    peeled = audit.peel_if_possible(sketch)
-    return audit.damage(peeled, sketch._schema, sketch._keyed_by() == "id")
+    with (table := table_of(sketch)).reading() as buckets:
+        return audit.damage(audit.peel_if_possible(buckets), table.schema, table.keyed_by() == "id")
 
 
 def _check(sketch: RegressionSketch, before: audit.Damage | None) -> None:
@@ -197,4 +202,4 @@ def _check(sketch: RegressionSketch, before: audit.Damage | None) -> None:
     found = _damage(sketch)
     if before is not None:
         found.refuse_if_worse(before)
-    found.warn(sketch._schema)
+    found.warn(table_of(sketch).schema)

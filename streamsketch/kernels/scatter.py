@@ -114,8 +114,12 @@ def _add_residues(mine: Any, theirs: Any, count: int, sign: int) -> None:
 
 
 @bare_kernel
-def add_state(state: State, other: State, places: Ints, sign: int) -> None:
-    """Add or subtract another state, whose column j is this one's column `places[j]`."""
+def add_state(state: State, other: State, places: Ints, sign: int, times: Ints) -> None:
+    """Add or subtract another state, whose column j is this one's column `places[j]`.
+
+    `sign` is also added to `times[0]`, which so tells a caller that is interrupted whether it ran.
+    """
+    times[0] += sign
     counters, theirs = pointer_to(state.counters), pointer_to(other.counters)
     width, their_width = state.counters.shape[1], len(places)
     for bucket in range(len(state.counters)):

@@ -85,7 +85,9 @@ class Embedded(Conditioning):
         if self._sketch is None and isinstance(self._template, type):
             self._sketch = self._template(names, seed=self._seed)
         elif self._sketch is None:
-            self._sketch = self._template._empty(Schema.of_names(names))
+            from streamsketch.sketches.saving import empty_like
+
+            self._sketch = empty_like(self._template, Schema.of_names(names))
         elif names != self.names:
             self._sketch = self._sketch.with_columns(names)
         self.names, self.p = names, self._sketch.p

@@ -11,7 +11,10 @@ from streamsketch.parallel import failures
 from streamsketch.parallel.copying import with_own_containers, with_own_data
 from streamsketch.parallel.running import each_result
 from streamsketch.parallel.task import Blank
-from streamsketch.sketches.saving import Saveable
+from streamsketch.sketches.saving import (
+    Saveable,
+    table_of,
+)
 
 S = TypeVar("S", bound=Saveable)
 Feed = Callable[[Any, Any], Any]
@@ -62,7 +65,7 @@ def build(
                     "it must be a plain function that updates the sketch"
                 )
             try:
-                total._add(part, 1, grows=True)
+                table_of(total).merge(table_of(part), grows=True)
             except SketchError as error:
                 what = f"the sketch of {failures.shard_name(index, shard)} cannot be added"
                 raise failures.named(what, error) from error
@@ -86,5 +89,5 @@ class _Feeding:
         if inspect.isasyncgen(result):
             return None
         sketch = result if isinstance(result, Saveable) else sketch
-        sketch._flush()
+        table_of(sketch).flush()
         return sketch

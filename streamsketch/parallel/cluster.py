@@ -22,6 +22,7 @@ from streamsketch.sketches.linear.base import Sketch
 from streamsketch.sketches.linear.filling import fill, planned
 from streamsketch.sketches.linear.regression import RegressionSketch, with_settings
 from streamsketch.sketches.rows.sketch import RowSketch
+from streamsketch.sketches.saving import empty_like, table_of
 
 
 def from_dask(
@@ -85,17 +86,17 @@ def from_dask(
         scan.schema = schema = replace(scan.schema, from_table=False)
         template = with_settings(1, **options)
     else:
-        source = open_for(template._schema, collection, "the collection", ids)
+        source = open_for(table_of(template).schema, collection, "the collection", ids)
         scan, schema = _reading_for(template, source, ids, weights)
     sketch = sketch_partitions(
-        scan, lambda found: template._empty(schema.with_levels(found.levels))
+        scan, lambda found: empty_like(template, schema.with_levels(found.levels))
     )
     scan.review()
     return sketch
 
 
 def _reading_for(template: Sketch, source: Source, ids: Any, weights: Any) -> tuple[Scan, Schema]:
-    schema = template._schema
+    schema = table_of(template).schema
     if not schema.from_table:  # a template may name a text column in place of its levels
         text = [
             n for n in schema.names if source.has(n) and source.form(n) in ("text", "categories")
@@ -105,7 +106,7 @@ def _reading_for(template: Sketch, source: Source, ids: Any, weights: Any) -> tu
             schema, kinds={**schema.kinds, **dict.fromkeys(text, "category")}, terms=terms
         )
     if isinstance(template, RegressionSketch):
-        return planned(template, source, ids, weights, schema=schema)
+        return planned(table_of(template), source, ids, weights, schema=schema)
     if weights is not None:
         raise SketchValueError(f"a {type(template).__name__} takes no weights")
     source, columns, _ = with_keys(source, ids, None)
@@ -131,8 +132,8 @@ def rows_of_partitions(collection: Any, template: RowSketch) -> RowSketch:
     if hasattr(type(collection), "foldby"):
         pieces = collection.to_delayed()
     else:
-        source: Any = open_source(collection, ids=template._settings.ids)
-        wanted = [name for name in template._settings.header if source.has(name)]
+        source: Any = open_source(collection, ids=table_of(template).settings.ids)
+        wanted = [name for name in table_of(template).settings.header if source.has(name)]
         pieces = source.pieces(wanted or source.columns)
     return reduce_on_dask(pieces, functools.partial(_inserted, Blank(template)), _added)
 
@@ -140,7 +141,7 @@ def rows_of_partitions(collection: Any, template: RowSketch) -> RowSketch:
 def _inserted(blank: Blank, rows: Any, index: int) -> RowSketch:
     sketch = blank(index)
     sketch.insert(rows)
-    sketch._flush()
+    table_of(sketch).flush()
     return sketch
 
 
@@ -149,15 +150,15 @@ def sketch_partitions(scan: Scan, make: Callable[[Schema], Any]) -> Any:
     # A sketch cannot be without columns, so a stand-in takes the place of levels not yet seen.
     unseen = [name for name, levels in scan.schema.levels.items() if not levels]
     template = make(scan.schema.with_levels(dict.fromkeys(unseen, ("",))))
-    terms = tuple(term for term in template._schema.terms if term.column not in unseen)
-    schema, starts = replace(template._schema, terms=terms), None
+    terms = tuple(term for term in table_of(template).schema.terms if term.column not in unseen)
+    schema, starts = replace(table_of(template).schema, terms=terms), None
     source: Any = scan.source
     if not isinstance(template, RegressionSketch) and not (scan.schema.ids or source.has_ids):
         starts = list(itertools.accumulate(piece_lengths(scan), initial=0))
     total = over_pieces(scan, functools.partial(_sketched, Blank(template), schema, starts), _added)
     if total is None and not terms:
         raise scan.no_rows()
-    return template._empty(schema) if total is None else total
+    return empty_like(template, schema) if total is None else total
 
 
 def _sketched(
@@ -166,17 +167,19 @@ def _sketched(
     """The sketch of a partition, or None if it has no rows to show the levels of a text column."""
     numbers = itertools.count(starts[index] if starts else 0)
 
-    def add(sketch: Sketch, block: Block) -> None:
+    def keyed(block: Block) -> Block:
         if starts:
-            block = replace(block, ids=np.fromiter(numbers, np.int64, len(block)))
-        elif not schema.from_table:
+            return replace(block, ids=np.fromiter(numbers, np.int64, len(block)))
+        if not schema.from_table:
             _warn_of_digits(block)
-        (sketch._observe if isinstance(sketch, RegressionSketch) else sketch._add_keyed)(block)
+        return block
 
     scan.look_ahead(0)
     if not scan.tally.rows:
         return None
-    return fill(blank()._empty(schema.with_levels(scan.schema.levels)), scan, add)
+    sketch = empty_like(blank(), schema.with_levels(scan.schema.levels))
+    fill(table_of(sketch), scan, int(isinstance(sketch, RegressionSketch)), blocks=map(keyed, scan))
+    return sketch
 
 
 def _warn_of_digits(block: Block) -> None:
@@ -194,5 +197,5 @@ def _added(sketches: list[Any]) -> Any:
         return None
     total = found[0].copy()  # after a worker's death, this task may run again on the same inputs
     for other in found[1:]:
-        total._add(other, 1, grows=True)
+        table_of(total).merge(table_of(other), grows=True)
     return total

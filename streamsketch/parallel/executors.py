@@ -9,8 +9,10 @@ from streamsketch.data.arrays import whole_number
 from streamsketch.errors import SketchTypeError
 from streamsketch.parallel import inheriting
 from streamsketch.parallel.processes import Processes, usable_cores
-from streamsketch.parallel.task import Blank, Outcome, Task, attempt
-from streamsketch.sketches.linear.base import Arrays, Sketch
+from streamsketch.parallel.task import Outcome, Task, attempt
+from streamsketch.sketches import fileformat
+from streamsketch.sketches.linear.base import Sketch
+from streamsketch.sketches.saving import restored, table_of
 
 
 class Local:
@@ -47,9 +49,9 @@ class Borrowed:
     def count(self) -> int:
         """The number of workers, which `Executor` has no public way to say."""
         executor: Any = self._executor
-        workers = getattr(executor, "_max_workers", None)
-        if hasattr(getattr(executor, "_client", None), "nthreads"):  # Dask, which may be growing
-            workers = sum(executor._client.nthreads().values())
+        workers, client = (getattr(executor, name, None) for name in ("_max_workers", "_client"))
+        if client is not None and hasattr(client, "nthreads"):  # Dask, which may be growing
+            workers = sum(client.nthreads().values())
         return workers or usable_cores()
 
     def submit(self, task: Task) -> None:
@@ -96,7 +98,7 @@ def _attempt_for_a_pipe(task: Task) -> Outcome:
 def _uncompressed(result: Any) -> Any:
     """A result that is a sketch, or a named tuple that holds one, made ready for a pipe."""
     if hasattr(result, "_make"):
-        return result._make(map(_uncompressed, result))
+        return type(result)(*map(_uncompressed, result))
     return _Uncompressed(result) if isinstance(result, Sketch) else result
 
 
@@ -107,13 +109,11 @@ class _Uncompressed:
         self._sketch = sketch
 
     def __reduce__(self) -> Any:
-        with self._sketch._reading() as arrays:
-            return _filled, (Blank(self._sketch), arrays, self._sketch.position)
+        description, arrays = (table := table_of(self._sketch)).contents()
+        description["position"], size = table.position, sum(array.nbytes for array in arrays)
+        return _filled, (type(self._sketch), description, size, arrays)
 
 
-def _filled(blank: Blank, arrays: Arrays, position: Any) -> Any:
-    sketch = blank()
-    for mine, theirs in zip(sketch._state, arrays, strict=True):
-        mine[...] = theirs
-    sketch.position = position
-    return sketch
+def _filled(cls: Any, description: dict[str, Any], size: int, arrays: Any) -> Any:
+    body = memoryview(b"")
+    return restored(cls, fileformat.Contents(fileformat.VERSION, description, size, body, arrays))

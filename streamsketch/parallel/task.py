@@ -5,12 +5,13 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
-from xxhash import xxh3_64_intdigest
-
 from streamsketch.errors import SketchTypeError
 from streamsketch.parallel.relay import Notice, portable, recording, this_process
-from streamsketch.sketches.rows.sketch import RowSketch
-from streamsketch.sketches.saving import Saveable
+from streamsketch.sketches.saving import (
+    Saveable,
+    maker_of,
+    table_of,
+)
 
 
 class Blank:
@@ -21,13 +22,13 @@ class Blank:
             raise SketchTypeError(
                 f"the template must be a sketch, like RegressionSketch(3), not {template!r}"
             )
-        self._make = template._maker()
+        self._make = maker_of(template)
 
     def __call__(self, shard: int | None = None) -> Any:
         """Given the number of a `shard`, equal rows in different shards get draws of their own."""
         sketch = self._make()
-        if shard is not None and isinstance(sketch, RowSketch) and not sketch._settings.ids:
-            sketch._total = xxh3_64_intdigest(b"", shard)
+        if shard is not None:
+            table_of(sketch).start_shard(shard)
         return sketch
 
 

@@ -7,7 +7,10 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 from streamsketch.data.atomic import checked_path
 from streamsketch.errors import SketchValueError
 from streamsketch.sketches import fileformat
-from streamsketch.sketches.saving import Saveable
+from streamsketch.sketches.saving import (
+    Saveable,
+    restored,
+)
 
 if TYPE_CHECKING:
     from streamsketch.sketches.linear.regression import RegressionSketch
@@ -29,12 +32,12 @@ def from_bytes(data: bytes) -> Loaded:
     """
     contents = fileformat.decode(data)
     kind = str(contents.description.get("kind"))
-    for home in ("regression", "sampler", "embeddings", "rows.sketch"):
+    for home in ("linear.regression", "linear.sampler", "embeddings", "rows.sketch"):
         if kind not in Saveable.kinds:
             import_module(f"{__package__}.{home}")
     if kind not in Saveable.kinds:
         raise SketchValueError(f"this release knows no sketch of kind {kind!r}; a newer one may")
-    return Saveable.kinds[kind]._from_contents(contents)
+    return restored(Saveable.kinds[kind], contents)
 
 
 def load(path: str | os.PathLike[str]) -> Loaded:

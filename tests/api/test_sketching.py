@@ -120,14 +120,14 @@ def test_an_error_keeps_its_fields_across_processes():
 def test_a_checkpoint_resumes_and_is_removed(monkeypatch):
     paths, fill, seen = shards(), jobs.fill, []
 
-    def fill_until(count, sketch, scan, add, *rest):
-        def counted(sketch, block):
+    def fill_until(count, table, scan, sign, blocks, reached):
+        def counted(block):
             if len(seen) == count:
                 raise KeyboardInterrupt
             seen.append(len(block))
-            add(sketch, block)
+            return block
 
-        return fill(sketch, scan, counted, *rest)
+        fill(table, scan, sign, blocks=map(counted, blocks), reached=reached)
 
     monkeypatch.setattr(sketching, "Checkpoint", functools.partial(checkpoint.Checkpoint, every=0))
     monkeypatch.setattr(jobs, "fill", functools.partial(fill_until, 2))

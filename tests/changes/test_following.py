@@ -10,6 +10,7 @@ import pytest
 
 import streamsketch as ss
 from streamsketch.changes import follower, journal, memory
+from streamsketch.sketches.saving import empty_like
 
 
 def history(seed, transactions=40, longest=6):
@@ -101,7 +102,7 @@ def has(sketch, table):
     if isinstance(sketch, ss.RowSketch):
         held = {row["id"]: row for row in sketch.sample().to_pylist()}
         return held == {key: row | {"_weight": 1} for key, row in table.items()}
-    expected = sketch._empty()
+    expected = empty_like(sketch)
     expected.insert([[row["x"], row["y"]] for row in table.values()])
     return sketch == expected
 

@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 
 import streamsketch as ss
+from streamsketch.sketches.saving import empty_like, table_of
 
 
 def history(write, seed=0, count=5, rows=12):
@@ -52,8 +53,8 @@ def has(sketch, table):
     if isinstance(sketch, ss.RowSketch):
         held = {row["id"]: row for row in sketch.sample().to_pylist()}
         return held == {key: row | {"_weight": 1} for key, row in table.items()}
-    expected = sketch._empty()
-    ids = list(table) if sketch._schema.ids else None
+    expected = empty_like(sketch)
+    ids = list(table) if table_of(sketch).schema.ids else None
     expected.insert([[row["x"], row["y"]] for row in table.values()], ids=ids)
     return sketch == expected
 

@@ -9,6 +9,7 @@ import pytest
 
 import streamsketch as ss
 from streamsketch.data.files import lines
+from streamsketch.sketches.linear.buckets import Buckets
 
 COLUMNS = "--features x,city --target y --memory 1MB"
 
@@ -32,10 +33,8 @@ def test_build_gives_the_librarys_bytes(cli, sales, monkeypatch):
 def test_a_sorted_file_widens_the_sketch_seldom(cli, sales, monkeypatch):
     monkeypatch.setattr(lines, "CHUNK_BYTES", 500)
     sales("a.csv", 600, cities=[f"c{k:02}" for k in range(40)])
-    widths, widen = [], ss.RegressionSketch._widened
-    monkeypatch.setattr(
-        ss.RegressionSketch, "_widened", lambda s, c: widths.append(len(c.terms)) or widen(s, c)
-    )
+    widths, widen = [], Buckets.widened
+    monkeypatch.setattr(Buckets, "widened", lambda s, c: widths.append(len(c)) or widen(s, c))
     cli("build a.csv -o s --features city")
     assert widths[-1] == 40 and len(widths) < 10
 

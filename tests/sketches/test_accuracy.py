@@ -199,7 +199,7 @@ def test_a_bucket_with_few_rows_by_chance_is_no_negative_count():
     for seed in range(6):
         sketch = ss.RegressionSketch(10, seed=seed)
         sketch.insert(table)
-        peeled = sketch._peel()
+        peeled = sketch._table.peeled()[1]
         readings = Extraction(
             peeled, PilotFit.of(peeled, 9, list(range(9)), True), 1.0, []
         ).readings

@@ -60,7 +60,7 @@ def test_a_few_rows_without_a_count_among_inserted_ones_are_no_levers():
     sketch = ss.RegressionSketch(4)
     sketch.insert(problem.table[10:])
     sketch.add_rows(range(10), problem.table[:10])
-    assert sketch._peel().rows[:, -1].all()  # so no exact row shows that there are any
+    assert sketch._table.peeled()[1].rows[:, -1].all()  # so no exact row shows that there are any
     assert sketch.solve(ss.Quantile(0.1)).coef[0] == pytest.approx(1e-4, rel=0.02)
 
 

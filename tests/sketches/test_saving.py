@@ -12,6 +12,7 @@ import pytest
 import streamsketch as ss
 from streamsketch.data import drafts
 from streamsketch.data.atomic import write_atomically
+from streamsketch.sketches.saving import table_of
 
 fcntl = pytest.importorskip("fcntl")
 WRITER = """
@@ -88,7 +89,7 @@ def test_a_sketch_that_would_not_load_does_not_replace_a_good_one(kind, tmp_path
     sketch, path = kind(), tmp_path / "sketch"
     sketch.insert(np.ones((3, 2)))
     sketch.save(path, position=1)
-    good, contents = path.read_bytes(), type(sketch)._contents
+    good, contents = path.read_bytes(), type(table_of(sketch)).contents
 
     def all_ones(self):
         description, arrays = contents(self)
@@ -99,7 +100,7 @@ def test_a_sketch_that_would_not_load_does_not_replace_a_good_one(kind, tmp_path
         return description, arrays[1:]
 
     for fault in [too_short, all_ones] if isinstance(sketch, ss.RowSketch) else [too_short]:
-        monkeypatch.setattr(type(sketch), "_contents", fault)
+        monkeypatch.setattr(type(table_of(sketch)), "contents", fault)
         with pytest.raises(ss.SketchError, match="would not load"):
             sketch.save(path, position=2)
         assert (path.read_bytes(), sketch.position) == (good, 1)

@@ -83,7 +83,7 @@ def test_rows_that_cancel_in_their_buckets_are_not_mistaken_for_none():
     for seed in range(300):
         sketch = ss.RegressionSketch(1, buckets=16, max_rows=8, seed=seed)
         sketch.extend([(1, 0, 5.0), (2, 0, -5.0), (3, 0, 1.0)])
-        peeled = sketch._peel()
+        peeled = sketch._table.peeled()[1]
         assert peeled.whole == (len(peeled.rows) == 3)
 
 

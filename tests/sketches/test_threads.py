@@ -8,7 +8,7 @@ import pytest
 from scipy import sparse
 
 import streamsketch as ss
-from streamsketch.sketches.linear import state
+from streamsketch.sketches.linear import buckets
 from streamsketch.sketches.linear import threads as thread_work
 
 SETTINGS = [{}, {"max_rows": 4}, {"expected_rows": 100}, {"expected_rows": 100_000}]
@@ -16,7 +16,7 @@ SETTINGS = [{}, {"max_rows": 4}, {"expected_rows": 100}, {"expected_rows": 100_0
 
 @pytest.fixture(autouse=True)
 def threads_for_little_work(monkeypatch):
-    monkeypatch.setattr(state, "_VALUES_PER_THREAD", 1)
+    monkeypatch.setattr(buckets, "_VALUES_PER_THREAD", 1)
 
 
 def table(rows, width, density=1.0):

@@ -1,6 +1,5 @@
 """The questions that every embedding answers."""
 
-from abc import abstractmethod
 from typing import Any, Never
 
 import numpy as np
@@ -45,17 +44,13 @@ class Embedding(FloatSketch):
     def _loss(self) -> Loss:
         return lp_loss(self._p)
 
-    @abstractmethod
-    def _estimate(self, product: Floats) -> float:
-        """The norm of A·x, from the state times x. Its largest magnitude is 1."""
-
     def _sketched(self, product: Floats) -> Floats:
         """S·A·X, from the state times X."""
         return product
 
     def _snapshot(self) -> Floats:
-        with self._reading() as (state,):
-            return state.copy()
+        with self._table.reading() as product:
+            return product.arrays[0].copy()
 
     @property
     def matrix(self) -> Floats:
@@ -74,7 +69,7 @@ class Embedding(FloatSketch):
         Raises:
             ValueError: if X has another shape, is not finite, or the product overflows.
         """
-        return self._sketched(self._times(finite_floats(in_order(X, self._columns), "X"), "X"))
+        return self._sketched(self._times(finite_floats(in_order(X, self.columns), "X"), "X"))
 
     def norm(self, x: Any) -> float:
         """Estimate the norm of A·x.
@@ -88,16 +83,16 @@ class Embedding(FloatSketch):
         Raises:
             ValueError: if x has another shape, is not finite, or the product overflows.
         """
-        return self._norm_of(self._times(finite_floats(in_order(x, self._columns), "x", 1), "x"))
+        return self._norm_of(self._times(finite_floats(in_order(x, self.columns), "x", 1), "x"))
 
     def _times(self, factor: Floats, what: str) -> Floats:
-        if factor.ndim not in (1, 2) or len(factor) != len(self._columns):
+        if factor.ndim not in (1, 2) or len(factor) != len(self.columns):
             raise SketchValueError(
-                f"{what} must have a row for each of the {len(self._columns)} columns, "
+                f"{what} must have a row for each of the {len(self.columns)} columns, "
                 f"not shape {factor.shape}"
             )
-        with self._reading() as (state,), np.errstate(over="ignore", invalid="ignore"):
-            product = state @ factor
+        with self._table.reading() as sums, np.errstate(over="ignore", invalid="ignore"):
+            product = sums.arrays[0] @ factor
         if not np.isfinite(product).all():
             raise SketchValueError(f"{what} is too large: its product with the sketch overflows")
         return product
@@ -117,8 +112,8 @@ class Embedding(FloatSketch):
             ValueError: if `size` is too small to tell the columns apart.
         """
         change = ellipsoidal_rounding(self.matrix, self._rounded_in)
-        if change.shape[1] == self._size < len(self._columns):
-            raise self._too_small(len(self._columns))
+        if change.shape[1] == self._size < len(self.columns):
+            raise self._too_small(len(self.columns))
         return change
 
     def solve(
@@ -148,7 +143,7 @@ class Embedding(FloatSketch):
         spec = ModelSpec.of(
             routes.EMBEDDING, target=target, features=features, exclude=exclude, **others
         )
-        ((response, chosen),) = spec.terms_in(self._schema)
+        ((response, chosen),) = spec.terms_in(self._table.schema)
         if len(chosen) >= self._size:
             raise self._too_small(len(chosen) + 1)
         state = self._snapshot()[:, [*chosen, response]]
@@ -157,8 +152,8 @@ class Embedding(FloatSketch):
             self._into,
             self._loss,
             lambda coef: self._norm_of(state @ np.append(-coef, 1)),
-            [self._columns[j] for j in (*chosen, response)],
-            self._schema,
+            [self.columns[j] for j in (*chosen, response)],
+            self._table.schema,
         )
         return make_fits(spec, [estimate])[0]
 

@@ -14,6 +14,7 @@ from streamsketch.kernels.types import Floats, Ints, Words
 from streamsketch.sketches.embeddings.base import Embedding
 from streamsketch.sketches.embeddings.cauchy import CauchySketch
 from streamsketch.sketches.embeddings.dense import run_starts, sorter
+from streamsketch.sketches.embeddings.linear import projection_of
 from streamsketch.sketches.embeddings.sparse_cauchy import SparseCauchySketch
 
 _GAUGE = 256
@@ -61,7 +62,7 @@ class FastCauchySketch(Embedding, kind="FastCauchySketch"):
     ) -> None:
         self._variant = whole_number(variant, "variant", 1, 2)
         super().__init__(columns, size=size, seed=seed, key_hash=key_hash)
-        rows = 2 * len(self._columns) + 16  # a block may hold all d directions, and must keep them
+        rows = 2 * len(self.columns) + 16  # a block may hold all d directions, and must keep them
         if block_length is None:
             wanted = 64 if variant == 1 else max(min(16 * rows, 4096), 2 * rows)
             block_length = 1 << (wanted - 1).bit_length()
@@ -73,10 +74,10 @@ class FastCauchySketch(Embedding, kind="FastCauchySketch"):
         self._rows = whole_number(block_rows, "block_rows", 1, self._length)
         if variant == 1 and self._rows != self._length:
             raise SketchValueError("variant 1 keeps all the rows of a block: leave block_rows out")
-        # These lend their projections only, and never hold a state.
-        self._mixed = self._second(1, size=self._size, seed=self._word("mixed"))
-        self._direct = SparseCauchySketch(1, size=self._size, seed=self._word("direct"))
-        self._gauge = SparseCauchySketch(1, size=_GAUGE, seed=self._word("gauge"))
+        self._mixed = projection_of(self._second(1, size=self._size, seed=self._word("mixed")))
+        direct = SparseCauchySketch(1, size=self._size, seed=self._word("direct"))
+        gauge = SparseCauchySketch(1, size=_GAUGE, seed=self._word("gauge"))
+        self._direct, self._gauge = projection_of(direct), projection_of(gauge)
 
     @property
     def variant(self) -> int:
@@ -122,7 +123,7 @@ class FastCauchySketch(Embedding, kind="FastCauchySketch"):
         return product[: self._size]
 
     def _estimate(self, product: Floats) -> float:
-        return self._gauge._estimate(product[self._size :])
+        return self._gauge.estimate(product[self._size :])
 
     @cached_property
     def _transform(self) -> tuple[Ints, Floats, Ints]:
@@ -138,24 +139,24 @@ class FastCauchySketch(Embedding, kind="FastCauchySketch"):
         return np.argsort(places, kind="stable"), scales, picks.argsort(kind="stable")[: self._rows]
 
     def _project_block(self, state: Floats, keys: Words, block: Floats) -> None:
-        self._gauge._project_block(state[self._size :], keys, block)
+        self._gauge.block(state[self._size :], keys, block)
         if self._variant == 1:
-            self._direct._project_block(state[: self._size], keys, block)
+            self._direct.block(state[: self._size], keys, block)
         pick = sorter(keys)
         keys, block = pick(keys), pick(block)
         for _, new_keys, mixed in self._mix(keys, block, run_starts(keys // self._length)):
-            self._mixed._project_block(state[: self._size], new_keys, mixed)
+            self._mixed.block(state[: self._size], new_keys, mixed)
 
     def _project_entries(self, state: Floats, keys: Words, columns: Ints, deltas: Floats) -> None:
-        self._gauge._project_entries(state[self._size :], keys, columns, deltas)
+        self._gauge.entries(state[self._size :], keys, columns, deltas)
         if self._variant == 1:
-            self._direct._project_entries(state[: self._size], keys, columns, deltas)
+            self._direct.entries(state[: self._size], keys, columns, deltas)
         order = np.lexsort((columns, keys // self._length))
         keys, columns, deltas = keys[order], columns[order], deltas[order, np.newaxis]
         starts = run_starts(keys // self._length, columns)  # each column of a block is mixed alone
         for firsts, new_keys, mixed in self._mix(keys, deltas, starts):
             spread = columns[firsts].repeat(self._rows)
-            self._mixed._project_entries(state[: self._size], new_keys, spread, mixed.ravel())
+            self._mixed.entries(state[: self._size], new_keys, spread, mixed.ravel())
 
     def _mix(self, keys: Words, rows: Floats, starts: Ints) -> Iterator[tuple[Ints, Words, Floats]]:
         """For some runs at a time: their starts, and the keys and values of their mixed rows."""

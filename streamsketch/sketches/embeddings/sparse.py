@@ -8,7 +8,7 @@ import numpy as np
 from streamsketch.kernels.projection import scatter_entries, scatter_rows
 from streamsketch.kernels.types import Floats, Ints, Words
 from streamsketch.sketches.embeddings.base import Embedding
-from streamsketch.sketches.embeddings.linear import VALUE_LIMIT
+from streamsketch.sketches.embeddings.product import VALUE_LIMIT, Projection
 
 _TAIL = 64
 
@@ -33,9 +33,6 @@ class SparseEmbedding(Embedding):
     @abstractmethod
     def _entries(self, keys: Words) -> Entries: ...
 
-    def _step(self, width: int) -> int:
-        return max((1 << 14) // self._nonzeros, 256)
-
     @property
     def _work(self) -> int:
         return self._nonzeros
@@ -44,14 +41,8 @@ class SparseEmbedding(Embedding):
         # Two of d rows that each carry a direction alone collide with probability d² / (2 size).
         return max(min(max(1024, 10 * width**2), 16384), 8 * width)
 
-    def _in_place(self, count: int, width: int) -> bool:
-        # A larger call repays a scratch state, whose cost is its size.
-        return count * width * self._nonzeros <= self._state[0].size
-
-    def _try_block(self, state: Floats, keys: Words, block: Floats) -> bool:
-        if state is self._state[0]:
-            return super()._try_block(state, keys, block)
-        return scatter_rows(state, *self._entries(keys), block, VALUE_LIMIT)
+    def _projection(self) -> Projection:
+        return super()._projection()._replace(sparse=self._entries)
 
     def _project_entries(self, state: Floats, keys: Words, columns: Ints, deltas: Floats) -> None:
         scatter_entries(state, *self._entries(keys), columns, deltas)

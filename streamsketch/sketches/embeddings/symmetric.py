@@ -1,12 +1,11 @@
 """SymSketch: the embedding of any symmetric norm into ℓ2."""
 
 from collections.abc import Iterable
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 
 from streamsketch.data.arrays import whole_number
-from streamsketch.data.schema import Schema
 from streamsketch.errors import SketchTypeError
 from streamsketch.kernels.hashing import below, stream_word
 from streamsketch.kernels.intrinsics import leading_zeros
@@ -16,6 +15,7 @@ from streamsketch.kernels.variates import hashes_of_keys, sign
 from streamsketch.models import L1, Loss
 from streamsketch.sketches.embeddings import symmetric_norms
 from streamsketch.sketches.embeddings.gaussian import GaussianSketch
+from streamsketch.sketches.embeddings.linear import projection_of
 from streamsketch.sketches.embeddings.sparse import Entries, SparseEmbedding
 
 _L1 = L1()
@@ -66,7 +66,7 @@ class SymSketch(SparseEmbedding, kind="SymSketch"):
         max_rows = symmetric_norms.longest_vector(norm) if max_rows is None else max_rows
         weights = symmetric_norms.level_weights(norm, whole_number(max_rows, "max_rows", 1, 2**56))
         if buckets is None:
-            buckets = min(max(super()._default_size(len(self._columns)), 4 * self._size), 2**30)
+            buckets = min(max(super()._default_size(len(self.columns)), 4 * self._size), 2**30)
         self._settle(norm, symmetric_norms.describe(norm), weights, buckets)
 
     def _configure(self, columns: Iterable[str], options: dict[str, Any]) -> None:
@@ -81,11 +81,6 @@ class SymSketch(SparseEmbedding, kind="SymSketch"):
         self._weights = symmetric_norms.checked_weights(weights)
         self._buckets = whole_number(buckets, "buckets", self._size, 2**30)
         self._p = norm.power
-
-    def _empty(self, schema: Schema | None = None) -> Self:
-        sketch = super()._empty(schema)
-        sketch._norm = self._norm  # a user's function lasts as long as this process
-        return sketch
 
     def _default_size(self, width: int) -> int:
         return GaussianSketch(width).size
@@ -128,7 +123,7 @@ class SymSketch(SparseEmbedding, kind="SymSketch"):
         block = np.ascontiguousarray(product.reshape(self._buckets, -1))
         result = np.zeros((self._size, block.shape[1]))
         gaussian = GaussianSketch(1, size=self._size, seed=int(self._salt))
-        gaussian._project_block(result, np.arange(self._buckets, dtype=np.uint64), block)
+        projection_of(gaussian).block(result, np.arange(self._buckets, dtype=np.uint64), block)
         return result.reshape(self._size, *product.shape[1:])
 
     def _estimate(self, product: Floats) -> float:

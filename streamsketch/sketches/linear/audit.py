@@ -3,26 +3,27 @@
 Only the rows that the sketch gives back can be seen, so in large data rare mistakes are not.
 """
 
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from streamsketch.data.names import listed
 from streamsketch.data.schema import Schema
 from streamsketch.errors import SketchError, SketchValueError, warn
+from streamsketch.sketches.linear.buckets import Buckets
 from streamsketch.sketches.linear.extraction.peeling import Peeled
-
-if TYPE_CHECKING:
-    from streamsketch.sketches.linear.regression import RegressionSketch
+from streamsketch.sketches.linear.sums import Rows, Sums
+from streamsketch.sketches.linear.tiers import Tiers
 
 _ROWS_TESTED = 1000
+_SETTINGS = "buckets", "seed", "resolution", "expected_rows", "max_rows", "key_hash"
 
 
-def keyed_by(sketch: "RegressionSketch") -> str | None:
+def keyed_by(schema: Schema, buckets: Sums) -> str | None:
     """Say "id" or "content", or None if neither the schema nor the rows tell."""
-    if sketch._schema.ids:
+    if schema.ids or not isinstance(buckets, Buckets):
         return "id"
-    peeled = None if sketch._is_empty() else peel_if_possible(sketch)
+    peeled = None if buckets.is_empty else peel_if_possible(buckets)
     if peeled is None or not len(peeled.ids):
         return None
     sums, ids = peeled.rows, peeled.ids
@@ -31,23 +32,22 @@ def keyed_by(sketch: "RegressionSketch") -> str | None:
     if np.mean(np.abs(ids.view(np.int64)) > 2**48) <= 0.5 or not len(counted):
         return "id"
     # So do hashed ids: insert the rows anew without ids, and see whether any gets the key it had.
-    probe = type(sketch)(
-        sketch.columns, seed=sketch.seed, resolution=sketch.resolution, max_rows=2 * _ROWS_TESTED
-    )
+    plan = buckets.plan._replace(tiers=Tiers.plan(4096, 2 * _ROWS_TESTED, None))
+    probe = Buckets(plan, buckets.columns, buckets.resolution)
     try:
-        probe.insert(counted[:, :-1] / counted[:, -1:])
+        probe.add_rows(Rows(counted[:, :-1] / counted[:, -1:], None, sign=1), 1, [])
     except SketchValueError:  # only corrections, which need ids, take a row out of range
         return "id"
-    if np.isin(probe._peel().ids, ids).any():
+    if np.isin(probe.peel().ids, ids).any():
         return "content"
     # Other weights than 1 may not have divided out to the last bit.
-    return "id" if (counted[:, -1] == 1).any() else "content" if sketch._schema.weights else None
+    return "id" if (counted[:, -1] == 1).any() else "content" if schema.weights else None
 
 
-def peel_if_possible(sketch: "RegressionSketch") -> Peeled | None:
+def peel_if_possible(buckets: Buckets) -> Peeled | None:
     """An update may be what mends a sketch that cannot be read, so that is only a warning."""
     try:
-        return sketch._peel()
+        return buckets.peel()
     except SketchError as error:
         warn(error.cause, advice=error.advice)
         return None
@@ -117,16 +117,17 @@ def damage(peeled: Peeled | None, schema: Schema, by_id: bool) -> Damage:
     return Damage(negative, stray, repeated, {name: rows for name, rows in torn.items() if rows})
 
 
-def facts(sketch: "RegressionSketch") -> dict[str, Any]:
-    """What `RegressionSketch.info` returns."""
-    schema, by, peeled, rows = sketch._schema, keyed_by(sketch), peel_if_possible(sketch), None
+def facts(schema: Schema, buckets: Buckets) -> dict[str, Any]:
+    """What `RegressionSketch.info` returns, but for the position."""
+    by, peeled, rows = keyed_by(schema, buckets), peel_if_possible(buckets), None
+    options = buckets.options()
     if peeled is not None:
         # Rows made of entry updates have no count, and are estimated from those that peel.
         uncounted = (peeled.rows[:, -1] == 0).sum() / max(peeled.reach[-1], 1e-300)
         rows = float(f"{peeled.totals[-1] + round(uncounted):.13g}")
     damage(peeled, schema, by == "id").warn(schema)
     return {
-        "columns": list(sketch.columns),
+        "columns": list(schema.names),
         "kinds": dict(schema.kinds),
         "rows": int(rows) if rows is not None and rows.is_integer() else rows,
         "exact": peeled is not None and peeled.whole,
@@ -134,12 +135,6 @@ def facts(sketch: "RegressionSketch") -> dict[str, Any]:
         "id": ",".join(schema.ids) or None,
         "weights": schema.weights,
         "options": schema.options.to_record(),
-        "nbytes": sketch.nbytes,
-        "buckets": sketch.buckets,
-        "seed": sketch.seed,
-        "resolution": sketch._options()["resolution"],
-        "expected_rows": sketch.expected_rows,
-        "max_rows": sketch.max_rows,
-        "key_hash": sketch.key_hash,
-        "position": sketch.position,
+        "nbytes": buckets.nbytes,
+        **{name: options[name] for name in _SETTINGS},
     }

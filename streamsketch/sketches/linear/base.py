@@ -1,133 +1,132 @@
-"""What every linear sketch shares beyond feeding: merging, comparing and widening."""
+"""The public calls that every linear sketch has."""
 
-import contextlib
-import copy
-import functools
-import math
 from abc import abstractmethod
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable
 from dataclasses import replace
 from typing import Any, Self
+from uuid import UUID
 
-import numpy as np
-from numpy.typing import NDArray
-
-from streamsketch.data.arrays import is_sparse, whole_number
-from streamsketch.data.block import Block
 from streamsketch.data.choosing import scan_for, true_or_false, with_keys
-from streamsketch.data.names import column_names, folded, listed
+from streamsketch.data.names import Column, column_names
 from streamsketch.data.opening import open_for, plain_block
 from streamsketch.data.schema import Schema
-from streamsketch.errors import SketchTypeError, SketchValueError, warn
-from streamsketch.kernels.types import Ints
-from streamsketch.sketches import fileformat, offsets
-from streamsketch.sketches.linear import filling
-from streamsketch.sketches.linear.feeding import Feedable, checked_threads
-from streamsketch.sketches.saving import Saveable
+from streamsketch.errors import SketchTypeError
+from streamsketch.sketches.linear import feeding, filling
+from streamsketch.sketches.linear.checking import checked_threads
+from streamsketch.sketches.linear.table import LinearTable
+from streamsketch.sketches.saving import Saveable, table_of, with_table
 
-Arrays = tuple[NDArray[Any], ...]
+Key = int | str | bytes | UUID | tuple[Any, ...]
 
 
-class Sketch(Feedable, Saveable):
+class Sketch(Saveable):
     """A linear summary of a matrix, so that sketches add and subtract as their matrices do."""
 
-    def __init__(self, columns: int | Iterable[str], seed: int, key_hash: str) -> None:
-        super().__init__(columns, key_hash)
-        self._seed = whole_number(seed, "seed", 0, 2**64 - 1)
-        self._arrays: Arrays | None = None
+    _table: LinearTable[Any]
 
-    # What a subclass defines, beside the two methods of Feedable.
-
-    def _options(self) -> dict[str, Any]:
-        """As JSON data, the settings beside the columns on which sketches must agree to merge."""
-        return {"seed": self._seed, "key_hash": self._key_hash}
-
-    def _options_for(self, columns: tuple[str, ...]) -> dict[str, Any]:
-        """The options of a like sketch with other columns."""
-        return self._options()
-
+    @abstractmethod
     def _configure(self, columns: Iterable[str], options: dict[str, Any]) -> None:
-        """Become the empty sketch that `_options` described."""
-        self.kinds[self._kind].__init__(self, columns, **options)
+        """Become the empty sketch with the options that a file has."""
 
-    @abstractmethod
-    def _layout(self) -> list[tuple[tuple[int, ...], type]]:
-        """The shape and type of each array of the state. All zeros is the empty sketch."""
+    def _describe(self, description: dict[str, Any]) -> None:
+        self._configure(list(description["columns"]), dict(description["options"]))
+        self._table.take_schema(Schema.from_record(description["schema"], self.columns))
 
-    @abstractmethod
-    def _absorb(self, arrays: Arrays, places: Ints, sign: int) -> None:
-        """Add `sign` times a state whose column j is this sketch's column `places[j]`."""
+    # What it is.
 
-    def _check_state(self) -> None:
-        """Raise if a state that was read from a file is one that no stream gives."""
+    @property
+    def columns(self) -> tuple[str, ...]:
+        """The names of the columns. A category has one for each level, such as ``city=Oslo``."""
+        return self._table.schema.names
 
-    # The state.
+    @property
+    def key_hash(self) -> str:
+        """The name of the hash that turns text keys into integers."""
+        return self._table.sums.key_hash
 
     @property
     def seed(self) -> int:
         """The seed of all the sketch's randomness. Only sketches with one seed merge."""
-        return self._seed
+        return int(self._table.sums.options()["seed"])
 
     @property
     def nbytes(self) -> int:
         """The size of the state in memory, which no stream changes."""
-        return sum(math.prod(shape) * np.dtype(kind).itemsize for shape, kind in self._layout())
+        return self._table.nbytes
 
-    @property
-    def _state(self) -> Arrays:
-        """The arrays, for a caller that holds the lock. They are allocated on first use."""
-        if self._arrays is None:
-            self._arrays = self._zeros()
-        return self._arrays
+    def key(self, i: Key) -> int:
+        """Return the integer that stands for a row's key, as in `Coreset.ids`.
 
-    def _zeros(self) -> Arrays:
-        arrays: list[NDArray[Any]] = []
-        for shape, kind in self._layout():
-            size = math.prod(shape) * np.dtype(kind).itemsize
-            raw = np.zeros(size + 64, np.uint8)
-            start = -raw.ctypes.data % 64  # so that cells straddle as few cache lines as they can
-            arrays.append(raw[start : start + size].view(kind).reshape(shape))
-        return tuple(arrays)
+        Args:
+            i: an int, str, bytes, UUID, or a tuple of those.
 
-    @contextlib.contextmanager
-    def _reading(self) -> Iterator[Arrays]:
-        """The state with every update so far, held still."""
-        with self._lock:
-            self._flush()
-            yield self._state
+        Returns:
+            A signed 64-bit integer.
 
-    def _empty(self, schema: Schema | None = None) -> Self:
-        schema = schema or self._schema
-        return self._made(schema, self._options_for(schema.names))
+        Raises:
+            TypeError: if `i` is of another type.
+            ValueError: if it is an integer that does not fit in 64 bits.
+        """
+        return self._table.key_of(i)
 
-    def _maker(self) -> Callable[[], Self]:
-        return functools.partial(self._made, self._schema, self._options())
+    def __repr__(self) -> str:
+        options = self._table.sums.options().items()
+        shown = ", ".join(f"{k}={v!r}" for k, v in options if not isinstance(v, list | None))
+        return f"{type(self).__name__}({list(self.columns)!r}, {shown})"
 
-    @classmethod
-    def _made(cls, schema: Schema, options: dict[str, Any]) -> Self:
-        sketch = cls.__new__(cls)
-        sketch._configure(schema.names, copy.deepcopy(options))
-        sketch._set_schema(schema)
-        return sketch
+    # Feeding.
 
-    def _is_empty(self) -> bool:
-        with self._lock:
-            self._flush()
-            return self._arrays is None or not any(array.any() for array in self._arrays)
+    def update(self, i: Key, j: Column, delta: float) -> None:
+        """Add to one entry of the data. For many, `extend` and `update_many` are faster.
 
-    def _keyed_by(self) -> str | None:
-        """Say "id" or "content", or None if that cannot be told."""
-        return "id"
+        Args:
+            i: the row's key: an int, str, bytes, UUID, or a tuple of those.
+            j: the column, by name or position.
+            delta: the number to add.
 
-    def _widened(self, schema: Schema) -> Self:
-        """A copy with the columns of `schema`, which include the present ones."""
-        sketch = self._empty(schema)
-        with self._reading() as arrays:
-            sketch._absorb(arrays, sketch._places(self), 1)
-            sketch.position, sketch._offsets = self._position, self._offsets
-        return sketch
+        Raises:
+            TypeError: if an argument is of another type.
+            ValueError: if the column is unknown, or `delta` is not finite or is out of range.
 
-    # Rows.
+        >>> from streamsketch import RegressionSketch
+        >>> sketch = RegressionSketch(["x", "y"])
+        >>> sketch.update("order 7", "y", 2.5)
+        >>> sketch.update("order 7", "y", -1)
+        >>> sketch.coreset().rows.tolist()
+        [[0.0, 1.5]]
+        """
+        table = self._table
+        if not (table.take or table.new_taker())(i, j, delta):
+            table.update(i, j, delta)
+
+    def extend(self, updates: Iterable[tuple[Key, Column, float]]) -> None:
+        """Apply every ``(i, j, delta)`` of an iterable.
+
+        Meanwhile the sketch can be solved or saved, with every update yielded so far.
+
+        Args:
+            updates: triples of the arguments of `update`.
+
+        Raises:
+            SketchError: at a bad update, or if the iterable raises. The updates before it are kept
+                and no later one is consumed. The attribute `applied` says how many were kept.
+        """
+        feeding.extend(self._table, updates)
+
+    def update_many(self, rows: Any, cols: Any, deltas: Any, *, threads: int = 1) -> None:
+        """Apply the updates ``(rows[k], cols[k], deltas[k])``: all of them, or on an error none.
+
+        Args:
+            rows: the rows' keys. An array of integers is the fastest.
+            cols: the columns, by name or position.
+            deltas: the numbers to add.
+            threads: how many threads may share the work.
+
+        Raises:
+            TypeError, ValueError: as `update` does, with the place of the bad update; or if the
+                three differ in length.
+        """
+        self._table.update_many(rows, cols, deltas, checked_threads(threads))
 
     def add_rows(self, ids: Any, block: Any, *, threads: int = 1, dropna: bool = False) -> None:
         """Add each row of a source to the row with its id: all of them, or on an error none.
@@ -144,38 +143,19 @@ class Sketch(Feedable, Saveable):
             TypeError: if an id cannot be a key.
             ValueError: if a column is absent, or a value is missing, not finite or out of range.
         """
-        threads = checked_threads(threads)
+        threads, schema = checked_threads(threads), self._table.schema
         if ids is None:
             raise SketchTypeError("ids must be a sequence of keys, not None")
-        dropna = true_or_false(dropna, "dropna") or self._schema.dropna
-        if not dropna and (plain := plain_block(self._schema, block, ids)):
-            with self._lock:
-                self._add_keyed(plain, threads)
+        dropna = true_or_false(dropna, "dropna") or schema.dropna
+        if not dropna and (plain := plain_block(schema, block, ids)):
+            self._table.add_block(plain, 0, threads)
             return
-        add = functools.partial(type(self)._add_keyed, threads=threads)
-        with open_for(self._schema, block, ids=ids) as opened:
-            source, columns, _ = with_keys(opened, ids, None, self._schema)
-            scan = scan_for(replace(self._schema, ids=columns, weights=None, dropna=dropna), source)
-            filling.feed(self, scan, self._schema, add)
+        with open_for(schema, block, ids=ids) as opened:
+            source, columns, _ = with_keys(opened, ids, None, schema)
+            scan = scan_for(replace(schema, ids=columns, weights=None, dropna=dropna), source)
+            filling.feed(self._table, scan, schema, 0, threads)
 
-    def _add_keyed(self, block: Block, threads: int = 1) -> None:
-        keys, values = self._keys_of(block), block.matrix(self._schema)
-        if is_sparse(values):
-            entries = self._checked_entries(values)
-            self._add_entries(
-                keys[entries.row], entries.col.astype(np.int64), entries.data, threads
-            )
-        else:
-            self._add_block(keys, values, threads)
-
-    def copy(self) -> Self:
-        """Return an equal sketch, which later updates to this one leave alone."""
-        with self._reading() as arrays:
-            sketch = self._empty()
-            for mine, theirs in zip(arrays, sketch._state, strict=True):
-                theirs[...] = mine
-            sketch.position, sketch._offsets = self._position, self._offsets
-        return sketch
+    # Other sketches.
 
     def with_columns(self, columns: str | Iterable[str]) -> Self:
         """Return a copy that also has these columns, as if they had been zero all along.
@@ -194,13 +174,12 @@ class Sketch(Feedable, Saveable):
         """
         if not isinstance(columns, Iterable):
             raise SketchTypeError(f"with_columns takes names, not {columns!r}")
-        names = column_names([columns] if isinstance(columns, str) else [*columns] or self._columns)
-        is_order = set(names) >= set(self._columns)
-        schema = self._schema.with_names(names) if is_order else self._schema.widened(names)
-        schema = schema.with_empty_categories_of(self._schema)
-        return self._widened(replace(schema, positional=Schema.of_names(schema.names).positional))
-
-    # Algebra.
+        own = self._table.schema
+        names = column_names([columns] if isinstance(columns, str) else [*columns] or own.names)
+        schema = own.with_names(names) if set(names) >= set(own.names) else own.widened(names)
+        schema = schema.with_empty_categories_of(own)
+        schema = replace(schema, positional=Schema.of_names(schema.names).positional)
+        return with_table(self, self._table.snapshot(schema))
 
     def merge(self, other: "Sketch") -> Self:
         """Add another sketch's data to this one, matching columns by name.
@@ -218,90 +197,5 @@ class Sketch(Feedable, Saveable):
         """
         return self._add(other, 1)
 
-    def _add(self, other: "Sketch", sign: int, grows: bool = False) -> Self:
-        """If it `grows`, it gains levels even where both sketches had theirs listed by hand."""
-        if not isinstance(other, Saveable):
-            raise SketchTypeError(f"a sketch merges with a sketch, not {type(other).__name__}")
-        with self._holding_with(other):
-            schema = self._joined(other, grows)
-            total = self if schema.names == self._columns else self._widened(schema)
-            total._absorb(other._state, total._places(other), sign)
-            self._become(total, schema)
-            if sign > 0:
-                self._offsets = offsets.joined(self._offsets, other._offsets)
-        return self
-
-    def _places(self, other: "Sketch") -> Ints:
-        return np.array([self._indices[name] for name in other._columns], dtype=np.int64)
-
-    def _joined(self, other: "Sketch", grows: bool) -> Schema:
-        """The schema of a sum or difference, if there can be one."""
-        if self._kind != other._kind:
-            raise _no_merge([f"one is a {self._kind} and the other a {other._kind}"])
-        mine, theirs = self._schema, other._schema
-        if twins := mine.respelled(theirs):
-            raise _no_merge(twins[:1], "make the newer one with {like}")
-        if grows or mine.from_table or theirs.from_table:
-            mine, theirs = mine.with_levels(theirs.levels), theirs.with_levels(mine.levels)
-        found, advice = mine.conflicts(theirs), []
-        if not found and (odd := sorted(set(mine.names) ^ set(theirs.names))):
-            sizes = f"{len(mine.names)} and {len(theirs.names)}"
-            found.append(f"their columns differ ({sizes}): only one has {listed(odd, 10)}")
-            advice.append("make one with {like}, or add what it lacks by {with_columns}")
-        for name, values in (differing := self._other_settings(other)).items():
-            if not (isinstance(values[0], list) and found):
-                found.append(f"{name} differs ({values[0]!r} and {values[1]!r})")
-        keyless, ids = other if mine.ids else self, mine.ids or theirs.ids
-        if bool(mine.ids) != bool(theirs.ids) and keyless._keyed_by() == "content":
-            found.append(f"one has its rows keyed by {listed(ids)}, the other by their content")
-            advice.append("build both with {ids}, or neither")
-        if settings := [f"{{{name}}}" for name in differing if name != "levels"]:
-            advice.append(f"give both the same {' and '.join(settings)}, or make one with {{like}}")
-        if found:
-            raise _no_merge(found, advice[-1] if advice else "")
-        if mine.ids and theirs.ids and [*map(folded, mine.ids)] != [*map(folded, theirs.ids)]:
-            both = f"{listed(mine.ids)} and {listed(theirs.ids)}"
-            warn(f"the sketches are keyed by {both}, taken to be the same ids")
-        unweighted = other if mine.weights else self
-        if bool(mine.weights) != bool(theirs.weights) and not unweighted._is_empty():
-            mine = replace(mine, partly_weighted=True)
-        return mine.joined(theirs)
-
-    def _other_settings(self, other: "Sketch") -> dict[str, tuple[Any, Any]]:
-        """The options on which two sketches of one kind differ, with both values."""
-        shared = tuple(name for name in self._columns if name in other._indices) or self._columns
-        mine, theirs = self._options_for(shared), other._options_for(shared)
-        return {name: (mine[name], theirs[name]) for name in mine if mine[name] != theirs[name]}
-
     def __eq__(self, other: object) -> bool:
-        if not isinstance(other, Sketch):
-            return NotImplemented
-        is_alike = (self._kind, self._columns) == (other._kind, other._columns)
-        if not is_alike or self._other_settings(other):
-            return False
-        with self._holding_with(other):
-            return all(map(np.array_equal, self._state, other._state))
-
-    def __repr__(self) -> str:
-        shown = {k: v for k, v in self._options().items() if not isinstance(v, list | None)}
-        options = ", ".join(f"{name}={value!r}" for name, value in shown.items())
-        return f"{type(self).__name__}({list(self._columns)!r}, {options})"
-
-    # Saving.
-
-    def _contents(self) -> tuple[dict[str, Any], Arrays]:
-        description = {"columns": self._columns, "options": self._options()}
-        return description | {"schema": self._schema.to_record()}, self._state
-
-    def _describe(self, description: dict[str, Any]) -> int:
-        self._configure(list(description["columns"]), dict(description["options"]))
-        self._set_schema(Schema.from_record(description["schema"], self._columns))
-        return self.nbytes
-
-    def _unpack(self, contents: fileformat.Contents) -> None:
-        contents.unpack_into(self._state)
-        self._check_state()
-
-
-def _no_merge(differences: list[str], advice: str = "") -> SketchValueError:
-    return SketchValueError(f"these sketches do not merge: {'; '.join(differences)}", advice=advice)
+        return self._table.equals(table_of(other)) if isinstance(other, Sketch) else NotImplemented

@@ -3,51 +3,46 @@
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any, TypeVar
-
-import numpy as np
+from typing import Any
 
 from streamsketch.data.block import Block
 from streamsketch.data.choosing import scan_for, true_or_false, with_keys
 from streamsketch.data.doubts import warn_of_change_feed
-from streamsketch.data.names import folded, listed, shown
+from streamsketch.data.names import folded, listed
 from streamsketch.data.scan import Scan
-from streamsketch.data.schema import Schema, Term
+from streamsketch.data.schema import Schema
 from streamsketch.data.source import Source
 from streamsketch.data.tables import InMemory, Matrix
 from streamsketch.errors import SketchValueError, warn
+from streamsketch.sketches.linear.growing import with_room
+from streamsketch.sketches.linear.table import LinearTable
 
-if TYPE_CHECKING:
-    from streamsketch.sketches.linear.base import Sketch
+AnyTable = LinearTable[Any]
 
-S = TypeVar("S", bound="Sketch")
-# Adds a block to a sketch that has all its levels, and changes nothing if it raises.
-Add = Callable[[Any, Block], None]
 _WHOLE_VALUES = 1 << 23  # a frame up to this size is converted in one piece
 _TEXT_BYTES = 1 << 20  # a block of a file keeps its text, for the sake of line numbers
 
 
-def feed(sketch: "Sketch", scan: Scan, schema: Schema, add: Add) -> None:
-    """Add all the rows of `scan` to `sketch` or none, and let it remember what `schema` does.
+def feed(table: AnyTable, scan: Scan, schema: Schema, sign: int, threads: int = 1) -> None:
+    """Add all the rows of `scan` to `table` or none, and let it remember what `schema` does.
 
-    Rows that come in several blocks are sketched apart first.
+    `sign` is as `Rows` has it. Rows that come in several blocks are sketched apart first.
     """
     source = scan.source
     if not isinstance(source, InMemory) or not _is_one_block(source, scan.schema):
-        change = fill(sketch._empty(schema), scan, add, grows=schema.from_table)
+        fill(change := table.empty(schema), scan, sign, threads, grows=schema.from_table)
         scan.review()
-        sketch._add(change, 1)
+        table.merge(change)
         return
     block = scan.in_one_block()
     scan.review()
     if block is None:
         return
-    with sketch._lock, block.located():
-        known = sketch._schema if schema is sketch._schema else sketch._schema.joined(schema)
-        wider = _with_room(known, scan.schema, block, known.from_table)
-        target = sketch if wider is known else sketch._widened(wider)
-        add(target, block)
-        sketch._become(target, wider)
+    with table.lock, block.located():
+        known = table.schema if schema is table.schema else table.schema.joined(schema)
+        table.add_block(
+            block, sign, threads, with_room(known, scan.schema, block, known.from_table)
+        )
 
 
 def _is_one_block(source: InMemory, schema: Schema) -> bool:
@@ -55,65 +50,49 @@ def _is_one_block(source: InMemory, schema: Schema) -> bool:
     return is_as_needed or source.count * len(schema.kinds) <= _WHOLE_VALUES
 
 
-def _with_room(schema: Schema, found: Schema, block: Block, grows: bool) -> Schema:
-    """`schema` with the levels that have been `found` up to `block`."""
-    wider = schema.with_levels(found.levels) if grows else schema
-    if new := [term for term in found.terms if term.name not in wider.positions]:
-        column, level = new[0]
-        levels, codes = block.categories[column]
-        raise SketchValueError(
-            f"has a level that was not seen before, {shown(Term(column, level).name)}",
-            place=block.locate(int(np.argmax(codes == levels.index(level or "")))),
-            column=column,
-            advice="make room for it with {with_columns}, or let levels grow with {sketch}",
-        )
-    return wider
-
-
 def fill(
-    sketch: S,
+    table: AnyTable,
     scan: Scan,
-    add: Add,
+    sign: int,
+    threads: int = 1,
     grows: bool = True,
     blocks: Iterable[Block] | None = None,
-    reached: Callable[[S, Any], None] | None = None,
-) -> S:
-    """Add the `blocks` of a scan to a sketch that nobody else has, and return it or a wider copy.
+    reached: Callable[[Any], None] | None = None,
+) -> None:
+    """Add the `blocks` of a scan to a table that nobody else has.
 
-    `reached` hears of each `Block.resume` up to which the sketch has just the rows of the tally.
+    `reached` hears of each `Block.resume` up to which the table has just the rows of the tally.
     """
     found = scan if blocks is None else blocks
-    parts = ((block, _with_room(sketch._schema, scan.schema, block, grows)) for block in found)
-    for sketch, block, is_latest in with_widening(sketch, parts):  # noqa: B020
+    parts = ((block, with_room(table.schema, scan.schema, block, grows)) for block in found)
+    for block, is_latest in with_widening(table, parts):
         with block.located():
-            add(sketch, block)
+            table.add_block(block, sign, threads)
         if reached and is_latest:
-            reached(sketch, block.resume)
-    return sketch
+            reached(block.resume)
 
 
 def with_widening(
-    sketch: S, blocks: Iterable[tuple[Block, Schema]]
-) -> Iterator[tuple[S, Block, bool]]:
-    """Yield each block with the sketch, widened to its schema, and whether none was read ahead.
+    table: AnyTable, blocks: Iterable[tuple[Block, Schema]]
+) -> Iterator[tuple[Block, bool]]:
+    """Yield each block once the table has its schema, and say whether none was read ahead.
 
-    Widening copies the sketch, and a sorted file brings a new level in every block. So blocks
-    that need it wait until they take half as much memory as the sketch, which pays for the copy.
+    Widening copies the sums, and a sorted file brings a new level in every block. So blocks that
+    need it wait until they take half as much memory as the sums, which pays for the copy.
     """
     waiting: deque[Block] = deque()
-    held, schema = 0, sketch._schema
+    held, schema = 0, table.schema
 
-    def release() -> Iterator[tuple[S, Block, bool]]:
-        nonlocal sketch
-        if len(schema.terms) > len(sketch.columns):
-            sketch = sketch._widened(schema)
+    def release() -> Iterator[tuple[Block, bool]]:
+        if len(schema.terms) > len(table.schema.terms):
+            table.take_schema(schema)
         while waiting:
             block = waiting.popleft()
-            yield sketch, block, not waiting
+            yield block, not waiting
 
     for block, schema in blocks:
         held += block.nbytes + _TEXT_BYTES
-        waits = len(schema.terms) > len(sketch.columns) and 2 * held < sketch.nbytes
+        waits = len(schema.terms) > len(table.schema.terms) and 2 * held < table.nbytes
         waiting.append(block.copy() if waits else block)
         if not waits:
             held = 0
@@ -122,7 +101,7 @@ def with_widening(
 
 
 def planned(
-    sketch: "Sketch",
+    table: AnyTable,
     source: Source,
     ids: Any,
     weights: Any,
@@ -130,18 +109,18 @@ def planned(
     sign: int = 1,
     schema: Schema | None = None,
 ) -> tuple[Scan, Schema]:
-    """How to read observations for `sketch`, and what it will then remember.
+    """How to read observations for `table`, and what it will then remember.
 
     Unless `ids` or `weights` is given, it is the column that the sketch's other rows had.
     `schema` takes the place of the sketch's own.
     """
-    schema = schema or sketch._schema
+    schema = schema or table.schema
     if source.is_void or (source.count == 0 and not source.named and ids is weights is None):
         return Scan(source, schema), schema
     if source.in_files:  # a frame is likely a part of the feed that the caller has picked
         warn_of_change_feed(source)
     if ids is None:
-        ids = _usual_ids(sketch, source)
+        ids = _usual_ids(table, source)
     if weights is None:
         weights = _usual_weights(schema, source, sign)
     if not source.in_memory and isinstance(weights, int | float) and weights == 1:
@@ -152,7 +131,7 @@ def planned(
         id_columns or weight_column or dropna or schema.ids or schema.weights or source.in_files
     ):
         return _scan(schema, source, sign), schema
-    if id_columns and not schema.ids and sketch._keyed_by() == "content":
+    if id_columns and not schema.ids and table.keyed_by() == "content":
         raise SketchValueError("the sketch's rows have no ids", advice="leave {ids} out")
     if id_columns and schema.ids and [*map(folded, id_columns)] != [*map(folded, schema.ids)]:
         warn(
@@ -163,7 +142,7 @@ def planned(
     used = replace(schema, ids=id_columns, weights=weight_column, dropna=dropna, options=options)
     remembered = replace(schema, ids=schema.ids or id_columns, options=options)
     if sign > 0 and folded(weight_column or "") != folded(schema.weights or ""):
-        partly = schema.weights is not None or not sketch._is_empty()
+        partly = schema.weights is not None or not table.is_empty()
         weights = schema.weights or weight_column
         remembered = replace(remembered, weights=weights, partly_weighted=partly)
     return _scan(used, source, sign), remembered
@@ -178,10 +157,10 @@ def _scan(schema: Schema, source: Source, sign: int) -> Scan:
     return scan_for(schema, source)
 
 
-def _usual_ids(sketch: "Sketch", source: Source) -> Any:
-    names = sketch._schema.ids
+def _usual_ids(table: AnyTable, source: Source) -> Any:
+    names = table.schema.ids
     if not names:
-        if source.in_files and sketch._keyed_by() == "id":
+        if source.in_files and table.keyed_by() == "id":
             raise SketchValueError(
                 "the sketch's rows have ids", advice="name their column by {ids}"
             )

@@ -1,35 +1,28 @@
 """The sketch that answers regressions."""
 
-import functools
 import inspect
 import os
 from collections.abc import Iterable, Mapping
 from types import SimpleNamespace
 from typing import Any, Never, TypedDict, Unpack, overload
 
-import numpy as np
-
 from streamsketch.data.arrays import finite_floats, real_number
-from streamsketch.data.block import Block
 from streamsketch.data.choosing import term_positions, true_or_false
 from streamsketch.data.names import Column, Columns, in_order, listed
 from streamsketch.data.opening import open_for, open_source, plain_block
-from streamsketch.data.schema import Schema
 from streamsketch.data.source import Source
 from streamsketch.errors import SketchTypeError, SketchValueError, warn
-from streamsketch.kernels.types import Floats
 from streamsketch.models import Fit, Loss, Penalty, checked_loss, routes
 from streamsketch.models.design import choose_terms
 from streamsketch.models.spec import DEFAULT_LOSS, ModelSpec
-from streamsketch.sketches.following import Following
-from streamsketch.sketches.linear import audit, filling, query
+from streamsketch.sketches.linear import audit, events, filling, query
+from streamsketch.sketches.linear.base import Key
+from streamsketch.sketches.linear.checking import checked_threads
 from streamsketch.sketches.linear.coreset import Coreset
-from streamsketch.sketches.linear.extraction.peeling import Peeled
-from streamsketch.sketches.linear.feeding import Key, checked_threads
 from streamsketch.sketches.linear.hyperplane import Hyperplane, best_hyperplane
-from streamsketch.sketches.linear.state import RESOLUTION, LeveledSketch
+from streamsketch.sketches.linear.leveled import LeveledSketch
+from streamsketch.sketches.saving import Following
 
-_NO_KEYS, _NO_WEIGHTS = np.empty(0, np.uint64), np.empty(0)
 _PLAIN_MODEL = SimpleNamespace(loss=DEFAULT_LOSS, target=-1, features=None, intercept=0.0)
 
 
@@ -117,20 +110,14 @@ class RegressionSketch(LeveledSketch, Following, kind="RegressionSketch"):
     def _feed(
         self, data: Any, ids: Any, weights: Any, sign: int, threads: int, dropna: bool
     ) -> None:
-        schema, threads = self._schema, checked_threads(threads)
+        table, schema, threads = self._table, self._table.schema, checked_threads(threads)
         is_plain = dropna is False and not (schema.dropna or schema.weights or schema.ids)
         if is_plain and (block := plain_block(schema, data, ids, weights)):
-            self._observe(block, sign, threads)
+            table.add_block(block, sign, threads)
             return
-        add = functools.partial(RegressionSketch._observe, sign=sign, threads=threads)
         with open_for(schema, data, ids=ids) as source:
-            filling.feed(self, *filling.planned(self, source, ids, weights, dropna, sign), add)
-
-    def _observe(self, block: Block, sign: int = 1, threads: int = 1) -> None:
-        keys = _NO_KEYS if block.ids is None else self._keys_of(block)
-        weights = _NO_WEIGHTS if block.weights is None else _countable(block.weights)
-        with self._lock:
-            self._add_rows(keys, block.matrix(self._schema), weights, True, float(sign), threads)
+            scan, remembered = filling.planned(table, source, ids, weights, dropna, sign)
+            filling.feed(table, scan, remembered, sign, threads)
 
     def extend(self, updates: Iterable[tuple[Key, Column, float]] | Any) -> None:
         """Apply every ``(i, j, delta)`` of an iterable, or of a log in files.
@@ -149,35 +136,10 @@ class RegressionSketch(LeveledSketch, Following, kind="RegressionSketch"):
             SketchError: if an update is bad, or the iterable raises.
         """
         if isinstance(updates, str | os.PathLike | Source):
-            self._add(
-                self._sketch_of_log(open_source(updates, self._schema.options)), 1, grows=True
-            )
+            log = open_source(updates, self._table.schema.options)
+            self._table.merge(events.table_of_log(self._table, log), grows=True)
         else:
             super().extend(updates)
-
-    def _target(self) -> Any:
-        from streamsketch.sketches.linear.applying import LinearTarget
-
-        return LinearTarget(self)
-
-    def _sketch_of_log(self, log: Any) -> "RegressionSketch":
-        from streamsketch.data.files.updates import read_updates
-
-        advice = "delete the old rows and insert the new"
-        if self._keyed_by() == "content":
-            cause = "a log finds rows by their ids, but the sketch has none"
-            raise SketchValueError(cause, advice=f"build it with {{ids}}, or {advice}")
-        if self._schema.weights:
-            cause = "a log cannot correct rows whose values are stored times their weights"
-            raise SketchValueError(cause, advice=advice)
-        change = self._empty()
-        parts = filling.with_widening(change, read_updates(log, self._schema))
-        for change, block, _ in parts:
-            names, codes = block.categories["column"]
-            columns = np.array([change._indices[name] for name in names])
-            with block.located():
-                change.update_many(block.ids, columns[codes], block.column(0))
-        return change
 
     @overload
     def solve(
@@ -254,7 +216,7 @@ class RegressionSketch(LeveledSketch, Following, kind="RegressionSketch"):
             baselines=baselines,
             **others,
         )
-        schema, peeled = self._snapshot()
+        schema, peeled = self._table.peeled()
         found = query.solve(spec, schema, peeled, true_or_false(strict, "strict"))
         if schema.ids:
             audit.damage(peeled, schema, by_id=True)._replace(negative=0).warn(schema)
@@ -290,7 +252,7 @@ class RegressionSketch(LeveledSketch, Following, kind="RegressionSketch"):
         if isinstance(intercept, bool) and intercept:
             raise SketchValueError("here intercept is the model's constant term, not True or False")
         constant = float(finite_floats(real_number(intercept, "intercept"), "intercept"))
-        schema, peeled = self._snapshot()
+        schema, peeled = self._table.peeled()
         response, chosen = choose_terms(
             schema,
             usual.target if target is None else target,
@@ -321,7 +283,7 @@ class RegressionSketch(LeveledSketch, Following, kind="RegressionSketch"):
         Raises:
             SketchError: if an argument cannot be used, or the sketch gives back no row.
         """
-        schema, peeled = self._snapshot()
+        schema, peeled = self._table.peeled()
         chosen = term_positions(schema, range(len(schema.terms)) if columns is None else columns)
         if len(chosen) < 2:
             raise SketchValueError("a hyperplane needs at least two columns")
@@ -333,20 +295,13 @@ class RegressionSketch(LeveledSketch, Following, kind="RegressionSketch"):
         Small data comes back whole. A row that was deleted more often than inserted, as in the
         difference of two sketches, has a negative weight.
         """
-        schema, peeled = self._snapshot()
+        schema, peeled = self._table.peeled()
         return query.coreset(peeled, schema)
 
     def info(self) -> dict[str, Any]:
         """Return the sketch's columns, rows and settings as JSON data, and warn of any damage."""
-        return audit.facts(self)
-
-    def _keyed_by(self) -> str | None:
-        return audit.keyed_by(self)
-
-    def _snapshot(self) -> tuple[Schema, Peeled]:
-        """The columns and the rows at one moment, since another thread may bring new levels."""
-        with self._lock:
-            return self._schema, self._peel()
+        with self._table.reading() as buckets:
+            return audit.facts(self._table.schema, buckets) | {"position": self.position}
 
     def refine(
         self,
@@ -378,7 +333,7 @@ class RegressionSketch(LeveledSketch, Following, kind="RegressionSketch"):
         from streamsketch.api.refining import refine
 
         options |= {"loss": loss, "target": target, "features": features, "intercept": intercept}
-        return refine(self._schema, self.coreset, source, **options)
+        return refine(self._table.schema, self.coreset, source, **options)
 
 
 def with_settings(columns: Any, **settings: Any) -> RegressionSketch:
@@ -389,13 +344,3 @@ def with_settings(columns: Any, **settings: Any) -> RegressionSketch:
             f"unexpected keyword argument {unknown[0]!r}; a sketch's settings are {listed(known)}"
         )
     return RegressionSketch(columns, **settings)
-
-
-def _countable(given: Floats) -> Floats:
-    """Weights rounded as the count will be, so that a row's sums and its count agree."""
-    rounded = np.where(given < 1, np.rint(np.minimum(given, 1) / RESOLUTION) * RESOLUTION, given)
-    if np.count_nonzero(rounded) < np.count_nonzero(given):
-        warn(
-            f"weights below {RESOLUTION / 2:.1g} are too small to count, so their rows are ignored"
-        )
-    return rounded

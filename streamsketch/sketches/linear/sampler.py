@@ -10,7 +10,7 @@ from streamsketch.kernels.peel import uniforms
 from streamsketch.sketches.linear.coreset import Coreset
 from streamsketch.sketches.linear.extraction.importance import l1_importance
 from streamsketch.sketches.linear.extraction.selection import Selection
-from streamsketch.sketches.linear.state import LeveledSketch
+from streamsketch.sketches.linear.leveled import LeveledSketch
 
 
 class L1Sampler(LeveledSketch, kind="L1Sampler"):
@@ -56,12 +56,12 @@ class L1Sampler(LeveledSketch, kind="L1Sampler"):
             ValueError: if `transform` has another shape or is not finite, or the sketch is
                 overfull or has overflowed.
         """
-        size, width = whole_number(size, "size", 1), len(self._columns)
+        size, width = whole_number(size, "size", 1), len(self.columns)
         transform = np.eye(width) if transform is None else finite_floats(transform, "transform")
         if transform.ndim not in (1, 2) or len(transform) != width:
             raise SketchValueError(f"transform must have {width} rows, not shape {transform.shape}")
         transform = transform.reshape(width, -1)
-        peeled = self._peel()
+        _, peeled = self._table.peeled()
         importance = l1_importance(peeled, transform)
         selection = Selection.of(peeled, importance, 1.0, size * peeled.dither)
         crowds = range(len(peeled.crowds))
@@ -72,7 +72,7 @@ class L1Sampler(LeveledSketch, kind="L1Sampler"):
         factors = selection.factors
         wanted = size * (norms / (factors @ norms or 1) + 1 / (factors.sum() or 1))
         chance = np.minimum(wanted / selection.probability, 1)
-        kept = np.flatnonzero(uniforms(keys, np.uint64(self._seed)) < chance)
+        kept = np.flatnonzero(uniforms(keys, np.uint64(self.seed)) < chance)
         exact = kept < len(peeled.rows)
         ids = np.where(exact, keys.view(np.int64)[kept], 0)
         return Coreset(rows[kept, :-1] @ transform, factors[kept] / chance[kept], ids, exact)

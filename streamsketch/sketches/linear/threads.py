@@ -1,4 +1,4 @@
-"""Applying the items of a call to a state, on one thread or several, all of them or none.
+"""Applying the items of a call to a state, on one thread or several, and taking them back.
 
 Two threads share a state. Both go through all the items; one applies those of the first tiers and
 the last, about half, and the other the rest. So they never touch the same bucket, and nothing is
@@ -7,6 +7,7 @@ for each of their two buckets. So each further pair of threads takes its own str
 into a state of its own, which is added at the end.
 """
 
+import functools
 import threading
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -16,7 +17,9 @@ import numpy as np
 from streamsketch.errors import SketchValueError
 from streamsketch.kernels.modular import PRIME
 from streamsketch.kernels.scatter import FIRST_BAD, FIRST_TINY, REACHED, Part, State, add_state
+from streamsketch.kernels.types import Ints
 from streamsketch.sketches.linear.tiers import Tiers
+from streamsketch.sketches.table import Undo
 
 Kernel = Callable[[State, Part], None]
 _GREATEST_HASH = 2**64 - 1
@@ -35,6 +38,7 @@ class _Share:
     def __init__(self, kernel: Kernel, state: State, part: Part) -> None:
         self._kernel, self.state, self.part = kernel, state, part
         self._lock, self._cancelled = threading.Lock(), False
+        self._undone = part.progress.copy()
 
     def apply(self) -> None:
         with self._lock:
@@ -45,8 +49,9 @@ class _Share:
         """Take back what was applied. After an interrupt, its thread may be at work or to come."""
         with self._lock:
             self._cancelled, part = True, self.part
-            stop, progress = int(part.progress[REACHED]), part.progress.copy()
-            self._kernel(self.state, part._replace(stop=stop, sign=-part.sign, progress=progress))
+            if self._undone[REACHED] < (stop := int(part.progress[REACHED])):
+                back = part._replace(stop=stop, sign=-part.sign, progress=self._undone)
+                self._kernel(self.state, back)
 
 
 def apply_all(
@@ -55,7 +60,8 @@ def apply_all(
     states: Sequence[State],
     hash_ranges: Sequence[tuple[int, int]],
     count: int,
-    sign: float,
+    sign: int,
+    undo: Undo,
 ) -> None:
     """Apply `count` items to the first of `states`, with a thread for each state and range.
 
@@ -66,21 +72,28 @@ def apply_all(
         start, stop = count * k // len(states), count * (k + 1) // len(states)
         for least, greatest in hash_ranges:
             progress = np.array([start, -1, -1])
-            part = Part(start, stop, np.uint64(least), np.uint64(greatest), sign, progress)
+            part = Part(start, stop, np.uint64(least), np.uint64(greatest), float(sign), progress)
             own_guard = np.zeros(1, np.uint64)  # the one word that all items change
             shares.append(_Share(kernel, State(state.counters, state.checks, own_guard), part))
     before = int(guard[0])
-    try:
-        _in_threads([share.apply for share in shares])
-        _report([share.part for share in shares], explain)
-        guard[0] = sum((int(share.state.guard[0]) for share in shares), before) % int(PRIME)
-    except BaseException:
-        for share in shares[: len(hash_ranges)]:
-            share.undo()
-        guard[0] = before
-        raise
+    undo += [functools.partial(guard.fill, before), *(s.undo for s in shares[: len(hash_ranges)])]
+    _in_threads([share.apply for share in shares])
+    _report([share.part for share in shares], explain)
+    guard[0] = sum((int(share.state.guard[0]) for share in shares), before) % int(PRIME)
     for state in states[1:]:
-        add_state(states[0], state, np.arange(state.counters.shape[1]), 1)
+        add_whole(states[0], state, np.arange(state.counters.shape[1]), 1, undo)
+
+
+def add_whole(state: State, other: State, places: Ints, sign: int, undo: Undo) -> None:
+    """Add or subtract another state, whose column j is this one's column `places[j]`."""
+    times = np.zeros(1, np.int64)
+
+    def take_back() -> None:
+        if times[0]:
+            add_state(state, other, places, -sign, times)
+
+    undo.append(take_back)
+    add_state(state, other, places, sign, times)
 
 
 def _report(parts: list[Part], explain: Callable[[int], None]) -> None:

@@ -54,8 +54,10 @@ def batches(updates: Any, store: Store, options: ReadOptions) -> Iterator[Correc
         yield Corrections(rows, cols, deltas)
 
 
-def apply(store: Store, updates: Iterable[Corrections], strangers: Strangers) -> None:
-    """Apply all the updates, or on an error none."""
+def located(
+    store: Store, updates: Iterable[Corrections], strangers: Strangers
+) -> tuple[Ints, Ints, Floats] | None:
+    """The rows, columns and deltas of those updates that are to held rows, if any are."""
     cells, unknown, done = np.empty(0, np.int64), 0, 0
     deltas: Any = np.empty(0)
     for batch in updates:
@@ -68,11 +70,12 @@ def apply(store: Store, updates: Iterable[Corrections], strangers: Strangers) ->
             cells, places = np.unique(cells, return_inverse=True)
             deltas = np.bincount(places, deltas)
     warn_of_strangers(unknown, store.lanes is None)
-    if len(cells):
-        rows, columns = np.divmod(cells, len(store.types))
-        if np.isnan(store.held.values[rows, columns]).any():
-            warn("some corrections are to missing values, which stay missing")
-        store.correct(rows, columns, deltas)
+    if not len(cells):
+        return None
+    rows, columns = np.divmod(cells, len(store.types))
+    if np.isnan(store.held.values[rows, columns]).any():
+        warn("some corrections are to missing values, which stay missing")
+    return rows, columns, deltas
 
 
 def _checked(store: Store, batch: Corrections, before: int) -> tuple[Words, Ints, Floats]:

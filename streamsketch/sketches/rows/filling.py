@@ -10,6 +10,8 @@ from streamsketch.data.scan import Scan
 from streamsketch.data.source import Source
 from streamsketch.kernels.types import Words
 from streamsketch.sketches.rows.sketch import RowSketch
+from streamsketch.sketches.rows.staging import Change, options_after
+from streamsketch.sketches.saving import table_of
 
 
 class Piece(NamedTuple):
@@ -21,9 +23,9 @@ class Piece(NamedTuple):
 
 def scan_for(sketch: RowSketch, source: Source) -> Scan:
     """How to read `source` for `sketch`, which gains its columns."""
-    intake = sketch._intake()
-    scan = intake.scan_of(source)
-    sketch._adopt(intake, source)
+    table = table_of(sketch)
+    scan = (intake := table.intake()).scan_of(source)
+    table.commit(Change(intake=intake, options=options_after(source, intake, table.options)))
     return scan
 
 
@@ -31,36 +33,40 @@ class RowFilling:
     """It gives the same sketch wherever the files are split, if pieces with ids come in order."""
 
     def __init__(self, sketch: RowSketch) -> None:
-        self._salt, self.in_order = sketch._total, bool(sketch._settings.ids)
+        table = table_of(sketch)
+        self._salt, self.in_order = table.state.total, bool(table.settings.ids)
 
     def warm_up(self) -> None:
         sketch = RowSketch(1, ids="id" if self.in_order else None)
         sketch.insert({"id": [1, 2, 3], "x": [1.0, 2.0, 3.0]})
-        sketch._store.tidy()
+        sketch.copy()
 
     def fill(
         self,
         sketch: RowSketch,
         scan: Scan,
         blocks: Iterable[Block],
-        reached: Callable[[Any, Any], None] | None = None,
+        reached: Callable[[Any], None] | None = None,
         keys: list[Words] | None = None,
-    ) -> RowSketch:
-        intake, store = sketch._intake(), sketch._store
+    ) -> None:
+        table = table_of(sketch)
+        intake = table.intake()
         intake.salt = self._salt
         for block in blocks:
             if block.filler:
                 continue
             arrivals = intake.arrivals(scan, block)
-            sketch._adopt(intake, scan.source)
-            store.put(arrivals, roomy=True)
+            options = options_after(scan.source, intake, table.options)
+            # As a store that nobody else has, it is spared the notes for undoing.
+            table.commit(
+                Change(table.store.draft(), intake, options, arrivals=[arrivals], roomy=True)
+            )
             if keys is not None:
                 keys.append(arrivals.keys)
             if reached:
-                reached(sketch, block.resume)
-        store.trim()
-        sketch._review()
-        return sketch
+                reached(block.resume)
+        table.trim()
+        table.review()
 
     def piece(self, sketch: RowSketch, scan: Scan, blocks: Iterable[Block]) -> Piece:
         keys = [np.empty(0, np.uint64)]
@@ -68,6 +74,7 @@ class RowFilling:
         return Piece(sketch, np.concatenate(keys))
 
     def add(self, sketch: RowSketch, piece: Piece) -> None:
-        if len(piece.keys):
-            sketch._store.remove(piece.keys[sketch._store.find(piece.keys) >= 0])
-        sketch.merge(piece.sketch)._review()
+        table = table_of(sketch)
+        table.commit(Change(gone=piece.keys))
+        sketch.merge(piece.sketch)
+        table.review()

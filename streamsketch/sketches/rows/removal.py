@@ -42,6 +42,18 @@ def named_keys(store: Store, data: Any, options: ReadOptions) -> Iterator[Words]
         yield as_id_keys([data] if is_one else list(data) if is_unordered else data, ids)
 
 
+def held_keys(store: Store, data: Any, options: ReadOptions, strangers: "Strangers") -> Words:
+    """Those of the `named_keys` that are held. It warns of any that should be and are not."""
+    found, unknown = [np.empty(0, np.uint64)], 0
+    for keys in named_keys(store, data, options):
+        rows = store.find(keys)
+        unknown += strangers.count(store, keys, rows)
+        found.append(keys[rows >= 0])
+        found = found if len(found) < 100 else [np.unique(np.concatenate(found))]
+    warn_of_strangers(unknown, store.lanes is None)
+    return np.unique(np.concatenate(found))
+
+
 def opened_if_rows(store: Store, data: Any, options: ReadOptions) -> Any:
     """What `delete` was given: as a `Source` with the id columns if it is rows, or else the ids."""
     header, ids = store.header, store.ids

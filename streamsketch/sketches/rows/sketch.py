@@ -1,27 +1,20 @@
 """The sketch of a table whose rows come, change and go."""
 
-import threading
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import asdict
 from typing import Any, Never, Self, TypedDict, Unpack, overload
 
 import numpy as np
 
-from streamsketch.data.arrays import whole_number
-from streamsketch.data.names import Column, Columns, column_names
-from streamsketch.data.options import ReadOptions
-from streamsketch.errors import SketchTypeError, SketchValueError
+from streamsketch.data.names import Column, Columns
 from streamsketch.models import Fit, Loss, Penalty, routes
 from streamsketch.models.spec import DEFAULT_LOSS, ModelSpec, WeightType
-from streamsketch.sketches import fileformat, offsets
-from streamsketch.sketches.following import Following
-from streamsketch.sketches.rows import fileformat as records
-from streamsketch.sketches.rows import merging, removal, solving, viewing
-from streamsketch.sketches.rows.editing import Editing
+from streamsketch.sketches.rows import corrections, solving, viewing
 from streamsketch.sketches.rows.focus.ledger import Ledger
 from streamsketch.sketches.rows.settings import DEFAULT_SIZE, Settings
 from streamsketch.sketches.rows.store import Store
-from streamsketch.values.types import TEXT_TYPES, TIME_TYPES
+from streamsketch.sketches.rows.table import RowTable, State
+from streamsketch.sketches.saving import Following, table_of
 
 
 class _Options(TypedDict, total=False):
@@ -37,7 +30,7 @@ class _Options(TypedDict, total=False):
     baselines: Mapping[str, Any] | None
 
 
-class RowSketch(Editing, Following, kind="RowSketch"):
+class RowSketch(Following, kind="RowSketch"):
     """All the rows of a changing table while they fit, and from then on those that matter.
 
     It keeps numbers, text, times and missing values, so the model is chosen after the stream. Up
@@ -66,6 +59,8 @@ class RowSketch(Editing, Following, kind="RowSketch"):
         SketchError: if an argument cannot be used.
     """
 
+    _table: RowTable
+
     def __init__(
         self,
         size: int = DEFAULT_SIZE,
@@ -75,58 +70,54 @@ class RowSketch(Editing, Following, kind="RowSketch"):
         seed: int = 0,
         focus: Fit | Sequence[Fit] | None = None,
     ) -> None:
-        self._settings = Settings.checked(size, ids, weights, columns, seed)
-        self._lock = threading.RLock()
-        ledger = None if focus is None else Ledger.of(focus, self._settings)
-        self._store = Store(self._settings, ledger)
-        self._options = ReadOptions()
-        self._total = 0
-        self._waiting = []
-        self._is_consuming = self._has_warned_of_focus = False
-        self._strangers = removal.Strangers(self.size)
+        settings = Settings.checked(size, ids, weights, columns, seed)
+        ledger = None if focus is None else Ledger.of(focus, settings)
+        self._table = RowTable(State(Store(settings, ledger)))
+
+    def _describe(self, description: dict[str, Any]) -> None:
+        self._table = RowTable.described(description)
 
     # What it is.
 
     @property
     def size(self) -> int:
         """The most rows that it holds."""
-        return self._settings.size
+        return self._table.settings.size
 
     @property
     def seed(self) -> int:
         """It decides which rows are sampled. Only sketches with one seed merge."""
-        return self._settings.seed
+        return self._table.settings.seed
 
     @property
     def columns(self) -> tuple[str, ...]:
         """The columns so far, with the ids and weights among them."""
-        return self._store.header
+        return self._table.store.header
 
     @property
     def complete(self) -> bool:
         """Whether it still holds every row. Once false, that stays so."""
-        with self._lock:
-            self._flush()
-            return self._store.lanes is None
+        with self._table.lock:
+            self._table.flush()
+            return self._table.store.lanes is None
 
     @property
     def nbytes(self) -> int:
         """The size of the state in memory."""
-        with self._reading() as store:
-            return store.nbytes + self._strangers.nbytes
+        return self._table.nbytes
 
     def sample(self) -> Any:
         """Return the held rows as a `pyarrow.Table`, in order of integer ids.
 
         Its column ``"_weight"`` says how many rows each stands for, times any weight of its own.
         """
-        with self._reading() as store:
+        with self._table.reading() as store:
             return viewing.weighted_table(store)
 
     def info(self) -> dict[str, Any]:
         """Return the sketch's columns, rows and settings as JSON data."""
-        with self._reading() as store:
-            settings, chances = self._settings, store.chances(np.arange(store.count))
+        with self._table.reading() as store:
+            settings, chances = self._table.settings, store.chances(np.arange(store.count))
             return {
                 "columns": list(store.header),
                 "kinds": {name: store.types.get(name, "id") for name in store.header},
@@ -135,29 +126,107 @@ class RowSketch(Editing, Following, kind="RowSketch"):
                 "exact": store.lanes is None,
                 "id": ",".join(settings.ids) or None,
                 "weights": settings.weights,
-                "options": self._options.to_record(),
+                "options": self._table.options.to_record(),
                 "nbytes": self.nbytes,
                 "size": settings.size,
                 "seed": settings.seed,
-                "position": self._position,
+                "position": self._table.position,
                 "focus": store.ledger and store.ledger.described(),
             }
 
     def __repr__(self) -> str:
-        given = {name: value for name, value in asdict(self._settings).items() if value}
+        given = {name: value for name, value in asdict(self._table.settings).items() if value}
         given |= {"ids": given["ids"][0]} if len(given.get("ids", ())) == 1 else {}
         shown = [f"{name}={value!r}" for name, value in given.items()]
-        if ledger := self._store.ledger:
+        if ledger := self._table.store.ledger:
             shown.append(f"focus=<{'; '.join(ledger.described())}>")
         return f"RowSketch({', '.join(shown)})"
 
-    # Change streams, and the focus.
+    # Changes.
 
-    def _target(self) -> Any:
-        from streamsketch.sketches.rows.changes import RowTarget
-        from streamsketch.sketches.rows.focus.changes import FocusTarget
+    def insert(self, source: Any) -> None:
+        """Add rows: all of them, or on an error none.
 
-        return FocusTarget(self) if self._store.ledger else RowTarget(self)
+        With ids, a row replaces the one that has its id; with a focus, delete that one first. A
+        column that the sketch has not seen is missing in earlier rows, and one that the source
+        lacks is missing in these.
+
+        Args:
+            source: a frame, an array, a path or any other source, or one row as a dict.
+
+        Raises:
+            SketchError: if an id is missing, a column changes its kind, or a file cannot be read.
+        """
+        self._table.insert(source)
+
+    def delete(self, ids: Any) -> None:
+        """Remove rows: all of them, or on an error none.
+
+        An id that the sketch does not have is passed over, with a warning if it can tell.
+
+        Args:
+            ids: one id, many, or a source that has the id column. With a focus it must be a source
+                with the rows as they were inserted.
+
+        Raises:
+            SketchError: if the sketch has no ids; or with a focus, if old values are absent or are
+                seen to be wrong.
+        """
+        self._table.delete(ids)
+
+    def drop(self, filters: Any) -> None:
+        """Remove the rows that meet a condition. It needs no ids.
+
+        Args:
+            filters: as in `pyarrow.parquet`: a list like ``[("day", "<", cutoff)]`` of terms that
+                must all hold, or a list of such lists of which any may; or a pyarrow expression.
+
+        Raises:
+            SketchError: if the condition cannot be applied to its column, or the sketch has a
+                focus.
+        """
+        self._table.drop(filters)
+
+    def update(self, i: Any, j: Column, delta: float) -> None:
+        """Add to one number of a row that exists.
+
+        Args:
+            i: the row's id.
+            j: the column's name or index.
+            delta: what to add.
+
+        Raises:
+            SketchError: if the sketch has no ids or has a focus, the column holds no numbers, or a
+                delta is not finite.
+        """
+        self.update_many([i], [j], [delta])
+
+    def update_many(self, rows: Any, cols: Any, deltas: Any) -> None:
+        """Apply the updates ``(rows[k], cols[k], deltas[k])``: all of them, or on an error none.
+
+        Args:
+            rows: the ids.
+            cols: the columns' names or indices.
+            deltas: what to add.
+
+        Raises:
+            SketchError: if the sketch has no ids or has a focus, the column holds no numbers, or a
+                delta is not finite.
+        """
+        self._table.correct(lambda _: [corrections.Corrections(rows, cols, deltas)])
+
+    def extend(self, updates: Any) -> None:
+        """Apply many updates: all of them, or on an error none.
+
+        Args:
+            updates: an iterable of ``(i, j, delta)``; or a log with the columns row, column and
+                delta, as a path or a `readers.Table`.
+
+        Raises:
+            SketchError: if the sketch has no ids or has a focus, the column holds no numbers, or a
+                delta is not finite.
+        """
+        self._table.correct(lambda store: corrections.batches(updates, store, self._table.options))
 
     def unfocus(self) -> Self:
         """Give up the focus, so that rows can again be deleted by id, dropped and corrected.
@@ -167,8 +236,7 @@ class RowSketch(Editing, Following, kind="RowSketch"):
         Returns:
             This sketch.
         """
-        with self._reading() as store:
-            store.unfocus()
+        self._table.unfocus()
         return self
 
     # Fitting.
@@ -285,36 +353,9 @@ class RowSketch(Editing, Following, kind="RowSketch"):
             **{name: value for name, value in optional.items() if value is not None},
             **others,
         )
-        return solving.solve(self._held(where), spec)
-
-    def _held(self, where: Any = None) -> solving.Held:
-        with self._reading() as store:
-            if not store.count:
-                raise SketchValueError("the sketch is empty: it has no rows to fit")
-            self._warn_if_sparse(self.size, store.count)
-            return solving.held_by(store, where, self._options)
+        return solving.solve(solving.held_in(self._table, where), spec)
 
     # Merging and comparing.
-
-    def copy(self) -> Self:
-        """Return an equal sketch, which later changes to this one leave alone."""
-        with self._reading() as store:
-            sketch = self._empty()
-            sketch._store, sketch._total = store.copy(), self._total
-            sketch.position, sketch._offsets = self._position, self._offsets
-            return sketch
-
-    def _empty(self) -> Self:
-        """It keeps the columns and their types, so that its shards read their rows alike."""
-        sketch = type(self).__new__(type(self))
-        RowSketch.__init__(sketch, **asdict(self._settings))
-        sketch._store.ledger = self._store.ledger and self._store.ledger.empty()
-        sketch._store.set_columns(self._store.header, self._store.types)
-        sketch._options = self._options
-        return sketch
-
-    def _maker(self) -> Callable[[], Self]:
-        return self._empty()._empty
 
     def merge(self, other: "RowSketch") -> Self:
         """Add the rows of another sketch to this one.
@@ -330,67 +371,7 @@ class RowSketch(Editing, Following, kind="RowSketch"):
         """
         return self._add(other, 1)
 
-    def _add(self, other: Any, sign: int, grows: bool = False) -> Self:
-        if sign < 0:
-            raise SketchTypeError(
-                "a RowSketch cannot be subtracted, since it is not linear",
-                advice="delete the rows by their ids, or remove them with {drop}",
-            )
-        if not isinstance(other, RowSketch):
-            raise SketchTypeError(f"a RowSketch merges with another, not {type(other).__name__}")
-        with self._holding_with(other):
-            mine, theirs = self._store, other._store
-            types = merging.joined_types(mine, theirs)
-            theirs.tidy()
-            if mine.ids:
-                mine.tidy()
-                merging.check_disjoint(mine, theirs)
-            mine = mine.copy() if mine is theirs else mine
-            mine.set_columns(list(dict.fromkeys([*mine.header, *theirs.header])), types)
-            mine.absorb(theirs)
-            self._store, self._total = mine, (self._total + other._total) % 2**64
-            self._options = self._options.joined(other._options)
-            self._offsets = offsets.joined(self._offsets, other._offsets)
-        return self
-
     def __eq__(self, other: object) -> bool:
         if not isinstance(other, RowSketch):
             return NotImplemented
-        with self._holding_with(other):
-            (mine, my_arrays), (theirs, their_arrays) = self._contents(), other._contents()
-        same = all(
-            mine.get(key) == theirs.get(key) for key in ("options", "columns", "sizes", "focus")
-        )
-        pairs = zip(my_arrays, their_arrays, strict=False)
-        return same and all(a.tobytes() == b.tobytes() for a, b in pairs)
-
-    # Saving.
-
-    def _contents(self) -> tuple[dict[str, Any], list[Any]]:
-        with self._reading() as store:
-            sizes, arrays = records.contents(store)
-            return {
-                "options": asdict(self._settings),
-                "columns": [[name, store.types.get(name, "id")] for name in store.header],
-                "reading": self._options.to_record(),
-                "total": self._total,
-                "sizes": sizes,
-                **({"focus": store.ledger.to_record()} if store.ledger else {}),
-            }, arrays
-
-    def _describe(self, description: dict[str, Any]) -> int:
-        RowSketch.__init__(self, **description["options"], focus=None)
-        if "focus" in description:
-            self._store.ledger = Ledger.from_record(description["focus"])
-        found, ids = dict(description["columns"]), self._settings.ids
-        names = [name for name, _ in description["columns"]]
-        types = {name: type_ for name, type_ in found.items() if name not in ids}
-        if not {*types.values()} <= {None, "number", *TEXT_TYPES, *TIME_TYPES}:
-            raise ValueError("a column's type is unknown")
-        self._store.set_columns(column_names(names) if names else (), types)
-        self._options = ReadOptions(**description["reading"])
-        self._total = whole_number(description["total"], "total", 0, 2**64 - 1)
-        return records.nbytes(records.layout(self._store, description["sizes"]))
-
-    def _unpack(self, contents: fileformat.Contents) -> None:
-        records.unpack(self._store, contents.description["sizes"], contents)
+        return self._table.equals(table_of(other))

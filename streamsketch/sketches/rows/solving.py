@@ -31,6 +31,7 @@ from streamsketch.sketches.rows.focus.ledger import Ledger
 from streamsketch.sketches.rows.questions import completed
 from streamsketch.sketches.rows.settings import Settings
 from streamsketch.sketches.rows.store import Store
+from streamsketch.sketches.rows.table import RowTable
 from streamsketch.sketches.rows.viewing import columns_of, in_order
 
 
@@ -50,6 +51,14 @@ class Held:
         frame = Frame({name: self.frame.cells(name).take(rows) for name in self.frame.columns})
         frame.options, frame.named = self.frame.options, self.frame.named
         return replace(self, frame=frame, chances=self.chances[rows], focus=None)
+
+
+def held_in(table: RowTable, where: Any = None) -> Held:
+    with table.reading() as store:
+        if not store.count:
+            raise SketchValueError("the sketch is empty: it has no rows to fit")
+        table.warn_if_sparse(store.size, store.count)
+        return held_by(store, where, table.options)
 
 
 def held_by(store: Store, where: Any, options: ReadOptions) -> Held:

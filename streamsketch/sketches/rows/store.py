@@ -1,6 +1,7 @@
 """The rows that a sketch holds: all that it was given, or once they are too many, a sample."""
 
 import copy
+import functools
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -17,6 +18,7 @@ from streamsketch.sketches.rows.texts import Texts
 from streamsketch.sketches.rows.thinning import TableLanes, draws, uniform_keys
 from streamsketch.values.keys import Spellings
 from streamsketch.values.types import TEXT_TYPES
+from streamsketch.sketches.table import Undo
 
 # Each column's `Type`, or None while it has had no value.
 Types = Mapping[str, str | None]
@@ -33,10 +35,13 @@ class Store:
     Rows that pass the lanes' present limits are added as they come. The limits fall only when the
     store is full or is about to be read, which `settle` does.
 
+    A table changes only a `draft`. So lanes, which the two share, are copied before they change.
+
     Attributes:
         header: all the columns in order, the ids among them.
         types: those of the columns that have cells, which the ids have not.
         ledger: the sums of a focus, if there is one, over all the rows and not just those held.
+        undo: in a `draft` that shares its arrays, the steps that put back what it has written.
     """
 
     def __init__(self, settings: Settings, ledger: Ledger | None = None) -> None:
@@ -53,6 +58,7 @@ class Store:
         self._greatest: Any = None  # no held key is greater; it is found when first needed
         self._is_tidy = True  # whether only what held rows use is stored
         self.held = self._allocated(0, 0)
+        self.undo: Undo | None = None
         self.set_columns(settings.header, {n: None for n in settings.header if n not in self.ids})
 
     def _allocated(self, room: int, width: int) -> kernels.Room:
@@ -85,21 +91,55 @@ class Store:
             arrays += [lane.levels for lane in self.lanes.texts.values()]
         return sum(array.nbytes for array in arrays)
 
-    def copy(self, roomy: bool = False) -> "Store":
-        store, room = copy.copy(self), len(self.held.keys)
-        store.resize(int(_ROOM * self.size) if roomy and room == self.size else room)
-        store.lanes, store.id_texts = self.lanes and self.lanes.copy(), copy.copy(self.id_texts)
+    @property
+    def is_tidy(self) -> bool:
+        return self._is_tidy and not self.unsettled and len(self.held.keys) <= self.size
+
+    def draft(self, undo: Undo | None = None) -> "Store":
+        """A store to change in this one's place. Until it is resized, they share their arrays."""
+        store = copy.copy(self)
+        store.id_texts, store.ledger = copy.copy(self.id_texts), self.ledger and self.ledger.copy()
         store.texts = {name: copy.copy(texts) for name, texts in self.texts.items()}
-        store.ledger = self.ledger and self.ledger.copy()
+        if undo is not None:
+            store.undo = undo
+            undo.append(self._clear_beyond_count)
         return store
 
-    def resize(self, room: int) -> None:
-        """Make room for so many rows, and for any columns that have joined the end of `types`."""
-        old, self.held = self.held, self._allocated(room, len(self.types))
-        count, width = self.count, old.values.shape[1]
-        self.held.values[:count, :width] = old.values[:count]
+    def _clear_beyond_count(self) -> None:
+        self.held.values[self.count :] = 0
+        kernels.keep(self.held, np.ones(self.count, bool), self.seed)
+
+    def _spare(self, rows: Ints, leave: bool = True) -> None:
+        """Note how to put these rows back. If they `leave`, the last ones move to their places."""
+        if self.undo is not None and len(rows):
+            if leave:
+                first = max(self.count - len(rows), 0)
+                rows = np.concatenate([rows[rows < first], np.arange(first, self.count)])
+            before = [array.take(rows, axis=0) for array in self.held[:3]]
+            self.undo.append(functools.partial(_put_back, self.held, rows, before))
+
+    def _spare_keys(self, keys: Words) -> None:
+        if self.undo is not None and self.ids:
+            rows = self.find(keys)
+            self._spare(rows[rows >= 0])
+
+    def copy(self, roomy: bool = False) -> "Store":
+        store, room = self.draft(), len(self.held.keys)
+        store.resize(int(_ROOM * self.size) if roomy and room == self.size else room)
+        return store
+
+    def resize(self, room: int, rows: Ints | None = None) -> None:
+        """Move the rows, or some, to new arrays with room for so many, and for any new columns."""
+        old, self.held, self.undo = self.held, self._allocated(room, len(self.types)), None
+        self.count = count = self.count if rows is None else len(rows)
+        width = old.values.shape[1]
         self.held.values[:count, width:] = np.nan
-        self.held.keys[:count], self.held.caps[:count] = old.keys[:count], old.caps[:count]
+        new = self.held.values[:count, :width], self.held.keys[:count], self.held.caps[:count]
+        for source, target in zip(old, new, strict=False):
+            if rows is None:
+                target[...] = source[:count]
+            else:
+                source.take(rows, axis=0, out=target, mode="clip")  # which needs no buffer
         kernels.keep(self.held, np.ones(count, bool), self.seed)
 
     def set_columns(self, header: Sequence[str], types: Types) -> None:
@@ -168,6 +208,8 @@ class Store:
                 wanted = self._screen(table, arrivals.places, hashed) | near[some]
                 first, before = done, self.count
                 given = table, places, keys, hashed, caps, wanted
+                if not are_new:
+                    self._spare_keys(keys[first:])
                 self.count, done, has_replaced = kernels.put(
                     self.held, self.count, self.seed, *given, first
                 )
@@ -253,24 +295,31 @@ class Store:
 
     def trim(self) -> None:
         """Give back any room beyond `size`."""
-        if len(self.held.keys) > self.size:
-            if self.count > self.size:
-                self._make_room(0)
+        if len(self.held.keys) <= self.size:
+            return
+        if self.count <= self.size:
             self.resize(self.size)
+            return
+        self.resize(self.size, np.flatnonzero(self._fit(self.lanes or self.start_sampling())))
+        self._is_tidy = False
 
     def settle(self) -> None:
         """Lower the limits until the lanes fit, and let go of the rows that are in none."""
         if self.lanes is not None and self.unsettled:
-            table, places, hashes = self.values, self.places, self.hashes(self.keys)
-            weights, distances = self.weights_in(table, places), self.distances(table, places)
-            kept = self.lanes.fit(table, places, hashes, weights, distances)
-            self.keep(kept & (draws(hashes) < self.held.caps[: self.count]))
+            self.keep(self._fit(self.lanes))
         self.unsettled = 0
 
-    def settle_if_cheap(self) -> None:
-        """Settle, unless that would be most of the work. Then it matters little who looked when."""
-        if self.count <= _CHEAP_ROWS + _CHEAP_RATIO * self.unsettled:
-            self.settle()
+    def _fit(self, lanes: TableLanes) -> Flags:
+        table, places, hashes = self.values, self.places, self.hashes(self.keys)
+        weights, distances = self.weights_in(table, places), self.distances(table, places)
+        self.lanes, self.unsettled = lanes.copy(), 0
+        kept = self.lanes.fit(table, places, hashes, weights, distances)
+        return kept & (draws(hashes) < self.held.caps[: self.count])
+
+    @property
+    def is_cheap_to_settle(self) -> bool:
+        """If settling would be most of a change's work, it matters little who looked when."""
+        return bool(self.unsettled) and self.count <= _CHEAP_ROWS + _CHEAP_RATIO * self.unsettled
 
     def tidy(self) -> None:
         """Trim, settle, and forget every text and limit that no held row uses."""
@@ -281,6 +330,7 @@ class Store:
         self._is_tidy = True
 
     def tidy_texts(self) -> None:
+        self.lanes = self.lanes and self.lanes.copy()
         for name, texts in self.texts.items():
             cells = np.ascontiguousarray(self.values[:, self.places[name]])
             texts.keep(cells.view(np.uint64))
@@ -290,6 +340,8 @@ class Store:
             self.id_texts.keep(self.keys)
 
     def keep(self, wanted: Flags) -> None:
+        if self.undo is not None:
+            self._spare(np.flatnonzero(~wanted))
         self.count, self._is_tidy = kernels.keep(self.held, wanted, self.seed), False
 
     def find(self, keys: Words) -> Ints:
@@ -304,11 +356,13 @@ class Store:
             self.ledger = ledger
         elif len(keys):
             self._spoil()
+        self._spare_keys(keys)
         self.count, self._is_tidy = kernels.remove(self.held, self.count, keys, self.seed), False
 
     def correct(self, rows: Ints, columns: Ints, deltas: Floats) -> None:
         """Add to cells. Rows like these that were not held stay away, so no chance may rise."""
         changed = np.unique(rows)
+        self._spare(changed, leave=False)
         if self.lanes:
             self.held.caps[changed] = self.chances(changed)
         with np.errstate(all="ignore"):
@@ -317,7 +371,8 @@ class Store:
             self.unsettled += len(changed)
 
     def lower_limits(self, lanes: TableLanes) -> None:
-        (self.lanes or self.start_sampling()).include(lanes)
+        self.lanes = (self.lanes or self.start_sampling()).copy()
+        self.lanes.include(lanes)
         self.unsettled = self.size
 
     def absorb(self, other: "Store") -> None:
@@ -333,7 +388,6 @@ class Store:
         for name, texts in other.texts.items():
             self.texts[name].include(texts)
         self.id_texts.include(other.id_texts)
-        self.tidy()
 
     def unfocus(self) -> None:
         """Give up the ledger, and the rows that only the bands keep."""
@@ -349,7 +403,7 @@ class Store:
         store.held = kernels.Room(
             values.take(rows, axis=0), keys[rows], caps[rows], index[:0], marks[:0]
         )
-        store.count, store.ledger = len(rows), self.ledger and self.ledger.copy()
+        store.count = len(rows)
         return store
 
     def chances(self, rows: Ints) -> Floats:
@@ -367,3 +421,7 @@ class Store:
         if self.lanes is None or self.weights is not None:
             return np.full(len(keys), self.lanes is None)
         return draws(self.hashes(keys)) < self.lanes.limits[0]
+
+
+def _put_back(held: kernels.Room, rows: Ints, before: list[Any]) -> None:
+    held.values[rows], held.keys[rows], held.caps[rows] = before

@@ -151,7 +151,8 @@ class TableLanes(Lanes):
     def copy(self) -> "TableLanes":
         lanes = copy.copy(self)
         lanes.limits, lanes.texts = self.limits.copy(), dict(self.texts)
-        lanes.bands = copy.deepcopy(self.bands)
+        lanes.capacities, lanes.bands = [*self.capacities], copy.copy(self.bands)
+        lanes.bands.limits = self.bands.limits.copy()
         return lanes
 
     def include(self, other: "TableLanes") -> None:

@@ -76,7 +76,7 @@ def test_golden_files_open_merge_and_take_changes(name):
         sketch += filled(golden_rows(name, 2000), **SETTINGS[name][0])
         sketch.insert(golden_rows(name, 4000)[:20])
         sketch.drop([("x", ">", 900)])
-        if ids := sketch._settings.ids:
+        if ids := sketch._table.settings.ids:
             row = next(
                 row for row in held(sketch) if row["x"] and row.get("city") != cut("ü" * 130)
             )

@@ -79,7 +79,7 @@ class Ledger:
 
     def copy(self) -> "Ledger":
         ledger = copy.copy(self)
-        ledger.sums, ledger.counts = copy.deepcopy((self.sums, self.counts))
+        ledger.sums, ledger.counts = [*map(np.copy, self.sums)], [*map(np.copy, self.counts)]
         return ledger
 
     def needs_text(self, name: str) -> bool:

@@ -84,7 +84,7 @@ def _check_values(store: Store, rows: Arrivals, places: Ints) -> None:
         given, own = rows.column(name)[given_rows], store.held.values[held, store.places[name]]
         differs: Flags = (given != own) & ~(np.isnan(given) & np.isnan(own))
         if differs.any():
-            store.tidy_texts()
+            (store := store.draft()).tidy_texts()
             row = columns_of(store, [*store.ids, name], held[differs][:1])
             *ids, value = (repr(cells[0].as_py()) for cells in row.values())
             cause = f"the row with the id {', '.join(ids)} has {value}, and not the old value given"

@@ -1,21 +1,25 @@
-"""How a `RowSketch` takes changes."""
+"""Staging a batch of a change stream for a store."""
 
 import math
+from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from streamsketch.changes.batch import Batch, Offsets, Outcome, Partial, Row, Wants
+from streamsketch.changes.batch import Batch, Partial, Row, Wants
 from streamsketch.changes.frames import frame_of, id_column
 from streamsketch.changes.net import FULL, Net, lacks_id, net_of
+from streamsketch.data.options import ReadOptions
 from streamsketch.data.tables import Frame
 from streamsketch.errors import warn
 from streamsketch.kernels.types import Words
-from streamsketch.sketches.following import SketchTarget
 from streamsketch.sketches.rows.arrivals import Arrivals
-from streamsketch.sketches.rows.intake import Intake
-from streamsketch.sketches.rows.removal import named_keys
-from streamsketch.sketches.rows.sketch import RowSketch
+from streamsketch.sketches.rows.focus import withdrawal
+from streamsketch.sketches.rows.ids import in_one_spelling
+from streamsketch.sketches.rows.intake import Intake, kind_of
+from streamsketch.sketches.rows.removal import Strangers, named_keys
+from streamsketch.sketches.rows.staging import Change
 from streamsketch.sketches.rows.store import Store, Types
 from streamsketch.sketches.rows.viewing import columns_of
 from streamsketch.values.keys import in_one_spelling
@@ -25,60 +29,59 @@ _NO_KEYS = np.empty(0, np.uint64)
 _FIFTEEN_DIGITS = 5e-15  # the most that printing so many changes a number
 
 
-class RowTarget(SketchTarget):
-    """The `Target` of a `RowSketch`."""
+def wants(store: Store, options: ReadOptions, types: Types) -> Wants:
+    """What a store asks of a stream, once its columns have these types."""
+    kinds = {n: "text" if t == "text" else kind_of(t) for n, t in types.items() if t}
+    for name, texts in store.texts.items():
+        if not len(texts) or texts.are_among(b"tf"):  # it may have been emptied
+            kinds[name] = "letters"
+    columns = store.settings.header or None
+    found = Wants(store.ids, kinds, columns, options.trim, finds_rows=bool(store.ids))
+    if not store.ledger:
+        return found
+    subtracts = tuple(store.ledger.columns) if store.ids else None
+    return replace(found, subtracts=subtracts, instead=withdrawal.GIVE_UP)
 
-    def __init__(self, sketch: RowSketch) -> None:
-        super().__init__(sketch)
-        self._ids = sketch._settings.ids
 
-    @property
-    def wants(self) -> Wants:
-        return self._wants(self._sketch._store.types)
+class Staging:
+    """The reading of one batch for a store, which it leaves as it is.
 
-    def _wants(self, types: Types) -> Wants:
-        store = self._sketch._store
-        kinds = {n: "text" if t == "text" else kind_of(t) for n, t in types.items() if t}
-        for name, texts in store.texts.items():
-            if not len(texts) or texts.are_among(b"tf"):  # it may have been emptied
-                kinds[name] = "letters"
-        columns, trims = store.settings.header or None, self._sketch._options.trim
-        return Wants(self._ids, kinds, columns, trims, finds_rows=bool(self._ids))
+    `spelled_by` is the store whose text says how true and false are written. That is another one
+    if the batch empties the table.
+    """
 
-    def stage(self, batch: Batch) -> Any:
-        sketch = self._sketch
-        sketch._flush()
-        store = sketch._empty()._store if batch.truncates else sketch._store
-        intake = Intake(store, sketch._options, sketch._total)
+    def __init__(self, store: Store, spelled_by: Store, options: ReadOptions, total: int) -> None:
+        self._store, self._spelled_by, self._options = store, spelled_by, options
+        self._ids, self._intake = store.ids, Intake(store, options, total)
+
+    def of_focus(self, batch: Batch) -> Change:
+        """Each old row is withdrawn, and each new one inserted."""
         net = net_of(batch, self._ids, in_one_spelling)
+        arrivals = self._arrivals(self._intake, [*filter(None, net.rows.values())], batch)
+        old_rows = self._arrivals(Intake(self._store, self._options, 0), net.old_rows, batch)
+        withdrawn = withdrawal.without(self._store, old_rows)
+        # Any of these that are still held were inserted over a row, and then deleted.
+        gone = self._keys([key for key, row in net.rows.items() if row is None])
+        return Change(intake=self._intake, withdrawn=withdrawn, gone=gone, arrivals=arrivals)
+
+    def by_id(self, batch: Batch, strangers: Strangers, tidied: Callable[[], Store]) -> Change:
+        """Rows are found by their ids. To fill partial ones, the store must first be `tidied`."""
+        store, intake, net = self._store, self._intake, net_of(batch, self._ids, in_one_spelling)
         whole = [row for row in net.rows.values() if row is not None and type(row) is not Partial]
         arrivals = self._arrivals(intake, whole, batch)
         removed = [key for key, row in net.rows.items() if row is None]
         gone = np.concatenate([self._keys(removed), self._retracted(store, net.retracted, batch)])
+        expected = self._keys(net.expected)
+        unknown = strangers.count(store, expected, store.find(expected))
         if len(whole) + len(removed) < len(net.rows):
-            arrivals += self._amended(store, intake, net, batch)
-        return store, intake, arrivals, gone, self._keys(net.expected)
-
-    def commit(self, staged: Any, offsets: Offsets) -> Outcome:
-        sketch, (store, intake, arrivals, gone, expected) = self._sketch, staged
-        strangers = sketch._strangers.count(store, expected, store.find(expected))
-        sketch._store = store
-        sketch._adopt(intake, Frame({}))
-        if len(gone):
-            store.settle_if_cheap()
-            gone = gone[store.find(gone) >= 0]
-            sketch._strangers.note_removed(store, gone)
-            store.remove(gone)
-        for each in arrivals:
-            store.put(each)
-        sketch._offsets = offsets
-        return Outcome(strangers=strangers)
+            arrivals += self._amended(tidied, intake, net, batch)
+        return Change(intake=intake, gone=gone, arrivals=arrivals, strangers=unknown)
 
     def _arrivals(self, intake: Intake, rows: list[Row], batch: Batch) -> list[Arrivals]:
         if not rows:
             return []
-        names = self._sketch._settings.header or None
-        return list(intake.read(frame_of(rows, names, self._wants(intake.types), batch.hints)))
+        asked = wants(self._spelled_by, self._options, intake.types)
+        return list(intake.read(frame_of(rows, asked.columns, asked, batch.hints)))
 
     def _keys(self, ids: list[Any]) -> Words:
         if not ids:
@@ -88,9 +91,9 @@ class RowTarget(SketchTarget):
         for name, values in columns.items():
             if None in values:
                 raise lacks_id(name)
-        trims = self._sketch._options.trim
+        trims = self._options.trim
         frame = Frame({name: id_column(values, trims) for name, values in columns.items()})
-        return np.concatenate([*named_keys(self._sketch._store, frame, self._sketch._options)])
+        return np.concatenate([*named_keys(self._store, frame, self._options)])
 
     def _retracted(self, store: Store, rows: list[Row], batch: Batch) -> Words:
         """The keys of those of these rows that are held as they are given.
@@ -99,7 +102,7 @@ class RowTarget(SketchTarget):
         A retraction with nothing but its id removes the row whatever it holds.
         """
         found, done = [_NO_KEYS], 0
-        for each in self._arrivals(Intake(store, self._sketch._options, 0), rows, batch):
+        for each in self._arrivals(Intake(store, self._options, 0), rows, batch):
             places = store.find(each.keys)
             some, done = rows[done : done + len(places)], done + len(places)
             is_same, is_blank = places >= 0, places >= 0
@@ -113,7 +116,9 @@ class RowTarget(SketchTarget):
             found.append(each.keys[is_same | is_blank])
         return np.concatenate(found)
 
-    def _amended(self, store: Store, intake: Intake, net: Net, batch: Batch) -> list[Arrivals]:
+    def _amended(
+        self, tidied: Callable[[], Store], intake: Intake, net: Net, batch: Batch
+    ) -> list[Arrivals]:
         """Partial rows, filled from those that are held.
 
         As after a correction, one that is not held stays out, and no other's chance may rise.
@@ -124,7 +129,7 @@ class RowTarget(SketchTarget):
         partial = {key: row for key, row in partial.items() if not kept <= row.keys()}
         if not partial:
             return self._arrivals(intake, ready, batch)
-        store.tidy()
+        store = tidied()
         places = store.find(self._keys([net.moved.get(key, key) for key in partial]))
         if net.moved:  # a change of id that comes again finds its row under the new one
             replaced = set(net.expected)
@@ -149,14 +154,6 @@ class RowTarget(SketchTarget):
         for each in found:
             each.caps, done = np.array(caps[done : done + len(each.keys)]), done + len(each.keys)
         return found + self._arrivals(intake, ready, batch)
-
-    def restore(self, snapshot: "RowTarget") -> None:
-        sketch, copy = self._sketch, snapshot._sketch
-        sketch._store, sketch._total, sketch._offsets = copy._store, copy._total, copy._offsets
-
-    def ids_held(self, column: str) -> list[Any]:
-        table = self._sketch.sample()
-        return table[column].unique().to_pylist() if column in table.column_names else []
 
 
 def _are_alike(one: float, other: float) -> bool:

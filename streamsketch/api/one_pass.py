@@ -53,7 +53,8 @@ def fits_from_linear_sketch(
     scan, features, target = choice
     sketch = jobs.sketch_of(scan, make, executor, memory=memory)
     spec = replace(spec, targets=(target or -1,), features=tuple(features), is_list=True)
-    return query.solve(spec, *table_of(sketch).peeled(), skipped=scan.tally.skipped.rows)
+    schema, peeled = table_of(sketch).peeled()
+    return query.solve(spec, schema, peeled, skipped=scan.tally.skipped.rows)
 
 
 def fits_from_one_pass(

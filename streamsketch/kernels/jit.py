@@ -1,5 +1,7 @@
 """The one way in which this project compiles a function."""
 
+# ruff: noqa: SLF001  # numba has no public way to replace a function's cache or its compiling
+
 import contextlib
 import functools
 import gc

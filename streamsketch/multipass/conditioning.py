@@ -93,7 +93,9 @@ class Embedded(Conditioning):
         self.names, self.p = names, self._sketch.p
 
     def _reduced(self) -> tuple[Floats, float, int]:
-        return self._sketch.matrix, self._sketch._rounded_in, 1
+        from streamsketch.sketches.embeddings.linear import projection_of
+
+        return self._sketch.matrix, projection_of(self._sketch).rounded_in, 1
 
 
 class Rounded(Conditioning):

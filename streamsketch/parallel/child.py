@@ -108,7 +108,7 @@ def _start(handle: int, threads: int, modules: list[str]) -> Any:
     else:
         options = {"pass_fds": [handle], "start_new_session": True}
     # There is no public way to ask for the flags of this interpreter; `multiprocessing` uses this.
-    flags = subprocess._args_from_interpreter_flags()  # type: ignore[attr-defined]
+    flags = subprocess._args_from_interpreter_flags()  # type: ignore[attr-defined]  # noqa: SLF001
     process: Any = subprocess.Popen(
         [sys.executable, *flags, "-P", "-c", _PROGRAM],
         stdin=subprocess.PIPE,

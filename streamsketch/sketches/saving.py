@@ -168,7 +168,7 @@ S = TypeVar("S", bound=Saveable)
 
 
 def table_of(sketch: Saveable) -> Any:
-    return sketch._table  # the one door to a sketch's state
+    return sketch._table  # noqa: SLF001  # the one door to a sketch's state
 
 
 def with_table(like: S, table: Table) -> S:
@@ -190,7 +190,7 @@ def maker_of(sketch: S) -> Callable[[], S]:
 
 def _described(cls: type[S], description: dict[str, Any]) -> S:
     sketch = cls.__new__(cls)
-    sketch._describe(copy.deepcopy(description))  # in place of `__init__`
+    sketch._describe(copy.deepcopy(description))  # noqa: SLF001  # in place of `__init__`
     return sketch
 
 

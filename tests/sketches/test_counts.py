@@ -41,9 +41,9 @@ def test_inferred_counts_are_those_that_insert_keeps(name):
     problem = problems.PROBLEMS[name](100_000)
     told = ss.RegressionSketch(4)
     told.insert(problem.table, ids=range(100_000))
-    peeled = sketch_of(problem, 0, counted=False)._peel()
+    peeled = sketch_of(problem, 0, counted=False)._table.peeled()[1]
     counts = Counts(peeled, PilotFit.of(peeled, 3, [0, 1, 2], True), [])
-    for inferred, known in zip(counts.peeled.crowds, told._peel().crowds, strict=True):
+    for inferred, known in zip(counts.peeled.crowds, told._table.peeled()[1].crowds, strict=True):
         assert np.array_equal(inferred.buckets[:, -1], known.buckets[:, -1])
 
 

@@ -171,7 +171,7 @@ def test_malformed_arguments(sketch, call, cause):
 
 @pytest.mark.parametrize("resolution", [2.0**-56, 0.01, 3.0, 1e-7])
 def test_every_way_in_has_the_same_range(resolution):
-    limit = float(empty(resolution=resolution)._limits[0])
+    limit = float(empty(resolution=resolution)._table.sums.checker.ranges[0, 1])
     for call in (
         lambda sketch, value: sketch.update(1, 0, value),
         lambda sketch, value: sketch.extend([(2, 0, value)]),

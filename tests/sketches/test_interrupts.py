@@ -12,24 +12,29 @@ from scipy import sparse
 import streamsketch as ss
 from streamsketch.sketches.linear import buckets, buffers, threads
 from streamsketch.sketches.rows import buffering, store
+from streamsketch.sketches.saving import table_of
 
-# With INTERRUPT_AT=line it is tried before every line too, which takes minutes.
-EVENTS = {"call", os.environ.get("INTERRUPT_AT")}
+# Of the calls from one place to one function, the first and the last are tried. INTERRUPT_AT=call
+# tries them all, which takes minutes, and INTERRUPT_AT=line every line too.
+THOROUGH = os.environ.get("INTERRUPT_AT")
 PACKAGE = ss.__path__[0]
+
+# An interrupt in a generator that is being discarded is swallowed, as a real one would be.
+pytestmark = pytest.mark.filterwarnings("ignore::pytest.PytestUnraisableExceptionWarning")
 
 
 def interrupted(call, sketch, stop):
-    """Raise as the `stop`-th function of the library starts, and return how many did."""
-    seen = 0
+    """Raise as the `stop`-th function of the library starts. Return that, or else the calls."""
+    seen = []
 
     def trace(frame, event, _):
-        nonlocal seen
         if not frame.f_code.co_filename.startswith(PACKAGE):
             return None
-        seen += event in EVENTS
-        if seen == stop:
-            raise KeyboardInterrupt
-        return trace if "line" in EVENTS else None
+        if event in ("call", THOROUGH):
+            seen.append((frame.f_code, frame.f_back.f_code, frame.f_back.f_lineno))
+            if len(seen) == stop:
+                raise KeyboardInterrupt
+        return trace if THOROUGH == "line" else None
 
     sys.settrace(trace)
     try:
@@ -43,23 +48,32 @@ def interrupted(call, sketch, stop):
 
 def each_interrupt(make, call):
     call(make())  # so that imports, caches and compiling are done
-    calls = interrupted(call, make(), -1)
-    assert calls > 1
-    for stop in range(1, calls + 1):
+    calls = list(enumerate(interrupted(call, make(), -1), 1))
+    ends = ({place: stop for stop, place in order}.values() for order in (calls, calls[::-1]))
+    assert calls
+    for stop in dict(calls) if THOROUGH else sorted(set().union(*ends)):
         sketch = make()
         yield sketch, interrupted(call, sketch, stop)
 
 
+def state(sketch):
+    """What would be saved, without the work of saving it."""
+    description, arrays = table_of(sketch).contents()
+    return description, sketch.position, table_of(sketch).offsets, [a.tobytes() for a in arrays]
+
+
 def check(make, call):
     """It also goes on working: if the operation was lost, doing it again gives the result."""
-    before, done = make().to_bytes(), make()
+    before, done = state(make()), make()
     call(done)
-    after = done.to_bytes()
+    after, lost = state(done), []
     for sketch, _ in each_interrupt(make, call):
-        if (found := sketch.to_bytes()) != after:
+        if (found := state(sketch)) != after:
             assert found == before
-            call(sketch)
-            assert sketch.to_bytes() == after
+            lost.append(sketch)
+    for sketch in lost if THOROUGH else lost[::-1][:60:6]:  # the latest have written the most
+        call(sketch)
+        assert state(sketch) == after
 
 
 def rows(ids, cities="ab", shift=0.0):

@@ -12,6 +12,7 @@ from streamsketch.models import Fit, Loss, routes
 from streamsketch.models.fit import make_fits
 from streamsketch.models.spec import ModelSpec
 from streamsketch.sketches.embeddings.linear import FloatSketch
+from streamsketch.sketches.embeddings.product import Projection
 from streamsketch.sketches.embeddings.rounding import ellipsoidal_rounding
 from streamsketch.sketches.embeddings.sketched_fit import lp_loss, sketched_estimate
 
@@ -43,6 +44,9 @@ class Embedding(FloatSketch):
     @property
     def _loss(self) -> Loss:
         return lp_loss(self._p)
+
+    def _projection(self) -> Projection:
+        return super()._projection()._replace(rounded_in=self._rounded_in)
 
     def _sketched(self, product: Floats) -> Floats:
         """S·A·X, from the state times X."""

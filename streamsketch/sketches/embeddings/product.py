@@ -36,6 +36,7 @@ class Projection(NamedTuple):
         entries, block: add checked entries, or rows, to a state.
         estimate: the norm of A·x, from the state times x.
         sparse: if a key has only about `work` entries, what gives those of some keys.
+        rounded_in: the p of the ℓp ball that a basis rounds.
     """
 
     options: dict[str, Any]
@@ -45,6 +46,7 @@ class Projection(NamedTuple):
     block: Callable[[Floats, Words, Floats], None]
     estimate: Callable[[Floats], float]
     sparse: Callable[[Words], tuple[Words, Floats, Words]] | None
+    rounded_in: float = 2.0
 
 
 class Product(Sums):

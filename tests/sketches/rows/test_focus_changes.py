@@ -22,7 +22,7 @@ def focused(*sources):
 
 
 def sums(sketch):
-    return [array.tolist() for array in sketch.copy()._store.ledger.arrays]
+    return [array.tolist() for array in sketch.copy()._table.store.ledger.arrays]
 
 
 def assert_follows(sketch, table):

@@ -21,8 +21,8 @@ from streamsketch.models.fit import findings_of
 from streamsketch.sketches.rows.filling import scan_for
 from streamsketch.sketches.rows.removal import named_keys
 from streamsketch.sketches.rows.sketch import RowSketch
-from streamsketch.sketches.rows.store import TEXT_TYPES, TIME_TYPES
 from streamsketch.sketches.saving import empty_like, table_of
+from streamsketch.values.types import TEXT_TYPES, TIME_TYPES
 
 
 def plan(files: Files, like: RowSketch | None, args: Namespace) -> tuple[RowSketch, Scan]:

@@ -4,12 +4,12 @@ from typing import Any
 
 import numpy as np
 
-from streamsketch.data.keys import KeyFunction
 from streamsketch.data.schema import Schema
 from streamsketch.data.triples import PLAIN_COLUMNS, PLAIN_DELTAS
 from streamsketch.kernels.packing import RECORD, Plain, Taker, taker
 from streamsketch.sketches.linear.staging import Change
 from streamsketch.sketches.linear.sums import Entries, Sums
+from streamsketch.values.keys import KeyFunction
 
 BUFFERED = 8192
 

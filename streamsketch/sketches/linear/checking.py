@@ -6,11 +6,12 @@ from typing import Any
 import numpy as np
 
 from streamsketch.data.arrays import as_array, bad_value, contiguous, not_finite, whole_number
-from streamsketch.data.keys import NOT_SEQUENCES, KeyFunction
+from streamsketch.data.keys import NOT_SEQUENCES
 from streamsketch.data.names import column_index
 from streamsketch.data.triples import as_column, as_delta
 from streamsketch.errors import Place, SketchError, SketchTypeError, SketchValueError
 from streamsketch.kernels.types import Floats, Ints
+from streamsketch.values.keys import KeyFunction
 
 _DELTA = Place("delta")
 

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from streamsketch.data.block import Block
-from streamsketch.data.keys import KeyFunction, as_keys, key_function
+from streamsketch.data.keys import as_keys
 from streamsketch.data.schema import Schema
 from streamsketch.data.tally import Skipped
 from streamsketch.errors import warn
@@ -15,6 +15,7 @@ from streamsketch.kernels.types import Floats
 from streamsketch.sketches.linear.buckets import RESOLUTION
 from streamsketch.sketches.linear.sums import Entries, Rows, Sums
 from streamsketch.sketches.table import Undo
+from streamsketch.values.keys import KeyFunction, key_function
 
 
 class Addend(NamedTuple):

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any, Generic, NamedTuple, Self, TypeVar
 
 from streamsketch.data.arrays import as_floats
 from streamsketch.data.block import Block
-from streamsketch.data.keys import KeyFunction, as_keys
+from streamsketch.data.keys import as_keys
 from streamsketch.data.schema import Schema
 from streamsketch.errors import SketchValueError
 from streamsketch.kernels.packing import Taker
@@ -19,6 +19,7 @@ from streamsketch.sketches.linear.staging import Addend, Change, keys_for, rows_
 from streamsketch.sketches.linear.sums import Arrays, Entries, Sums
 from streamsketch.sketches.offsets import Offsets, joined
 from streamsketch.sketches.table import Table, Undo
+from streamsketch.values.keys import KeyFunction
 
 if TYPE_CHECKING:
     from streamsketch.changes.batch import Batch, Outcome, Wants

@@ -12,7 +12,8 @@ from streamsketch.sketches.rows.arrivals import Arrivals
 from streamsketch.sketches.rows.focus.ledger import Ledger
 from streamsketch.sketches.rows.intake import Intake
 from streamsketch.sketches.rows.removal import Strangers
-from streamsketch.sketches.rows.store import TIME_TYPES, Store
+from streamsketch.sketches.rows.store import Store
+from streamsketch.values.types import TIME_TYPES
 
 
 @dataclass

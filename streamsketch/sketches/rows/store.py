@@ -16,9 +16,9 @@ from streamsketch.sketches.rows.focus.plane import StoredRows
 from streamsketch.sketches.rows.settings import Settings
 from streamsketch.sketches.rows.texts import Texts
 from streamsketch.sketches.rows.thinning import TableLanes, draws, uniform_keys
+from streamsketch.sketches.table import Undo
 from streamsketch.values.keys import Spellings
 from streamsketch.values.types import TEXT_TYPES
-from streamsketch.sketches.table import Undo
 
 # Each column's `Type`, or None while it has had no value.
 Types = Mapping[str, str | None]

@@ -16,8 +16,7 @@ from streamsketch.errors import warn
 from streamsketch.kernels.types import Words
 from streamsketch.sketches.rows.arrivals import Arrivals
 from streamsketch.sketches.rows.focus import withdrawal
-from streamsketch.sketches.rows.ids import in_one_spelling
-from streamsketch.sketches.rows.intake import Intake, kind_of
+from streamsketch.sketches.rows.intake import Intake
 from streamsketch.sketches.rows.removal import Strangers, named_keys
 from streamsketch.sketches.rows.staging import Change
 from streamsketch.sketches.rows.store import Store, Types

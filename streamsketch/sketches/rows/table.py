@@ -24,8 +24,9 @@ from streamsketch.sketches.rows.focus.ledger import Ledger
 from streamsketch.sketches.rows.intake import Intake
 from streamsketch.sketches.rows.settings import Settings
 from streamsketch.sketches.rows.staging import Change, insertion
-from streamsketch.sketches.rows.store import TEXT_TYPES, TIME_TYPES, Store
+from streamsketch.sketches.rows.store import Store
 from streamsketch.sketches.table import Table, Undo
+from streamsketch.values.types import TEXT_TYPES, TIME_TYPES
 
 if TYPE_CHECKING:
     from streamsketch.changes.batch import Batch, Outcome, Wants

@@ -206,7 +206,10 @@ def test_new_columns_were_zero_all_along(make):
     widened, direct = make(named).with_columns(order), make().with_columns(order)
     widened.extend(late)
     direct.extend(late + named)
-    assert widened.columns == tuple(order) and widened._options() == make()._options()
+    assert (
+        widened.columns == tuple(order)
+        and widened._table.sums.options() == make()._table.sums.options()
+    )
     assert_same(widened, direct)
     assert_same(ss.from_bytes(widened.to_bytes()), direct)
 

@@ -11,13 +11,14 @@ from streamsketch.cli.sources import (
 )
 from streamsketch.models import Fit, routes
 from streamsketch.sketches.linear.regression import RegressionSketch
+from streamsketch.sketches.saving import table_of
 
 
 def solve(args: Namespace) -> None:
     check_plot(args)
     sketch: Any = read_sketch(args.sketch)
     is_linear = isinstance(sketch, RegressionSketch)
-    names = [*sketch.columns, *(sketch._schema.groups if is_linear else ())]
+    names = [*sketch.columns, *(table_of(sketch).schema.groups if is_linear else ())]
     chosen: dict[str, Any] = {
         what: given and [spelled(names, name) for name in given]
         for what, given in {"features": args.features, "exclude": args.exclude}.items()

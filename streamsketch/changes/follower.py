@@ -157,8 +157,10 @@ class Follower:
             cursor.review()
 
     def _apply_all(self, changes: list[Any], ends: list[End]) -> None:
-        while Spool in (types := [*map(type, changes)]):
-            k = bisect.bisect_right(ends, types.index(Spool), key=lambda end: end[0])
+        while Spool in map(type, changes):
+            k = bisect.bisect_right(
+                ends, [*map(type, changes)].index(Spool), key=lambda end: end[0]
+            )
             start, stop = ends[k - 1][0] if k else 0, ends[k][0]
             if k:
                 self._apply(changes[:start], ends[:k])

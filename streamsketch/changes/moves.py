@@ -25,7 +25,8 @@ class Moves:
 
     def untangled(self, changes: Sequence[Change], is_last: bool) -> Sequence[Change]:
         """The same changes, in an order in which no two rows have one id."""
-        id_of, found = self._id_of, list[Change]()
+        id_of = self._id_of
+        found: list[Change] = []
         try:
             if not (self._waiting or self._journal.may_clash):
                 for old, new, _, _ in changes:

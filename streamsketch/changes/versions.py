@@ -74,8 +74,10 @@ class Version(Memory):
     ) -> None:
         self._given = wants, doubts, column, from_table
         self._wants, self._was_table = wants, from_table
-        self.weight, self._unhashed, self._ids = 0, list[tuple[Row, bool, int]](), list[int]()
-        if record.get("at"):
+        self.weight = 0
+        self._unhashed: list[tuple[Row, bool, int]] = []
+        self._ids: list[int] = []
+        if record and record["at"]:
             self._sides = Applied(*record["gone"]), Applied(*record["come"])
             self.weight, self._ids = record["gone"][0] + record["come"][0], list(record["ids"])
             self._was_table = record["from_table"]

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import streamsketch as ss
-from streamsketch.changes import journal, memory
+from streamsketch.changes import journal
 from streamsketch.changes.transports import iterables, parsing
 from tests.changes import connectors
 from tests.changes.connectors import HOUR, events, in_kafka
@@ -186,7 +186,7 @@ def test_messages_without_positions_go_by_their_offsets(write):
 
 @sketches
 def test_a_bulk_change_of_keys_in_sql_server(make, monkeypatch):
-    monkeypatch.setattr(memory, "MOST_EVENTS", 8)
+    monkeypatch.setattr("streamsketch.changes.events.MOST_EVENTS", 8)
     before, after = table_of(range(30)), table_of(range(100, 130))
 
     def place(number, k):
@@ -217,7 +217,7 @@ def snapshot(rows, sent, step=1000):
 
 @pytest.mark.parametrize("count", [6, 40])
 def test_a_snapshot_with_equal_rows_that_starts_again(count, monkeypatch):
-    monkeypatch.setattr(memory, "MOST_EVENTS", 8)
+    monkeypatch.setattr("streamsketch.changes.events.MOST_EVENTS", 8)
     rows = [{"x": k * k % 3 + 1.0, "y": 2.0} for k in range(count)]
     sketch = reloaded(apply(linear_sketch(), snapshot(rows, 10**12)[: count - 2]))
     assert has(apply(sketch, snapshot(rows, 10**13)), dict(enumerate(rows)))

@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 
 import streamsketch as ss
-from streamsketch.changes import follower, journal, memory
+from streamsketch.changes import follower, journal
 from streamsketch.sketches.saving import empty_like
 
 
@@ -206,7 +206,7 @@ def snapshot(rows, stamp):
 
 @sketches
 def test_a_long_snapshot_is_taken_once_and_before_older_changes(make, monkeypatch):
-    monkeypatch.setattr(memory, "MOST_EVENTS", 8)
+    monkeypatch.setattr("streamsketch.changes.events.MOST_EVENTS", 8)
     rows = [{"id": k, "x": k + 1.0, "y": 2.0} for k in range(60)]
     events, sketch = snapshot(rows, lambda k: k // 2), make()
     for start, stop in [(0, 20), (5, 41), (41, 60), (0, 60)]:
@@ -219,7 +219,7 @@ def test_a_long_snapshot_is_taken_once_and_before_older_changes(make, monkeypatc
 
 
 def test_a_snapshot_that_cannot_be_told_from_its_repeat_is_refused(monkeypatch):
-    monkeypatch.setattr(memory, "MOST_EVENTS", 8)
+    monkeypatch.setattr("streamsketch.changes.events.MOST_EVENTS", 8)
     events = snapshot([{"x": k + 1.0, "y": 2.0} for k in range(30)], lambda k: 7)
     sketch = apply(linear_sketch(), events[:20])
     with pytest.raises(ss.SketchError, match="partly applied"):

@@ -7,11 +7,14 @@ from streamsketch.changes import connect, shapes
 from streamsketch.changes.batch import Partial, Row
 from streamsketch.changes.cursor import Cursor, Track
 from streamsketch.changes.decoders.base import Decoder
-from streamsketch.changes.decoders.positions import position_of, serial_of
-from streamsketch.changes.memory import NEW, Events, stamp_of
+from streamsketch.changes.decoders.positions import position_in_postgres, position_of, serial_of
+from streamsketch.changes.events import INCREMENTAL, LAST_OF_SNAPSHOT, SNAPSHOT, Events
+from streamsketch.changes.memory import NEW
 from streamsketch.changes.transports import Messages
 from streamsketch.errors import SketchValueError, warn
 
+_READS = dict.fromkeys(["last", "last_in_data_collection"], LAST_OF_SNAPSHOT)
+_READS |= dict.fromkeys(["incremental", "INCREMENTAL"], INCREMENTAL)
 _WHOLE_OLD_ROWS = ("mysql", "mariadb", "sqlserver", "oracle", "db2")
 
 
@@ -25,7 +28,7 @@ class Debezium(Decoder):
         self._tracks: dict[tuple[Any, str], Track] = {}
         self._open: Track | None = None  # the one that has an open transaction
         self._transaction: Any = None
-        self._deletion: tuple[Any, Any] = None, None  # the latest one's source, and its change
+        self._deletion: Any = None  # the source and change of the latest event, if it was one
         self._schema: Any = None
         self._fields: Any = None
         self._columns: connect.Columns | None = None
@@ -37,24 +40,26 @@ class Debezium(Decoder):
         if op is None or type(source) is not dict:
             if op is not None or not shapes.is_notice(event):
                 raise shapes.foreign(event) or shapes.not_debezium(event)
-        elif op != "m" and self.tables[_table_of(source)]:
-            changes = self._place_for(op, event, source, messages, number)
-            if changes is not None:
-                schema = None if event is message else message.get("schema")
-                old, new = self._rows(op, event, schema)
-                # A change of key is a delete and a create at one position.
-                if op == "c" and source == self._deletion[0] and self._joins(changes, new):
-                    old = changes.pop()[0]
-                changes.append((old, new, messages.locate, number))
-                if op == "d":
-                    self._deletion = source, changes[-1]
-                elif op == "t":
-                    self._check_truncation(messages.partition)
+            return
+        if (table := source.get("table")) is None and "collection" in source:
+            raise ValueError("it has no table")
+        if op == "m" or not self.tables[source.get("schema") or source.get("db"), table]:
+            return
+        if (changes := self._place_for(op, event, source, messages, number)) is None:
+            return
+        old, new = self._rows(op, event, None if event is message else message.get("schema"))
+        if self._deletion and op == "c" and self._changes_key(changes, source, new):
+            old = changes.pop()[0]
+        changes.append((old, new, messages.locate, number))
+        self._deletion = (source, changes[-1]) if op == "d" else None
+        if op == "t":
+            self._check_truncation(messages.partition)
 
-    def _joins(self, changes: list[Any], new: Any) -> bool:
+    def _changes_key(self, changes: list[Any], source: Any, new: Any) -> bool:
+        """A change of key is a delete and then a create, at one position."""
         is_open = changes is not self.journal.changes or len(changes) > self.journal.whole
-        is_next = bool(changes) and changes[-1] is self._deletion[1]
-        return is_open and is_next and (self.wants.finds_rows or type(new) is Partial)
+        is_pair = is_open and bool(changes) and (source, changes[-1]) == self._deletion
+        return is_pair and (self.wants.finds_rows or type(new) is Partial)
 
     def _place_for(
         self, op: str, event: Any, source: Any, messages: Messages, number: int
@@ -62,14 +67,22 @@ class Debezium(Decoder):
         """The list that an event's change goes into, or None if it is left out."""
         stream = source.get("name"), messages.partition
         track = self._tracks.get(stream) or self._track(stream, source)
-        is_incremental = op == "r" and source.get("snapshot") in ("incremental", "INCREMENTAL")
-        is_snapshot = op == "r" and not is_incremental
-        commit, step = position_of(source, 0 if is_snapshot else 1, track)
-        time, serial = source.get("ts_ms") or 0, None
+        kind = _READS.get(source.get("snapshot"), SNAPSHOT) if op == "r" else op
+        is_incremental, time = kind == INCREMENTAL, source.get("ts_ms") or 0
+        phase = 1 if op != "r" or is_incremental else 0
+        commit: Any
+        if sequence := source.get("sequence"):
+            commit, step = position_in_postgres(sequence, phase, track)
+            more = row = serial = None
+        else:
+            commit, step, more = position_of(source, phase)
+            row, serial = source.get("row"), None if op == "r" else serial_of(source)
+        stamp = event.get("ts_ns") or 1000 * (
+            event.get("ts_us") or 1000 * (event.get("ts_ms") or 0)
+        )
+        known_by = kind, event.get("before"), event.get("after"), stamp, row, more
         if is_incremental:
-            commit, step, time = self._place_of_chunk(commit, event, track), 0, 0
-        elif not (step or is_snapshot):
-            serial = serial_of(source)
+            commit, step, time = self._place_of_chunk(commit, stamp, track), 0, 0
         transaction = source.get("txId") or source.get("gtid") or commit
         is_open = track is self._open
         # An older transaction that comes again does not show that the open one has ended.
@@ -81,14 +94,16 @@ class Debezium(Decoder):
             if commit is None:
                 return self._unplaced(event, is_incremental, messages, number)
         offset = messages.offsets[number - messages.first][0] if messages.offsets else None
-        before = track.commit, track.step
-        if track.judge(commit, step, event, time, offset, serial) is not NEW:
+        before: Any = op == "r" and (track.commit, track.step)
+        if track.judge(commit, step, known_by, time, offset, serial) is not NEW:
             if op == "r" and track.held is not None:
                 track.on_restart = functools.partial(self._take_snapshot_again, is_incremental)
             return track.held
-        if step > track.highest or commit[0] > track.highest:
-            track.highest = max(commit[0], step)
-        if op == "r" and (is_incremental or (before[0] and before != (track.commit, track.step))):
+        if step > track.highest:
+            track.highest = step
+        if commit[0] > track.highest:
+            track.highest = commit[0]
+        if before and (is_incremental or (before[0] and before != (track.commit, track.step))):
             self._take_snapshot_again(is_incremental)
         return self.journal.changes
 
@@ -101,12 +116,12 @@ class Debezium(Decoder):
             self._take_snapshot_again(True)
         return changes
 
-    def _place_of_chunk(self, commit: Any, event: Any, track: Track) -> Any:
+    def _place_of_chunk(self, commit: Any, stamp: int, track: Track) -> Any:
         """A row of an incremental snapshot has the position of some earlier event, or none."""
         if not track.commit or (commit and commit >= track.commit):
             return commit
         assert isinstance(track.last, Events)
-        age = track.last.stamp - stamp_of(event)
+        age = track.last.stamp - stamp
         is_fresh = age < 0 or not (commit or age or track.is_behind)
         return track.commit if is_fresh else track.behind_at or commit or (0, 0)
 
@@ -187,9 +202,3 @@ class Debezium(Decoder):
         if self._open:
             self._open.end()
             self._open = None
-
-
-def _table_of(source: dict[str, Any]) -> tuple[Any, Any]:
-    if (table := source.get("table")) is None and "collection" in source:
-        raise ValueError("it has no table")
-    return source.get("schema") or source.get("db"), table

@@ -7,33 +7,37 @@ its steps rise within one.
 
 from typing import Any
 
+import orjson
+
 from streamsketch.changes.cursor import Commit, Serial, Track
 
+# The fields that tell apart the events of one commit and step.
+_COORDINATES = ("event_serial_no", "scn", "rs_id", "ssn", "row_id")
 
-def position_of(source: dict[str, Any], phase: int, track: Track) -> tuple[Commit | None, int]:
-    if sequence := source.get("sequence"):
-        return _of_postgres(sequence, phase, track)
+
+def position_of(source: dict[str, Any], phase: int) -> tuple[Commit | None, int, list[Any]]:
+    """An event's commit, step and further coordinates, in a database other than Postgres."""
+    place, step = None, 0
     if file := source.get("file"):  # MySQL and MariaDB: that of the statement
-        return (int(file.rpartition(".")[2]) << 64 | source["pos"], phase), 0
-    if commit := source.get("commit_lsn"):  # SQL Server, Db2 and Informix
-        change = source.get("change_lsn") or "0"
-        return (int(commit.replace(":", ""), 16), phase), int(change.replace(":", ""), 16)
-    if commit := source.get("commit_scn"):  # Oracle, where transactions can share one
-        return (int(commit), phase), 0
-    if not phase and (commit := source.get("scn")):
-        return (int(commit), phase), 0
-    return None, 0
+        place = int(file.rpartition(".")[2]) << 64 | source["pos"]
+    elif lsn := source.get("commit_lsn"):  # SQL Server and Db2
+        place, step = (
+            int(each.replace(":", ""), 16) for each in (lsn, source.get("change_lsn") or "0")
+        )
+    elif scn := source.get("commit_scn") or (not phase and source.get("scn")):  # Oracle
+        place = int(scn)
+    more = [*filter(None, map(source.get, _COORDINATES))]
+    return None if place is None else (place, phase), step, more
 
 
-def _of_postgres(sequence: str, phase: int, track: Track) -> tuple[Commit, int]:
+def position_in_postgres(sequence: str, phase: int, track: Track) -> tuple[Commit, int]:
     """An event's own LSN goes back where transactions interleave, but not the commit's before it.
 
     A connector that has lost its offsets no longer says which commit went before. Whatever is
     beyond every LSN so far is new all the same.
     """
-    before, _, own = sequence.partition(",")
-    before, own = before.strip('[" '), own.strip('" ]')
-    commit, lsn = 0 if before == "null" else int(before), 0 if own == "null" else int(own)
+    before, own = orjson.loads(sequence)
+    commit, lsn = int(before or 0), int(own or 0)
     if not commit and track.commit and track.commit[0] and lsn >= track.highest:
         commit = track.commit[0] if lsn == track.highest else track.highest + 1
     return (commit, phase), lsn

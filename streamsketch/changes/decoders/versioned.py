@@ -41,7 +41,7 @@ class Versioned(Decoder):
 
     def _end_version(self) -> None:
         track = self._track
-        if track.is_behind or track.last.is_open:
+        if not track.is_going_on or track.last.is_open:
             track.settle()
         if track.commit or self.journal.changes:
             track.end()
@@ -182,6 +182,8 @@ class Delta(Versioned):
 
 
 def _whole(value: Any, name: str) -> int:
+    if type(value) is int:
+        return value
     try:
         if not isinstance(value, bool) and (isinstance(value, str) or int(value) == value):
             return int(value)

@@ -92,7 +92,8 @@ class Wal2json(Decoder):
     # Version 1.
 
     def _transaction(self, event: Any, messages: Messages, number: int) -> None:
-        tables, changes, locate = self.tables, list[Any](), messages.locate
+        tables, locate = self.tables, messages.locate
+        changes: list[Any] = []
         for change in event["change"]:
             kind = change["kind"]
             if kind == "message" or not tables[change.get("schema"), change["table"]]:

@@ -86,6 +86,7 @@ nav:
       - reference/cli.md
       - reference/data.md
       - reference/files.md
+      - reference/changes.md
       - reference/losses.md
       - reference/embeddings.md
   - Internals:

@@ -176,11 +176,19 @@ class Track:
         """End a transaction after the changes that are in the journal."""
         last, journal = self.last, self._cursor.journal
         place = self.commit, self.step, self._latest, self.earlier, self.highest, self._time
-        state = place, self._first_offset, self._offset, self._serials, self._former
-        journal.ends.append((len(journal.changes), self, (state, last, last.state())))
+        state = (
+            place,
+            self._first_offset,
+            self._offset,
+            self._serials,
+            self._former,
+            last,
+            last.state(),
+        )
+        journal.ends.append((len(journal.changes), self, state))
 
     def record(self, reached: Any) -> dict[str, Any]:
-        (place, first_offset, offset, serials, former), last, remembered = reached
+        place, first_offset, offset, serials, former, last, remembered = reached
         commit, step, latest, earlier, highest, time = place
         cursor = self._cursor
         found = {

@@ -4,6 +4,7 @@ import bisect
 import contextlib
 import gc
 import itertools
+import operator
 import time
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
@@ -221,24 +222,21 @@ class Follower:
     def _batch(
         self, changes: Sequence[Change], moves: Moves | None = None, is_last: bool = True
     ) -> Batch:
-        truncations = [k for k, (old, new, _, _) in enumerate(changes) if new is None is old]
-        moves = moves or self._moves()
-        if truncations:
-            changes = changes[truncations[-1] + 1 :]
-        if (columns := self.wants.subtracts) is not None:
+        moves, truncates = moves or self._moves(), False
+        if self.journal.has_truncated:
+            found = [k for k, (old, new, _, _) in enumerate(changes) if new is None is old]
+            changes, truncates = (changes[found[-1] + 1 :], True) if found else (changes, False)
+        if (columns := self.wants.subtracts) is not None and not self.journal.is_table:
             olds = [old for old, _, _, _ in changes if old is not None]
             self._old_values.check(olds, [*columns], self.wants.ids, self.journal)
-            changes = [
-                (each[0], {**(each[0] or {}), **each[1]}, *each[2:])
-                if type(each[1]) is Partial
-                else each
-                for each in changes
-            ]
+            if Partial in map(type, map(operator.itemgetter(1), changes)):
+                changes = [
+                    (old, {**(old or {}), **new} if type(new) is Partial else new, locate, number)
+                    for old, new, locate, number in changes
+                ]
         if moves:
-            if truncations:
-                moves.clear()
-            changes = moves.untangled(changes, is_last)
-        return Batch(changes, self.journal.hints, bool(truncations))
+            changes = moves.untangled(changes, truncates, is_last)
+        return Batch(changes, self.journal.hints, truncates)
 
     def _first_bad(
         self, target: Target, changes: Sequence[Change], error: SketchError

@@ -78,6 +78,7 @@ class Journal:
         defaults: what the stream may write in place of a value that it does not have.
         pads: whether an old row may have such stand-ins in all columns but its key.
         has_old_values: whether old rows have been seen to come whole, and not only their keys.
+        has_truncated: whether there has been a truncation, which is a change without rows.
         is_table: whether the format has nothing but whole rows.
         may_clash: whether a new row may come while another still has its id.
         may_repeat: whether some changes may have been applied before, for want of offsets.
@@ -89,6 +90,7 @@ class Journal:
     defaults: Row = field(default_factory=dict)
     pads: bool = False
     has_old_values: bool = False
+    has_truncated: bool = False
     is_table: bool = False
     may_clash: bool = False
     may_repeat: bool = False

@@ -20,11 +20,12 @@ class Moves:
         self._ids, self._id_of, self._journal = ids, operator.itemgetter(*ids), journal
         self._waiting: dict[Any, list[tuple[Change, Row | None]]] = {}  # with the row it was
 
-    def clear(self) -> None:
-        self._waiting.clear()
-
-    def untangled(self, changes: Sequence[Change], is_last: bool) -> Sequence[Change]:
+    def untangled(
+        self, changes: Sequence[Change], truncates: bool, is_last: bool
+    ) -> Sequence[Change]:
         """The same changes, in an order in which no two rows have one id."""
+        if truncates:
+            self._waiting.clear()
         id_of = self._id_of
         found: list[Change] = []
         try:

@@ -15,20 +15,14 @@ def net_of(batch: Batch, ids: tuple[str, ...], spelled: Callable[[Any], Any]) ->
     """`spelled` gives the one spelling of an id. Without ids, the rows are numbered."""
     changes = batch.changes
     if not ids:
-        net = Net(id)
+        net = Net(id, spelled)
         if any(old is not None for old, _, _, _ in changes):
             cause = "updates or deletes a row, but the sketch has no ids to find it by"
             raise SketchValueError(cause, advice="make it with {ids}")
         rows = (new for _, new, _, _ in changes for _ in range(getattr(new, "copies", 1)))
         net.rows = dict(enumerate(rows))
         return net
-    id_of = operator.itemgetter(*ids)
-
-    def key_of(row: Row) -> Any:
-        given = id_of(row)
-        return given if type(given) is int else spelled(given)  # which spares a call
-
-    net = Net(key_of)
+    net = Net(operator.itemgetter(*ids), spelled)
     try:
         are_counts = changes and type(changes[0][0] or changes[0][1]) is Copies
         (net.add_counts if are_counts else net.add_in_order)(changes)
@@ -55,22 +49,23 @@ class Net:
         retracted: rows to be removed only if they are held with these values.
     """
 
-    def __init__(self, key_of: Callable[[Any], Any]) -> None:
-        self._key_of, self.expected = key_of, list[Any]()
+    def __init__(self, id_of: Callable[[Any], Any], spelled: Callable[[Any], Any]) -> None:
+        self._id_of, self._spelled, self.expected = id_of, spelled, list[Any]()
         self.rows, self.moved = dict[Any, Row | None](), dict[Any, Any]()
         self.old_rows: list[Row] = []
         self.retracted: list[Row] = []
 
     def add_in_order(self, changes: Sequence[Change]) -> None:
-        rows, key_of = self.rows, self._key_of
+        rows, id_of, spelled = self.rows, self._id_of, self._spelled
         for old, new, _, _ in changes:
+            given = id_of(old if new is None else new)
+            key = given if type(given) is int else spelled(given)  # which spares a call
             if old is None:
-                rows[key_of(new)] = new
+                rows[key] = new
                 if type(new) is Partial:  # the second half of a change of key
-                    self.moved[key_of(new)] = key_of(new)
+                    self.moved[key] = key
                 continue
-            key = key_of(old if new is None else new)
-            was = key_of(old) if old else key
+            was = key if new is None or not old or id_of(old) == given else spelled(id_of(old))
             if was not in rows:
                 self.expected.append(was)
                 self.old_rows.append(old)
@@ -93,7 +88,11 @@ class Net:
         counts, found = Counter[Any](), {}
         for old, new, _, _ in changes:
             row: Any = old or new
-            content = self._key_of(row), repr(sorted(row.items()))
+            given = self._id_of(row)
+            content = (
+                given if type(given) is int else self._spelled(given),
+                repr(sorted(row.items())),
+            )
             counts[content] += row.copies if old is None else -row.copies
             found[content] = row
         for content, count in counts.items():

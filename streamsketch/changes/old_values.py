@@ -21,7 +21,7 @@ class OldValues:
 
         So an old row with nothing in the sketch's `columns` is believed only if others have more.
         """
-        if journal.is_table or not olds:
+        if not olds:
             return
         used = [name for name in columns if name not in ids] or columns
         least = 1 if ids or len(used) == 1 == len(olds[0]) else 2  # since one may be the key

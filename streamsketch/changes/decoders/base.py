@@ -97,7 +97,8 @@ class Tables(dict[tuple[Any, Any], bool]):
             raise SketchValueError(cause, advice=f"choose one table with {{table}}; {_PARTITIONS}")
         self.chosen = self._cursor.table = name
 
-    def check_truncation(self) -> None:
+    def note_truncation(self) -> None:
+        self._cursor.journal.has_truncated = True
         if self.is_pattern:
             cause = "truncates one of several tables, and does not say which rows that had"
             raise SketchValueError(cause, advice="start a new sketch")

@@ -53,7 +53,7 @@ class Debezium(Decoder):
         changes.append((old, new, messages.locate, number))
         self._deletion = (source, changes[-1]) if op == "d" else None
         if op == "t":
-            self._check_truncation(messages.partition)
+            self._note_truncation(messages.partition)
 
     def _changes_key(self, changes: list[Any], source: Any, new: Any) -> bool:
         """A change of key is a delete and then a create, at one position."""
@@ -147,8 +147,8 @@ class Debezium(Decoder):
         start = {name: value for name, value in start.items() if name != "kafka"}
         return self._tracks.setdefault(stream, self.cursor.track(key, remember, start))
 
-    def _check_truncation(self, partition: str) -> None:
-        self.tables.check_truncation()
+    def _note_truncation(self, partition: str) -> None:
+        self.tables.note_truncation()
         partitions = {key.rpartition(" ")[2] for key in (*self.cursor.offsets, *self.cursor.tracks)}
         if partition and len(partitions) > 1:
             cause = "a truncation has no sure order with the changes in other partitions"

@@ -114,7 +114,7 @@ class Wal2json(Decoder):
                     new = self._with_other_columns(new, types, kind == "insert")
                     self._names = None if type(new) is Partial else names
             elif kind == "truncate":
-                tables.check_truncation()
+                tables.note_truncation()
             elif kind != "delete":
                 raise ValueError(f"its kind is {kind!r}")
             if not old and (kind == "update" or kind == "delete"):
@@ -136,7 +136,7 @@ class Wal2json(Decoder):
             if new.keys() != self._typed:
                 new = self._with_other_columns(new, _types(columns), action == "I")
         elif action == "T":
-            self.tables.check_truncation()
+            self.tables.note_truncation()
         elif action != "D":
             raise ValueError(f"its action is {action!r}")
         if action == "U" or action == "D":

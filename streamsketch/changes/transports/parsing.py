@@ -1,6 +1,7 @@
 """Messages in JSON, parsed one at a time."""
 
 import json
+import operator
 from collections.abc import Iterator, Mapping
 from typing import Any
 
@@ -30,19 +31,25 @@ class Parser:
         return messages._replace(items=self._each(messages))
 
     def _each(self, messages: Messages) -> Iterator[Any]:
-        loads = orjson.loads
-        for number, item in enumerate(messages.items, messages.first):
+        loads, texts = orjson.loads, list(messages.items)
+        rest, end = iter(texts), messages.first + len(texts)
+        for item in rest:
             try:
                 if self._parts or type(item) is dict:
-                    found = self._one(item, messages.locate, number)
+                    yield self._one(item, messages.locate, end - operator.length_hint(rest) - 1)
                 elif type(item) is type(self._head) and item.startswith(self._head):
                     payload = item[len(self._head) :].rstrip()[:-1]
-                    found = {"schema": self._schema, "payload": loads(payload)}
+                    yield {"schema": self._schema, "payload": loads(payload)}
                 elif type(found := loads(item)) is dict and "payload" in found:
                     self._keep_head(item, found)
+                    yield found
+                else:
+                    yield found
+                    if self._head is _NO_HEAD:  # so far they are plain, and the rest may well be
+                        yield from map(loads, rest)
             except orjson.JSONDecodeError:
-                found = self._one(item, messages.locate, number)
-            yield found
+                number = end - operator.length_hint(rest) - 1
+                yield self._one(texts[number - messages.first], messages.locate, number)
 
     def _keep_head(self, item: Any, found: dict[str, Any]) -> None:
         """Most of a message of Debezium's is its schema, which the next one is likely to share."""

@@ -13,7 +13,7 @@ from streamsketch.data.formula.transform import Transform
 from streamsketch.data.names import listed
 from streamsketch.data.opening import open_for
 from streamsketch.data.schema import Schema
-from streamsketch.data.source import Source, block_rows
+from streamsketch.data.source import Pieces, Source, block_rows
 from streamsketch.errors import SketchValueError, warn
 from streamsketch.kernels.types import Flags, Ints
 from streamsketch.values.types import Form
@@ -55,6 +55,7 @@ class ModelRows(Source):
         self.rereadable = raw.rereadable or held is not None
         self.in_files, self.count, self.options = raw.in_files, raw.count, raw.options
         self.weighted, self.first_row = getattr(raw, "weighted", False), raw.first_row
+        self.is_spread, self.lengths = raw.is_spread, raw.lengths
         self._faults: tuple[int, str] = 0, ""  # how many rows have had one, and the first cause
 
     def __str__(self) -> str:
@@ -84,6 +85,14 @@ class ModelRows(Source):
         if count:
             warn(f"no prediction for {count:,} row{'s' * (count > 1)}; in one, {cause}")
 
+    def pieces(self, wanted: Sequence[str]) -> Pieces:
+        """The formula goes to the raw rows, which stay where they are."""
+        if not self.is_spread:
+            return super().pieces(wanted)
+        carried = [name for name in wanted if name not in self.columns]
+        raw = self._raw.pieces(list(dict.fromkeys([*self._schema.columns, *carried])))
+        return raw._replace(openers=(*raw.openers, functools.partial(ModelRows, self._transform)))
+
     def block(self, schema: Schema, start: int, stop: int) -> Block:
         """A stretch of the rows, if the raw source is in memory."""
         raw = self._raw_schema(schema)
@@ -109,21 +118,6 @@ class ModelRows(Source):
             self._faults = count, cause or next(iter(rows.faults))
         own = {"names": self.columns, "numbers": numbers, "categories": {}, "missing": missing}
         return ModelBlock(**vars(block) | own)
-
-
-class ModelPartitions(ModelRows):
-    """The same for a Dask source. The formula goes to the workers, and the rows stay there."""
-
-    @property
-    def lengths(self) -> Sequence[int] | None:
-        return self._raw.lengths
-
-    def pieces(self, wanted: Sequence[str]) -> list[Any]:
-        import dask
-
-        carried = [name for name in wanted if name not in self.columns]
-        raw = self._raw.pieces(list(dict.fromkeys([*self._schema.columns, *carried])))
-        return list(map(dask.delayed(functools.partial(ModelRows, self._transform)), raw))
 
 
 def rows_to_predict(transform: Transform, data: Any, strict: bool = True) -> Source:

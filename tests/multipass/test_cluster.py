@@ -25,6 +25,7 @@ def client():
     [
         {"loss": ss.Quantile(0.7)},
         {"loss": ss.Huber()},
+        {"loss": ss.Tukey()},
         {"method": "sample"},
         {"method": "sample", "conditioner": "rounding"},
         {"method": "sample", "conditioner": ss.SparseCauchySketch, "passes": 3},

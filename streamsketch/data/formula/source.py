@@ -120,7 +120,9 @@ class ModelRows(Source):
         return ModelBlock(**vars(block) | own)
 
 
-def rows_to_predict(transform: Transform, data: Any, strict: bool = True) -> Source:
+def rows_to_predict(
+    transform: Transform, data: Any, strict: bool = True, target: bool = False
+) -> Source:
     """Return the model's columns for raw rows, which need not have the target.
 
     A row with a missing value has NaN.
@@ -131,23 +133,24 @@ def rows_to_predict(transform: Transform, data: Any, strict: bool = True) -> Sou
             order. It is refused if the formula names them in another.
         strict: whether an unknown level, a value beyond a spline's bounds, and a term that is not
             finite are errors. If not, such rows get NaN and one warning.
+        target: whether the rows have the target after all, and it is wanted.
 
     Raises:
         SketchError: if a column is absent.
     """
-    inputs = _inputs(transform)
+    inputs = replace(transform.schema, ids=(), weights=None) if target else _inputs(transform)
     plain = dict.fromkeys(inputs.kinds, "number")
     source = open_for(replace(inputs, **_layout(plain)), data, "X")
     if not source.is_void and (absent := [name for name in plain if not source.has(name)]):
         raise source.lacks(absent)
     names = (name for factor in transform.factors.values() for name in factor.columns.values())
-    if not (source.named or inputs.positional) and [*dict.fromkeys(names)] != [*plain]:
+    if not (source.named or inputs.positional or target) and [*dict.fromkeys(names)] != [*plain]:
         raise SketchValueError(
             f"X has no names, and the formula has {listed(plain)} in another order than the table "
             "had, so its columns may be meant either way",
             advice="give a frame or a dict",
         )
-    return ModelRows(transform, source, with_target=False, strict=strict)
+    return ModelRows(transform, source, with_target=target, strict=strict)
 
 
 def _inputs(transform: Transform) -> Schema:

@@ -127,7 +127,7 @@ def _of_rows(data: Any, empty: "RowSketch", executor: Any, checkpoint: Any) -> "
         empty.insert(source)
         return empty
     scan = filling.scan_for(empty, source)
-    saved = None if checkpoint is None else Checkpoint(checkpoint, scan, repr(empty))
+    saved = None if checkpoint is None else Checkpoint(checkpoint, scan, table_of(empty).as_call())
     found = jobs.rows_of(scan, empty, executor, saved)
     if saved:
         saved.remove()

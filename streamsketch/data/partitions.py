@@ -12,14 +12,16 @@ from streamsketch.data.arrays import as_array
 from streamsketch.data.block import Block
 from streamsketch.data.keys import as_id_array
 from streamsketch.data.schema import Schema
-from streamsketch.data.source import DeclaredLevels, Pieces, Source
+from streamsketch.data.source import DeclaredLevels, Source
 from streamsketch.data.tables import Frame, InMemory, Matrix, is_frame
 from streamsketch.errors import SketchTypeError, SketchValueError
 from streamsketch.values.column import Column
 
 
 class Partitions(Source):
-    is_spread = True
+    """`lengths` are the partitions' numbers of rows, or None if those take a pass to find."""
+
+    lengths: Sequence[int] | None = None
 
     def __init__(self, collection: Any) -> None:
         self._is_array = hasattr(type(collection), "chunks")
@@ -82,7 +84,7 @@ class Partitions(Source):
     def weighted(self) -> bool:
         return "weights" in self._vectors
 
-    def pieces(self, wanted: Sequence[str]) -> Pieces:
+    def pieces(self, wanted: Sequence[str]) -> list[Any]:
         """For each partition, a delayed source that has the `wanted` columns."""
         whole, names = self._collection, None if self.named else self.columns
         if self._is_array:
@@ -97,7 +99,7 @@ class Partitions(Source):
             for what in ("ids", "weights")
         )
         parts = zip(tables, ids, weights, strict=True)
-        return Pieces([dask.delayed(_piece)(*part, names) for part in parts], "dask")
+        return [dask.delayed(_piece)(*part, names) for part in parts]
 
     def read(self, schema: Schema, start: Any = None) -> Iterator[Block]:
         for table in self.tables(schema.columns):
@@ -106,7 +108,7 @@ class Partitions(Source):
     def tables(self, wanted: Sequence[str]) -> Iterator[InMemory]:
         """Bring the partitions here, one at a time."""
         done = 0
-        for delayed in self.pieces(wanted or self.columns).parts:
+        for delayed in self.pieces(wanted or self.columns):
             piece = delayed.compute()
             piece.first_row, done = done, done + piece.count
             yield piece

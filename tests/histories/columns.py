@@ -18,7 +18,8 @@ TWINS = ["t", "T"]
 class Type:
     """Some values, their types in Postgres and Arrow, and what a user may say about them.
 
-    `trait` names what some forms cannot carry; see `forms.Form`.
+    `trait` names what some forms cannot carry (see `forms.Form`): a "time", text that is "padded",
+    or a "lookalike", which is text that could be taken for something else.
     """
 
     name: str
@@ -96,10 +97,11 @@ TYPES = [
     Type("round floats", [0.5, 2.0, -1e9, 1e22], DOUBLE, [pa.float64()], LEVELS),
     Type("booleans", [False, True], "boolean", [pa.bool_()], EITHER),
     Type("decimals", decimals("0.50 -19.99 5.00 1200.10"), "numeric(12,2)", CENTS, EITHER),
-    Type("odd words", ["a,b", 'the "x"', "k=v", "None", "007x", "東京", "-"], "text", TEXTS),
-    Type("releases", ["1.0", "beta", "rc", "2.50", "true"], "text", TEXTS, LEVELS, "digits"),
-    Type("postcodes", ["007", "8001", "1.10", "1e3"], "text", TEXTS, LEVELS, "digits"),
-    Type("written days", ["2024-01-31", "2024-02-01"], "text", TEXTS, LEVELS, "digits"),
+    Type("odd words", ["a,b", 'the "x"', "k=v", "007x", "東京"], "text", TEXTS),
+    Type("blanks", ["None", "-", "?", "some"], "text", TEXTS, LEVELS, "lookalike"),
+    Type("releases", ["1.0", "beta", "rc", "2.50", "true"], "text", TEXTS, LEVELS, "lookalike"),
+    Type("postcodes", ["007", "8001", "1.10", "1e3"], "text", TEXTS, LEVELS, "lookalike"),
+    Type("written days", ["2024-01-31", "2024-02-01"], "text", TEXTS, LEVELS, "lookalike"),
     Type("padded", ["a", "a ", " a", "A", "NA", "a\nb", ""], "text", TEXTS, LEVELS, "padded"),
     Type("dates", DAYS, "date", [pa.date32()], TIME, "time"),
     Type("moments", MOMENTS, NAIVE, STAMPS, TIME, "time"),

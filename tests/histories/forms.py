@@ -147,7 +147,7 @@ def sqlite_query(batch, chance):
 
 def _with_options(path, batch, chance):
     """A file, with the options that its reader needs."""
-    codes = [c.name for c in batch.columns if "digits" in c.traits and c.name not in batch.known]
+    codes = [c.name for c in batch.columns if "lookalike" in c.traits and c.name not in batch.known]
     if codes:
         return Table(path, ReadOptions(categorical=tuple(codes)))
     return chance.choice([path, str(path)])
@@ -179,7 +179,7 @@ def json_lines(batch, chance):
     return _with_options(path, batch, chance)
 
 
-@form(loses=["padded"], blurs=["digits"])
+@form(loses=["padded"], blurs=["lookalike"])
 def files_in_several_formats(batch, chance):
     half, writers = len(batch.rows) // 2, chance.sample([csv_file, json_lines, parquet_file], 2)
     parts = [replace(batch, rows=rows) for rows in (batch.rows[:half], batch.rows[half:]) if rows]

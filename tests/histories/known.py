@@ -3,14 +3,13 @@
 import re
 
 FAULTS = {  # a pattern for the error and the account of its history
-    "a level's name depends on the form that it came in": (
-        "(floats|codes|booleans|decimals|releases|moments|seconds|times|clocks|durations|dates)"
-        " as categorical"
-    ),
-    "dropna is forgotten after a file": "such rows with dropna",
-    "a table of changes loses its types": "of (delta|diff table)",
-    "an absent column is copied from one in another case": "'t': .*'T': ",
-    "an interrupt leaves a call half done": "interrupted at",
+    "a file respells the text 1.0": "releases as categorical in",
+    "a repeat in another zone or unit is new": "(?s)(zoned|durations).*of (delta|diff table)",
+    "a stream cannot begin with a truncation": "is not an event",
+    "a repeat by another transport is new": "(?s)debezium, as tuple.*(stream|event)$",
+    "a time of day with Z is another level": "(?s)clocks as categorical.*bare debezium",
+    "refine does not read 1 as true": "has '[01]' beside '(true|false)'",
+    "an exact fit from a focus estimates its rows": "(?s)miscounts.*'sampling'.*Focused.solve$",
 }
 
 

@@ -28,14 +28,26 @@ class Linear(TableHistory):
 
     def causes(self, rows):
         bare = any(all(row[c.name] is None for c in self.layout.features) for row in rows)
-        return [len(self.usable(rows)) < len(rows) and SKIPPED, bare and "little but its key"]
+        releases = any(column.type.name == "releases" for column in self.layout.features)
+        return [
+            len(self.usable(rows)) < len(rows) and SKIPPED,
+            bare and "little but its key",
+            releases and "has '(1.0|true)' beside '(1.0|true)'",
+        ]
 
     def shard(self, rows):
-        source = self.source(self.batch(rows))()
+        """One that is made alone may name a level otherwise, unless that is plain text."""
+        source = self.source(self.batch(rows))
         if self.usable(rows) == rows and self.maybe():
-            with only_warnings(many_levels(rows, self.layout.features)):
-                return ss.sketch(source, **self.settings)
-        return ss.sketch(source, like=self.sketch)
+            with only_warnings(many_levels(rows, self.layout.features), *self.causes(rows)):
+                alone = ss.sketch(source(), **self.settings)
+            try:
+                self.sketch + alone
+                return alone
+            except ss.SketchError as error:
+                free = [c for c in self.layout.features if not c.is_text or "lookalike" in c.traits]
+                assert any(f"are one level of column {c.name!r}" in str(error) for c in free), error
+        return ss.sketch(source(), like=self.sketch)
 
     def compare(self, rows):
         """Each row comes back, and each level has one column, whatever that is called."""

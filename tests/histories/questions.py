@@ -95,6 +95,7 @@ class Question:
             rank < width and "redundant|empty",
             0 < len(clusters) < 20 and "clusters are too few",
             len(usable) <= width and "only .* rows?|too few",
+            sum(row.get("w", 1) for row in usable) < len(usable) and "weights add up to only",
             many_levels(usable, self.features),
         ]
 

@@ -2,6 +2,7 @@
 
 import math
 import uuid
+from dataclasses import replace
 
 import numpy as np
 
@@ -124,7 +125,7 @@ class Plain(RowHistory):
             assert len(self.sample()) > SMALL / 2, "the sample leaves its room unused"
 
     @step
-    def replace(self):
+    def insert_again(self):
         """Rows come again, changed or not, and an id may come twice in the batch."""
         if self.layout.ids and self.model.rows:
             old = self.chance.choices(self.model.draw_old(self.chance, 5), k=4)
@@ -190,6 +191,10 @@ class Focused(RowHistory):
         self.sketch = self.empty()
         self.note("  of size", self.size)
         self.put(rows)
+
+    def draw_question(self, rows):
+        """It names its features, which would otherwise be those of the focus."""
+        return replace(super().draw_question(rows), exclude=None)
 
     @step
     def solve_the_focus(self):

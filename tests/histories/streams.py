@@ -227,8 +227,8 @@ class Format:
 
 
 TABLE, TYPED = forms.Form(as_table), forms.Form(as_messages)
-UNTYPED = forms.Form(as_messages, blurs=frozenset(["digits", "time"]))
-CONNECTED = forms.Form(as_messages, blurs=frozenset(["digits"]))  # a string may be a decimal
+UNTYPED = forms.Form(as_messages, blurs=frozenset(["lookalike", "time"]))
+CONNECTED = forms.Form(as_messages, blurs=frozenset(["lookalike"]))  # a string may be a decimal
 PARTITIONED = replace(CONNECTED, write=as_partitions)
 FORMATS = [
     Format("debezium", partial(debezium, schemas=True), CONNECTED, truncates=True),

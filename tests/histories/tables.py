@@ -31,12 +31,12 @@ class TableHistory(History):
         self.begin()
 
     def check(self):
-        self.compare(list(self.model.rows.values()))
+        self.compare(rows := list(self.model.rows.values()))
+        self.known |= {name for row in rows for name in row if row[name] is not None}
 
     def record(self, changes):
         for old, new in changes:
             self.model.change(old, new)
-            self.known |= {name for name, value in (new or {}).items() if value is not None}
 
     def batch(self, rows, columns=None, known=None):
         known = self.known if known is None else frozenset(known)

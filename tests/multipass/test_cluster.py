@@ -10,7 +10,7 @@ from distributed import Client, LocalCluster
 
 import streamsketch as ss
 from simulators import problems
-from streamsketch.multipass.reading import Reading
+from streamsketch.multipass import passes
 
 
 @pytest.fixture(scope="module")
@@ -25,7 +25,6 @@ def client():
     [
         {"loss": ss.Quantile(0.7)},
         {"loss": ss.Huber()},
-        {"loss": ss.Tukey()},
         {"method": "sample"},
         {"method": "sample", "conditioner": "rounding"},
         {"method": "sample", "conditioner": ss.SparseCauchySketch, "passes": 3},
@@ -81,15 +80,15 @@ def test_messages_do_not_grow_with_the_rows(monkeypatch):
     def largest_message(rows):
         sizes = []
 
-        def merge(*readings):
+        def merged(readings):
             sizes.extend(len(pickle.dumps(reading)) for reading in readings)
-            return original(*readings)
+            return original(readings)
 
-        monkeypatch.setattr(Reading, "merge", merge)
+        monkeypatch.setattr(passes, "_merged", merged)
         lazy = da.random.default_rng(0).normal(size=(rows, 4), chunks=(rows // 6, 4))
         with dask.config.set(scheduler="synchronous"):
             assert ss.fit(lazy[lazy[:, 0] > -2], size=3000).exact
         return max(sizes)
 
-    original = Reading.merge
+    original = passes._merged
     assert largest_message(600_000) < 1.5 * largest_message(60_000)

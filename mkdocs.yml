@@ -58,6 +58,7 @@ nav:
       - changelog.md
   - Guides:
       - guides/choosing.md
+      - guides/which-loss.md
       - guides/large-file.md
       - guides/exact-fits.md
       - guides/changing-tables.md
@@ -74,6 +75,7 @@ nav:
       - methods/linear-sketch.md
       - methods/accuracy.md
       - methods/uncertainty.md
+      - methods/tukey.md
       - methods/benchmarks.md
       - bibliography.md
   - Reference:

@@ -28,6 +28,7 @@ LOSSES = {
     ),
     "fair": LossName("Fair", "[:C]", "like huber, with a gradual turn"),
     "l1l2": LossName("L1L2", "", "quadratic below about 1, then linear"),
+    "tukey": LossName("Tukey", "[:E]", "ignores wild rows, even in the features; E is 0.95"),
     "topk": LossName("TopK", ":K", "the K largest absolute residuals"),
     "summix": LossName("SumMix", ":C", "the l2 norm plus C times the l1 norm"),
     "maxmix": LossName("MaxMix", ":C", "the larger of the l2 norm and C times the l1 norm"),

@@ -29,7 +29,7 @@ PUBLIC = {
     "sketches.linear.sampler": "L1Sampler",
     "models": (
         "BoxNorm Fair Fit Huber KSupport L1 L1L2 Lasso Loss Lp MaxMix Orlicz Quantile Ridge "
-        "SumMix SymmetricNorm TopK"
+        "SumMix SymmetricNorm TopK Tukey"
     ),
 }
 # The other classes whose objects a user may get hold of.

@@ -5,7 +5,6 @@ import json
 import logging
 import os
 import time
-from dataclasses import dataclass, field
 from typing import Any, BinaryIO
 
 from xxhash import xxh3_128_hexdigest
@@ -16,36 +15,13 @@ from streamsketch.data.drafts import clear_drafts
 from streamsketch.data.scan import Scan
 from streamsketch.data.tally import Tally
 from streamsketch.errors import SketchError, SketchValueError, warn
+from streamsketch.parallel.sharing import Job
 from streamsketch.sketches import fileformat
 from streamsketch.sketches.loading import from_bytes
 
 MAGIC = b"streamsketch checkpoint "
 _FIRST_LINE = MAGIC + b"2\n"
 _note = logging.getLogger("streamsketch").info
-
-
-@dataclass
-class Job:
-    """A sketch of part of a source, and what is left to read.
-
-    The source is split into `parts`, and `finished` lists the pieces that are in `sketch`. One more
-    may be in it up to a block's `resume`: `started`. `tally` is the account of all those rows.
-    """
-
-    sketch: Any
-    parts: int = 0
-    finished: list[int] = field(default_factory=list)
-    started: tuple[int, Any] | None = None
-    tally: Tally = field(default_factory=Tally)
-
-    def start_of(self, piece: int) -> Any:
-        return self.started[1] if self.started and self.started[0] == piece else None
-
-    def finish(self, piece: int, tally: Tally) -> None:
-        self.finished.append(piece)
-        self.tally += tally
-        if self.start_of(piece):
-            self.started = None
 
 
 class Checkpoint:

@@ -12,9 +12,10 @@ from streamsketch.data.tables import is_frame
 from streamsketch.errors import SketchTypeError
 from streamsketch.models import Fit, Loss, Penalty, routes
 from streamsketch.models.spec import DEFAULT_LOSS, ModelSpec, WeightType
-from streamsketch.multipass.passes import Passes, Spread
+from streamsketch.multipass.passes import Passes
 from streamsketch.multipass.pilot import SURVEY_ROWS
 from streamsketch.multipass.plan import Effort, Plan
+from streamsketch.parallel.runner import over_pieces
 
 
 class _Options(TypedDict, total=False):
@@ -138,7 +139,7 @@ def fit(
     )
     is_one_pass = method == "sample" and passes == 1 and cluster is None
     with open_source(source, ids=cluster if isinstance(cluster, str) else None) as opened:
-        spec, choice = spec.on(opened, over_pieces=_over_pieces)
+        spec, choice = spec.on(opened, over_pieces=over_pieces)
         most_held = None if is_one_pass else size or SURVEY_ROWS
         return spec.as_asked(Plan(passes_over(choice, spec, most_held), effort).fits())
 
@@ -160,14 +161,4 @@ def passes_over(choice: Choice, spec: ModelSpec, most_held: int | None) -> Passe
                 "it is called, or make one pass with ss.sketch(source).solve()"
             )
         )
-    if not hasattr(scan.source, "pieces"):
-        return Passes(choice, spec)
-    from streamsketch.parallel.pieces import piece_lengths
-
-    return Passes(choice, spec, Spread(_over_pieces, piece_lengths(scan)))
-
-
-def _over_pieces(*job: Any) -> Any:
-    from streamsketch.parallel.pieces import over_pieces
-
-    return over_pieces(*job)
+    return Passes(choice, spec, over_pieces)

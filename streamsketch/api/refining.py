@@ -14,7 +14,7 @@ from streamsketch.data.opening import open_for
 from streamsketch.data.schema import Schema
 from streamsketch.data.source import Source
 from streamsketch.errors import SketchError
-from streamsketch.models import routes
+from streamsketch.models import Loss, routes
 from streamsketch.models.spec import ModelSpec
 from streamsketch.multipass.passes import Passes
 from streamsketch.multipass.pilot import SURVEY_ROWS, Pilot
@@ -50,11 +50,15 @@ def refine(
         choice = _choice_for(schema, opened, response, chosen, weights, spec.dropna)
         spec = replace(spec, exclude=(), baselines=spec.baselines_in(schema))
         rows, pilot = passes_over(choice, spec, size or SURVEY_ROWS), None
-        # A threshold that is set from the pilot would carry a stale sketch into the answer.
-        if method == "exact" and all(e.has_exact_route and not e.needs_scale for e in spec.losses):
+        if method == "exact" and all(map(_may_start_anywhere, spec.losses)):
             with suppress(SketchError):  # the sketch is empty, or has negative counts
                 pilot = _sketched_pilot(schema, coreset(), rows, response, chosen)
         return spec.as_asked(Plan(rows, effort).fits(pilot))
+
+
+def _may_start_anywhere(loss: Loss) -> bool:
+    """A threshold or a local minimum that a stale sketch had chosen would be in the answer."""
+    return loss.has_exact_route and loss.convex and not loss.needs_scale
 
 
 def _choice_for(

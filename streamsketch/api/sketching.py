@@ -115,18 +115,19 @@ def _empty_rows(like: Any) -> "RowSketch":
 
 
 def _of_rows(data: Any, empty: "RowSketch", executor: Any, checkpoint: Any) -> "RowSketch":
+    from streamsketch.parallel.building import inserted
     from streamsketch.sketches.rows import filling
 
-    if hasattr(type(data), "__dask_graph__") and checkpoint is None:
-        from streamsketch.parallel.cluster import rows_of_partitions
-
-        return rows_of_partitions(data, empty)
-    source = open_rows(data, table_of(empty).options, table_of(empty).settings.ids)
+    table = table_of(empty)
+    is_bag = hasattr(type(data), "foldby") and checkpoint is None
+    source: Any = data if is_bag else open_rows(data, table.options, table.settings.ids)
+    if is_bag or (source.is_spread and checkpoint is None):
+        return inserted(source, empty)
     if not source.in_files and checkpoint is None:
         empty.insert(source)
         return empty
     scan = filling.scan_for(empty, source)
-    saved = None if checkpoint is None else Checkpoint(checkpoint, scan, repr(empty))
+    saved = None if checkpoint is None else Checkpoint(checkpoint, scan, table_of(empty).as_call())
     found = jobs.rows_of(scan, empty, executor, saved)
     if saved:
         saved.remove()

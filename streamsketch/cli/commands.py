@@ -191,6 +191,8 @@ def make_parser() -> argparse.ArgumentParser:
     sub.add_argument("fit", metavar="FIT", help="what fit --json or solve --json printed")
     sub.add_argument("files", nargs="+", metavar="FILE", help=_FILES)
     sub.add_argument("--id", metavar="COL", help="a column of keys to print beside the predictions")
+    meaning = "for a tukey fit of rows with the target, also print how much each counts"
+    sub.add_argument("--robustness-weights", action="store_true", help=meaning)
     sub.add_argument("--formula", help="the fit's own, which is never run from its file")
     _reading(sub)
     return parser

@@ -19,10 +19,11 @@ from streamsketch.data.block import Block
 from streamsketch.errors import SketchValueError
 from streamsketch.kernels.types import Floats
 from streamsketch.loss_names import loss_text
+from streamsketch.models.findings import Findings
 from streamsketch.models.fit import findings_of
 from streamsketch.models.fit_files import from_json, load_fit
 from streamsketch.models.fit_record import LARGEST_BYTES
-from streamsketch.models.prediction import predictions, rows_for
+from streamsketch.models.prediction import check_robustness, predictions, rows_for, weights_in
 from streamsketch.terminal import printable
 
 # A spreadsheet may skip spaces, control characters and a byte-order mark before the sign.
@@ -41,17 +42,30 @@ def predict(args: Namespace) -> None:
     header = [f"prediction {loss_text(fit.loss)}" for fit in fits] if fits[1:] else ["prediction"]
     if len(set(header)) < len(header):
         header = [f"prediction {k + 1}" for k in range(len(fits))]
+    if weighed := args.robustness_weights:
+        for fit in fits:
+            check_robustness(fit)
+        header += [name.replace("prediction", "weight") for name in header]
     ids = id_columns(files, args) or ()
     header[:0] = [name if name not in header else "id" for name in ids]
     source = (
-        rows_for(fits, files, strict=False) if any(fit.design.formula for fit in fits) else files
+        rows_for(fits, files, False, weighed) if any(fit.design.formula for fit in fits) else files
     )
-    parts = _columns(predictions(fits, source, ids, strict=False), len(ids))
+    found = predictions(fits, source, ids, strict=False, target=weighed)
+    parts = _columns(_with_weights(found, fits) if weighed else found, len(ids))
     with contextlib.nullcontext() if sys.stdout.isatty() else reading(files):
         if args.json:
             _write_json(header, parts)
         else:
             _write_csv(header, parts, len(ids))
+
+
+def _with_weights(
+    found: Iterable[tuple[Block, Floats]], fits: list[Findings]
+) -> Iterator[tuple[Block, Floats]]:
+    for block, values in found:
+        weights = [weights_in(block, *pair) for pair in zip(fits, values, strict=True)]
+        yield block, np.vstack([values, *weights])
 
 
 def _columns(found: Iterable[tuple[Block, Floats]], ids: int) -> Iterator[list[list[Any]]]:

@@ -80,7 +80,7 @@ def _plan(args: Namespace) -> tuple[Files, Scan, Callable[[Any, Any], Stored], A
 
     files = files.united()
     empty, scan = rows.plan(files, like, args)
-    return files, scan, partial(jobs.rows_of, scan, empty), repr(empty)
+    return files, scan, partial(jobs.rows_of, scan, empty), table_of(empty).as_call()
 
 
 def _reading_like(

@@ -28,7 +28,7 @@ def _scanner(whole: Any, member: Any, columns: list[str], rows: int) -> Any:
     if member is not whole:
         member = ds.UnionDataset(whole.schema, [member])
         # What `whole.filter(...)` has asked for, which Arrow shows in no other way.
-        settings["filter"] = whole._scan_options.get("filter")
+        settings["filter"] = whole._scan_options.get("filter")  # noqa: SLF001
     return member.scanner(**settings)
 
 

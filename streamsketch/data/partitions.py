@@ -12,16 +12,14 @@ from streamsketch.data.arrays import as_array
 from streamsketch.data.block import Block
 from streamsketch.data.keys import as_id_array
 from streamsketch.data.schema import Schema
-from streamsketch.data.source import DeclaredLevels, Source
+from streamsketch.data.source import DeclaredLevels, Pieces, Source
 from streamsketch.data.tables import Frame, InMemory, Matrix, is_frame
 from streamsketch.errors import SketchTypeError, SketchValueError
 from streamsketch.values.column import Column
 
 
 class Partitions(Source):
-    """`lengths` are the partitions' numbers of rows, or None if those take a pass to find."""
-
-    lengths: Sequence[int] | None = None
+    is_spread = True
 
     def __init__(self, collection: Any) -> None:
         self._is_array = hasattr(type(collection), "chunks")
@@ -84,7 +82,7 @@ class Partitions(Source):
     def weighted(self) -> bool:
         return "weights" in self._vectors
 
-    def pieces(self, wanted: Sequence[str]) -> list[Any]:
+    def pieces(self, wanted: Sequence[str]) -> Pieces:
         """For each partition, a delayed source that has the `wanted` columns."""
         whole, names = self._collection, None if self.named else self.columns
         if self._is_array:
@@ -99,7 +97,7 @@ class Partitions(Source):
             for what in ("ids", "weights")
         )
         parts = zip(tables, ids, weights, strict=True)
-        return [dask.delayed(_piece)(*part, names) for part in parts]
+        return Pieces([dask.delayed(_piece)(*part, names) for part in parts], "dask")
 
     def read(self, schema: Schema, start: Any = None) -> Iterator[Block]:
         for table in self.tables(schema.columns):
@@ -108,7 +106,7 @@ class Partitions(Source):
     def tables(self, wanted: Sequence[str]) -> Iterator[InMemory]:
         """Bring the partitions here, one at a time."""
         done = 0
-        for delayed in self.pieces(wanted or self.columns):
+        for delayed in self.pieces(wanted or self.columns).parts:
             piece = delayed.compute()
             piece.first_row, done = done, done + piece.count
             yield piece

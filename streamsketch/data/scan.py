@@ -3,7 +3,7 @@
 import copy
 import itertools
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from typing import Any, Literal
 
@@ -27,6 +27,9 @@ from streamsketch.values.types import Type, widened
 # What to do with a row that has a missing value. Under "refuse", NaN is left for the kernels to
 # find, since they look at every number anyway.
 Gaps = Literal["refuse", "skip", "keep"]
+Merge = Callable[[Any, Any], Any]  # adds to the result of some pieces that of the next ones
+# Makes a pass: it returns the total of some work on the scan of each piece of a source.
+OverPieces = Callable[["Scan", Callable[["Scan"], Any], Merge], Any]
 _PROBED = 1 << 15
 
 
@@ -39,6 +42,8 @@ class Scan:
         guessed: the categories that nobody declared to be such, each with whether it is in use
             only because no columns were chosen.
         tally: the account of the latest pass, so far.
+        lengths: the rows that it gives of each piece of a spread source, once they are known.
+        piece, start: if it reads a piece, the number of that and of the first row that it gives.
     """
 
     def __init__(
@@ -52,6 +57,8 @@ class Scan:
         self.source, self.schema, self.guessed, self.grows = source, schema, guessed or {}, grows
         self.gaps = gaps or ("skip" if schema.dropna or source.in_files else "refuse")
         self.tally, self._known = Tally(), schema.levels
+        known = source.lengths if self.gaps != "skip" else None
+        self.lengths, self.piece, self.start = dict(enumerate(known or ())), 0, 0
         self._types: dict[str, Type | None] = {}  # of the columns that are more than numbers
         self._begun: Iterator[Block] | None = None
         self._held: list[Block] | None = None
@@ -66,10 +73,16 @@ class Scan:
     def rereadable(self) -> bool:
         return self.source.rereadable or self._held is not None
 
+    @property
+    def needs_counting(self) -> bool:
+        """Whether the rows have their true numbers only after a pass has counted the pieces."""
+        return self.source.is_spread and not self.lengths
+
     def of(self, piece: Any) -> "Scan":
         """The same reading of a piece of the source, or of None for one that is yet to come."""
         scan = copy.copy(self)
         scan.source, scan.tally, scan._begun, scan._held = piece, Tally(), None, None
+        scan.lengths = {}
         return scan
 
     def look_ahead(self, rows: int, nbytes: float = np.inf) -> bool:
@@ -175,6 +188,11 @@ class Scan:
         return SketchValueError(
             f"{self.source} has " + (f"no row to use: {skipped}" if skipped else "no rows")
         )
+
+
+def in_one_piece(scan: Scan, work: Callable[[Scan], Any], merge: Merge) -> Any:
+    """The `OverPieces` of a source that is known to be here."""
+    return work(scan)
 
 
 def _handed_over(blocks: list[Block]) -> Iterator[Block]:

@@ -2,7 +2,7 @@
 
 import copy
 from abc import ABC, abstractmethod
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
@@ -30,6 +30,22 @@ class DeclaredLevels(NamedTuple):
     is_ordered: bool
 
 
+class Pieces(NamedTuple):
+    """The parts of a source, over which `parallel.runner` maps a job.
+
+    Attributes:
+        parts: sources by their numbers, or else what the `engine` has for its partitions.
+        engine: the name of the library on whose machines they lie, if any.
+        openers: there, these make a source of a partition, one after the other.
+        expected: how many there were in the last pass, if any.
+    """
+
+    parts: Any
+    engine: str | None = None
+    openers: tuple[Callable[[Any], Any], ...] = ()
+    expected: int | None = None
+
+
 class Source(ABC):
     """Anything that yields blocks.
 
@@ -39,9 +55,11 @@ class Source(ABC):
         rereadable: whether it can be read more than once.
         in_memory: whether a pass costs little more than arithmetic, and cannot change meanwhile.
         in_files: whether it is files, whose incomplete rows are always skipped.
+        is_spread: whether its `pieces` lie on the machines of an engine.
         of_records: whether its rows are dicts, in which a key that is absent is a missing value.
         count: the number of its rows, if that is known without a pass.
-        first_row: the number of its first row, if it is a piece of a source in memory.
+        lengths: likewise, those of its pieces, if it is spread.
+        first_row: the number of its first row, if it is a piece of a source that is not files.
         options: how its cells are read.
         skipped: the rows that its latest whole pass left out.
     """
@@ -49,8 +67,9 @@ class Source(ABC):
     columns: tuple[str, ...]
     labels: Sequence[Any] = ()
     named = rereadable = True
-    in_memory = in_files = of_records = False
+    in_memory = in_files = is_spread = of_records = False
     count: int | None = None
+    lengths: Sequence[int] | None = None
     first_row = 0
     options = ReadOptions()
     skipped = Skipped()
@@ -112,6 +131,10 @@ class Source(ABC):
     def split(self, parts: int) -> Sequence["Source"]:
         """Up to `parts` picklable sources that together give each row once, in order."""
         return [self]
+
+    def pieces(self, wanted: Sequence[str]) -> Pieces:
+        """The source where it lies. Only the `wanted` columns are needed."""
+        return Pieces({0: self})
 
     def with_usual(self, usual: ReadOptions) -> "Source":
         """This source, read as like ones were wherever it leaves doubt."""

@@ -36,6 +36,9 @@ class _CheckedFiles(IndexDataCacheFile):
         with super()._open_for_write(path) as file:
             file.write(content.getvalue() + _MARK + xxh3_64_digest(content.getvalue()))
 
+    def has_entries(self) -> bool:
+        return bool(self._load_index())
+
     def _load_index(self) -> Any:
         _check(self._index_path)
         return super()._load_index()
@@ -62,7 +65,7 @@ class _ForgivingCache(FunctionCache):
     def has_code(self) -> bool:
         """Whether the function has been saved for any types. Loading it takes far longer."""
         try:
-            return bool(self._cache_file._load_index())
+            return self._cache_file.has_entries()
         except Exception:
             return False
 

@@ -6,6 +6,7 @@ from streamsketch.models.losses.loss import L1, Loss, PinballLoss, Quantile, che
 from streamsketch.models.losses.norms import BoxNorm, KSupport, MaxMix, SumMix, TopK
 from streamsketch.models.losses.penalties import Lasso, Penalty, Ridge
 from streamsketch.models.losses.smooth import L1L2, Fair, Huber, Lp, SmoothLoss
+from streamsketch.models.losses.tukey import Tukey
 from streamsketch.models.sample import Sample
 from streamsketch.models.solution import Solution, minimize
 from streamsketch.models.solvers.scale import weighted_quantile
@@ -33,6 +34,7 @@ __all__ = [
     "SumMix",
     "SymmetricNorm",
     "TopK",
+    "Tukey",
     "checked_loss",
     "minimize",
     "weighted_quantile",

@@ -17,7 +17,8 @@ from streamsketch.models.solution import Solution
 from streamsketch.models.spec import ModelSpec
 
 EXACT_LOSSES = (
-    "only L1, Quantile, Huber, Fair, L1L2 and Lp with a finite p have an exact fit on large data"
+    "only L1, Quantile, Huber, Fair, L1L2, Tukey and Lp with a finite p have an exact fit on "
+    "large data"
 )
 
 
@@ -74,8 +75,8 @@ def concluded(
 
 def _assessor(spec: ModelSpec, estimate: Estimate) -> Assessor:
     exact = bool(estimate.exact and estimate.solution.converged)
-    are_copies = spec.weight_type == "frequency"
-    return Assessor(estimate.solution, estimate.sample, exact, are_copies, estimate.pseudo_r2)
+    rows = estimate.solution, estimate.sample, estimate.design.features
+    return Assessor(*rows, exact, spec.are_copies, estimate.pseudo_r2, estimate.remarks)
 
 
 def _findings(spec: ModelSpec, estimate: Estimate, assessor: Assessor) -> Findings:
@@ -97,7 +98,6 @@ def _findings(spec: ModelSpec, estimate: Estimate, assessor: Assessor) -> Findin
         estimate.skipped,
         spec.weight_type,
         sample.mean_copies,
-        estimate.remarks,
         len(sample.target) if estimate.is_embedded else None,
     )
 
@@ -123,6 +123,8 @@ def warn_of(estimate: Estimate) -> None:
     solution, loss = estimate.solution, estimate.solution.loss
     if solution.redundant:
         warn(_redundancy(estimate))
+    if solution.start is not None and (doubt := _doubt_of_scale(estimate)):
+        warn(doubt)
     if not solution.converged:
         warn(f"the solver for {loss!r} did not converge, so the fit may not be the optimum")
     if not (estimate.exact or estimate.is_embedded) and (caveat := loss.caveat(_weight(estimate))):
@@ -130,6 +132,19 @@ def warn_of(estimate: Estimate) -> None:
         if loss.has_exact_route:
             advice = "a second pass over the data does better: see {fit}, or {refine}"
         warn(caveat, advice=advice)
+
+
+def _doubt_of_scale(estimate: Estimate) -> str | None:
+    solution, count = estimate.solution, estimate.sample.count
+    size = len(solution.coef) - len(solution.redundant)
+    if count <= 2 * size:
+        return f"{count:,.0f} rows are too few to tell the bad ones, with {size:,} coefficients"
+    if getattr(solution.loss, "scale", None) == 0:
+        return (
+            f"{1 - (solution.ignored or 0):.0%} of the rows lie exactly on one plane, so the scale "
+            "is 0 and any other row is ignored"
+        )
+    return None
 
 
 def _redundancy(estimate: Estimate) -> str:

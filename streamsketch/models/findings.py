@@ -22,7 +22,6 @@ class Findings:
 
     Attributes:
         mean_weight: that of the rows that have any.
-        remarks: sentences for the summary, from the route.
         embedding_rows: the size of the embedding that was fitted in place of rows, if one was.
     """
 
@@ -40,7 +39,6 @@ class Findings:
     skipped: int = 0
     weight_type: str = "frequency"
     mean_weight: float = 1.0
-    remarks: tuple[str, ...] = ()
     embedding_rows: int | None = None
 
     @property

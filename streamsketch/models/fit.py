@@ -17,7 +17,8 @@ from streamsketch.models import pickling, report
 from streamsketch.models.estimate import Clustering, Estimate, concluded, warn_of
 from streamsketch.models.findings import Findings
 from streamsketch.models.fit_record import to_json
-from streamsketch.models.prediction import predicted, predicted_with_errors
+from streamsketch.models.losses.tukey import Tukey
+from streamsketch.models.prediction import predicted, predicted_with_errors, robustness_weights
 from streamsketch.models.spec import ModelSpec
 from streamsketch.models.summary import Summary, critical_value, p_values, ratios
 from streamsketch.pickles import Record, Recorded
@@ -47,7 +48,8 @@ class Fit(Recorded):
         penalty: the `Lasso` or `Ridge` that was added to it, or None.
         cost: the loss over all the data, without the penalty. It is an estimate unless `exact`.
         rows: the total weight of the data, likewise; with sampling weights, the number of rows.
-        exact: whether this is known to be the optimum of all the data.
+        exact: whether this is known to be the optimum of all the data; under `Tukey`, a
+            local one.
         converged: whether the solver finished.
         passes: how often the data was read.
         skipped: the rows that were left out for a missing value.
@@ -133,6 +135,27 @@ class Fit(Recorded):
         critical = self._critical_value(alpha)
         values, errors = predicted_with_errors(self._current(), X, true_or_false(strict, "strict"))
         return np.column_stack([values - critical * errors, values + critical * errors])
+
+    @property
+    def scale(self) -> float | None:
+        """Under `Tukey`, a robust standard deviation of the errors; under other losses None."""
+        return self.loss.scale if isinstance(self.loss, Tukey) else None
+
+    def robustness_weights(self, source: Any, *, strict: bool = True) -> Floats:
+        """Return how much each row counts in a `Tukey` fit: from 1 on it, to 0 if it is ignored.
+
+        Args:
+            source: any rows with the features and the target. An array is laid out like the one
+                that was fitted, or else has the features and then the target.
+            strict: as for `predict`.
+
+        Returns:
+            A weight for each row, or NaN for one with a missing value.
+
+        Raises:
+            SketchError: as `predict` does, or if the loss is another.
+        """
+        return robustness_weights(self._current(), source, true_or_false(strict, "strict"))
 
     @property
     def sketch_error(self) -> Floats:

@@ -76,10 +76,11 @@ def described(fit: Findings, number: Callable[[float], Any] = float) -> dict[str
     occasional = {
         "why_no_errors": assessment.why_no_errors,
         "pseudo_r2_estimated": assessment.is_r2_estimated,
-        "remarks": list(fit.remarks),
+        "remarks": list(assessment.remarks),
         "embedding_rows": fit.embedding_rows,
     }
     record |= {key: value for key, value in occasional.items() if value}
+    record |= {} if fit.loss.convex else {"scale": getattr(fit.loss, "scale", None)}
     return record | {"schema": design.schema.to_record(in_full=True)}
 
 
@@ -179,6 +180,7 @@ def restored(record: Any, is_trusted: bool = False) -> Findings:
         "it was saved without one" if share is None else number("pseudo_r2", share),
         bool(record.get("pseudo_r2_estimated")),
         _null_vector(record.get("null_vector"), lead + len(features)),
+        tuple(_names(record, "remarks")),
     )
     return Findings(
         _design(record, features, lead),
@@ -195,7 +197,6 @@ def restored(record: Any, is_trusted: bool = False) -> Findings:
         int(record.get("skipped", 0)),
         str(record.get("weight_type", "frequency")),
         float(record.get("mean_weight") or 1),
-        tuple(_names(record, "remarks")),
         int(record.get("embedding_rows", 0)) or None,
     )
 

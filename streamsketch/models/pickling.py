@@ -66,6 +66,7 @@ def from_old_state(state: dict[str, Any]) -> Findings:
         state["_pseudo_r2"],
         sample.unexplained is not None,
         None if vector is None else vector[order],
+        tuple(state.get("_remarks", ())),
     )
     if "_size" in state:
         assessment = of_mixtures(solution, assessment.null_vector)
@@ -75,7 +76,6 @@ def from_old_state(state: dict[str, Any]) -> Findings:
         design=replace(design, weights=state["_weights"], **formula),
         assessment=assessment,
         mean_weight=state["_mean_weight"],
-        remarks=tuple(state.get("_remarks", ())),
         embedding_rows=state.get("_size"),
     )
 

@@ -9,26 +9,29 @@ import numpy as np
 from streamsketch.data.block import Block
 from streamsketch.data.choosing import scan_for
 from streamsketch.data.names import listed, shown
-from streamsketch.data.opening import open_for
+from streamsketch.data.opening import open_for, open_source
 from streamsketch.data.schema import Term
 from streamsketch.data.source import Source, block_rows
 from streamsketch.errors import SketchValueError, warn
 from streamsketch.kernels.types import Flags, Floats
+from streamsketch.models.design import Design
 from streamsketch.models.findings import Findings
+from streamsketch.models.losses.tukey import Tukey
 from streamsketch.models.solvers.span import are_outside
 from streamsketch.values.types import Kind
 
+_ON_THE_PLANE = 1e-11  # of the terms of a residual, for a fit whose scale is 0
 _LENIENT = "with {strict:False} such rows get NaN"
 _UNDETERMINED = "unlike all the fitted rows, as when no row had that combination of levels"
 
 
-def rows_for(fits: Sequence[Findings], X: Any, strict: bool) -> Source:
-    """The source of the features of some fits, which share a formula or have none."""
+def rows_for(fits: Sequence[Findings], X: Any, strict: bool, target: bool = False) -> Source:
+    """The source of the features, and of the `target`, of fits with one formula or none."""
     first = fits[0]
     if any(fit.design.formula != first.design.formula for fit in fits):
         raise SketchValueError("the fits have different formulas")
     if first.design.formula is None:
-        return open_for(first.design.inputs, X, "X")
+        return _with_target(first.design, X) if target else open_for(first.design.inputs, X, "X")
     if any(fit.design.transform is None for fit in fits):
         raise SketchValueError(
             f"the fit has the formula {first.design.formula!r}, which is code, and so is never run "
@@ -44,7 +47,16 @@ def rows_for(fits: Sequence[Findings], X: Any, strict: bool) -> Source:
             advice="predict from one fit at a time, or from rows that can be read again",
         )
     transform: Any = first.design.transform
-    return rows_to_predict(transform, X, strict)
+    return rows_to_predict(transform, X, strict, target)
+
+
+def _with_target(design: Design, X: Any) -> Source:
+    schema = design.schema.with_names([*design.features, design.target])
+    if schema.positional:  # whose names are the places in the fitted array
+        source = open_source(X, schema.options)
+        if all(map(source.has, schema.kinds)):
+            return source
+    return open_for(schema, X, "the source")
 
 
 def _have_the_same_columns(fits: Sequence[Findings]) -> bool:
@@ -84,12 +96,40 @@ def predicted_with_errors(fit: Findings, X: Any, strict: bool) -> Floats:
     return np.hstack(parts)
 
 
+def robustness_weights(fit: Findings, X: Any, strict: bool) -> Floats:
+    check_robustness(fit)
+    with rows_for([fit], X, strict, target=True) as source:
+        found = predictions([fit], source, strict=strict, target=True)
+        return np.concatenate([[], *(weights_in(block, fit, values) for block, (values,) in found)])
+
+
+def check_robustness(fit: Findings) -> None:
+    if not isinstance(fit.loss, Tukey):
+        raise SketchValueError(f"only a Tukey fit has robustness weights, not one of {fit.loss!r}")
+
+
+@np.errstate(all="ignore")
+def weights_in(block: Block, fit: Findings, values: Floats) -> Floats:
+    """The robustness weights of a block that has the target, from its predicted `values`."""
+    assert isinstance(fit.loss, Tukey)
+    target = block.column(block.names.index(fit.design.target))
+    residuals = target - values
+    if not fit.loss.scale:
+        residuals[np.abs(residuals) <= _ON_THE_PLANE * (np.abs(target) + abs(fit.intercept))] = 0
+    return np.where(np.isnan(residuals), np.nan, fit.loss.weights(residuals))
+
+
 def predictions(
-    fits: Sequence[Findings], source: Source, ids: tuple[str, ...] = (), strict: bool = True
+    fits: Sequence[Findings],
+    source: Source,
+    ids: tuple[str, ...] = (),
+    strict: bool = True,
+    target: bool = False,
 ) -> Iterator[tuple[Block, Floats]]:
     """Yield each block with a row of values for each fit. NaN stands for no prediction.
 
-    A level that a fit knows nothing of is an error if `strict`, and else draws a warning.
+    A level that a fit knows nothing of is an error if `strict`, and else draws a warning. The
+    blocks have the `target` too, if that is asked for.
     """
     schema = fits[0].design.inputs
     if ids or len(fits) > 1:
@@ -97,6 +137,11 @@ def predictions(
         schema = replace(
             fits[0].design.schema.with_names(list(features)), ids=ids, ids_as_written=True
         )
+    if target:
+        name = fits[0].design.target
+        is_time = name in schema.options.numeric and source.has(name) and source.holds_times(name)
+        own: dict[str, Kind] = {name: "time" if is_time else "number"}
+        schema = replace(schema, kinds={**schema.kinds, **own}, terms=(*schema.terms, Term(name)))
     scan = scan_for(schema, source, gaps="keep", grows=False)
     # A column with only a baseline has no term, but its other levels are unknown all the same.
     others = {

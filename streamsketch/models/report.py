@@ -39,6 +39,7 @@ def summary(fit: Findings) -> Summary:
     facts = [
         f"Loss:   {_objective(fit)}",
         *rows,
+        *([] if fit.loss.convex else [f"Scale:  {about}{getattr(fit.loss, 'scale', 0):,.6g}"]),
         f"Cost:   {about}{fit.cost:,.6g}",
         f"Fit:    {_status(fit)}, {how}",
     ]
@@ -63,7 +64,7 @@ def _notes(fit: Findings) -> list[str]:
         notes.append(f"Pseudo R-squared: {about}{round(share, 3) + 0.0:.3f}.")
     if design.formula:
         notes.append(f"Formula: {design.formula}")
-    notes += fit.remarks
+    notes += assessment.remarks
     if design.baselines:
         notes.append(f"Baseline levels: {', '.join(design.baselines)}.")
     return notes

@@ -1,7 +1,7 @@
 """The small weighted regression problem, for any loss."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -12,8 +12,10 @@ from streamsketch.errors import SketchValueError
 from streamsketch.kernels.types import Floats
 from streamsketch.models.losses.loss import L1, Loss, checked_loss
 from streamsketch.models.losses.penalties import Penalty, checked_penalty
+from streamsketch.models.losses.tukey import Tukey, mm_estimate
 from streamsketch.models.sample import Sample
 from streamsketch.models.solvers.basis import rounding
+from streamsketch.models.solvers.bisquare import Point, snapped
 from streamsketch.models.solvers.design_matrix import DesignMatrix
 from streamsketch.models.solvers.levels import reduced_matrix
 
@@ -27,6 +29,9 @@ class Solution:
 
     `redundant` lists the columns that are empty or spanned by earlier ones; their coef is 0.
     Under a penalty there are none, since it decides among the fits that predict alike.
+
+    Under `Tukey`, `ignored` is the share of the weight that lies beyond the threshold, and `start`
+    is the S-estimate, if that gave the scale.
     """
 
     coef: Floats
@@ -35,6 +40,8 @@ class Solution:
     converged: bool
     redundant: tuple[int, ...] = ()
     penalty: Penalty | None = None
+    ignored: float | None = None
+    start: Floats | None = None
 
 
 def minimize(
@@ -83,21 +90,36 @@ def minimize_matrix(
     weights: Floats,
     penalty: Penalty | None = None,
     penalized: slice = _EVERY,
+    count: float | None = None,
+    seed: int = 0,
 ) -> Solution:
-    """`minimize`, for arguments that are known to be sound."""
+    """`minimize`, for arguments that are known to be sound.
+
+    A loss that is not convex needs the `count` of observations, and searches at random.
+    """
     if not weights.all():
         rows = np.flatnonzero(weights)
         design, target, weights = design.take(rows), target[rows], weights[rows]
     with np.errstate(all="ignore"):
+        if isinstance(loss, Tukey) and len(target):
+            count = count or max(weights.sum(), len(target))
+            return _redescending(loss, design, target, weights, count, seed)
         if penalty is None or not len(target):
             return _plain(loss, design, target, weights)
         return _penalized(loss, design, target, weights, penalty, penalized)
 
 
-def minimize_sample(sample: Sample, loss: Loss, penalty: Penalty | None = None) -> Solution:
+def minimize_sample(
+    sample: Sample,
+    loss: Loss,
+    penalty: Penalty | None = None,
+    are_copies: bool = True,
+    seed: int = 0,
+) -> Solution:
     """`minimize` over a sample, whose intercept is free of the penalty."""
     problem = sample.matrix(), np.ascontiguousarray(sample.target), sample.weights
-    return minimize_matrix(loss, *problem, penalty, sample.feature_columns)
+    count = None if loss.convex else max(sample.count, sample.weights.sum() * are_copies)
+    return minimize_matrix(loss, *problem, penalty, sample.feature_columns, count, seed)
 
 
 def with_held_rows(
@@ -119,6 +141,28 @@ def _plain(loss: Loss, design: DesignMatrix, target: Floats, weights: Floats) ->
     coef = found @ transform + 0.0  # no negative zeros
     cost = loss.evaluate(target - found @ columns, weights)
     return Solution(coef, loss, cost, converged, _others(kept, len(coef)))
+
+
+def _redescending(
+    loss: Tukey, design: DesignMatrix, target: Floats, weights: Floats, count: float, seed: int
+) -> Solution:
+    columns, transform, kept = reduced_matrix(design)
+    try:
+        found, start = mm_estimate(loss, columns, target, weights, count, seed)
+    except np.linalg.LinAlgError:
+        start = np.zeros(len(columns))
+        found = Point(start, loss.resolved(target, weights).scale or 0.0)
+    scaled, terms = replace(loss, scale=found.scale), np.abs(found.coef) @ abs(columns)
+    residuals = snapped(columns.precise_residuals(target, found.coef), target, np.median(terms))
+    return Solution(
+        found.coef @ transform + 0.0,
+        scaled,
+        scaled.evaluate(residuals, weights),
+        found.converged,
+        _others(kept, len(design)),
+        ignored=float(weights @ (scaled.weights(residuals) == 0) / weights.sum()),
+        start=start @ transform if loss.needs_scale else None,
+    )
 
 
 def _penalized(

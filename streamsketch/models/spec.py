@@ -98,6 +98,11 @@ class ModelSpec:
         (target,) = self.targets
         return target
 
+    @property
+    def are_copies(self) -> bool:
+        """Whether a weight counts observations, or only says how much one matters."""
+        return self.weight_type == "frequency"
+
     def as_asked(self, fits: list[Any]) -> Any:
         """The fits as the caller expects them: a list, or the only one."""
         return fits if self.is_list else fits[0]

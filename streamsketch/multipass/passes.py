@@ -1,18 +1,17 @@
 """Reading a source again and again, and refusing one that changes meanwhile."""
 
-import copy
 import functools
 import itertools
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from contextlib import nullcontext, suppress
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from streamsketch.data.arrays import is_sparse
 from streamsketch.data.block import Block
 from streamsketch.data.choosing import Choice, one_hot_groups, term_positions
-from streamsketch.data.scan import Scan
+from streamsketch.data.scan import OverPieces, Scan, in_one_piece
 from streamsketch.data.schema import Schema
 from streamsketch.data.streams import AGAIN
 from streamsketch.data.tables import Frame, Matrix
@@ -31,14 +30,6 @@ from streamsketch.sampling.batch import Batch
 _CACHED_VALUES = 2**24
 
 
-class Spread(NamedTuple):
-    """How to make a pass over a source whose pieces lie on other machines."""
-
-    # Calls ``work(scan, index)`` on each piece, and `combine` on lists of their results.
-    run: Callable[[Scan, Callable[[Scan, int], Any], Callable[[list[Any]], Any]], Any]
-    lengths: list[int]  # the complete rows of each piece
-
-
 class Passes:
     """The passes of one fit.
 
@@ -50,9 +41,11 @@ class Passes:
         cheap: whether a pass costs little more than the arithmetic.
     """
 
-    def __init__(self, choice: Choice, spec: ModelSpec, spread: Spread | None = None) -> None:
+    def __init__(
+        self, choice: Choice, spec: ModelSpec, over_pieces: OverPieces = in_one_piece
+    ) -> None:
         self.scan, self._features, self._target = choice
-        self.spec, self._spread = spec, spread
+        self.spec, self._over_pieces = spec, over_pieces
         self._rider: Collector | None = None
         self.ridden: Any = None
         self._settled: tuple[tuple[str, ...], Design] | None = None
@@ -65,9 +58,8 @@ class Passes:
         self._whole: Block | None = None  # and then, where its rows were in the frame
         if isinstance(source, Frame) and source.count * len(self.schema.kinds) <= _CACHED_VALUES:
             self._convert_once()
-        elif spread:
-            self.count = sum(spread.lengths)
-            self.passes = int(self.scan.tally.rows > 0)  # if one was made to count them
+        elif self.scan.needs_counting or (source.is_spread and self.schema.levels):
+            self.run()  # so that each piece has the draws and the levels that it would have here
         if self.count == 0:
             raise self.scan.no_rows()
 
@@ -103,18 +95,14 @@ class Passes:
             return found
         first, names = not hasattr(self, "first"), self.names
         reading = Reading(collectors, self.chosen, first, not self.cheap)
-        if self._spread:
-            starts = list(itertools.accumulate(self._spread.lengths, initial=0))
-            work = functools.partial(_read_piece, reading, starts)
-            reading = self._spread.run(self.scan, work, _merged)
-        else:
-            with self._whole.located() if self._whole else nullcontext():
-                reading.read(self._plain, 0, bool(self.schema.groups))
+        work = functools.partial(reading.read, has_groups=bool(self.schema.groups))
+        with self._whole.located() if self._whole else nullcontext():
+            reading = self._over_pieces(self._plain, work, Reading.merge)
         self.passes += 1
         if self.count is not None and reading.rows != self.count:
             hint = "" if reading.rows else f", as with a one-shot iterator; {AGAIN}"
             raise _changed(f"it had {self.count:,} rows, and then {reading.rows:,}{hint}")
-        if (self._spread or not first) and self.names != names:
+        if not first and self.names != names:
             raise _changed("it has a new level")
         if first:
             self._take_first(reading)
@@ -180,18 +168,3 @@ class Passes:
 
 def _changed(how: str) -> SketchValueError:
     return SketchValueError(f"the source changed between passes: {how}")
-
-
-def _read_piece(blank: Reading, starts: list[int], scan: Scan, index: int) -> Reading:
-    reading = copy.deepcopy(blank)
-    if scan.gaps == "refuse":  # no row is left out, so its number is known
-        scan.source.first_row = starts[index]
-    reading.read(scan, starts[index])
-    return reading
-
-
-def _merged(parts: list[Reading]) -> Reading:
-    total = copy.deepcopy(parts[0])  # a task may be run again, so it must leave its inputs alone
-    for other in parts[1:]:
-        total.merge(other)
-    return total

@@ -16,7 +16,7 @@ import numpy as np
 
 from streamsketch.data.arrays import whole_number
 from streamsketch.errors import SketchValueError, warn
-from streamsketch.models import Fit, Loss, Sample, Solution
+from streamsketch.models import Fit, Loss, Sample, Solution, Tukey
 from streamsketch.models.estimate import Clustering, Estimate
 from streamsketch.models.fit import make_fits
 from streamsketch.models.solution import minimize_sample
@@ -26,6 +26,7 @@ from streamsketch.multipass.constants import ConstantCosts
 from streamsketch.multipass.passes import Passes
 from streamsketch.multipass.pilot import SURVEY_ROWS, Pilot, glanced, surveyed
 from streamsketch.multipass.quantiles import QuantileSearch
+from streamsketch.multipass.redescending import MMSearch
 from streamsketch.multipass.sampling import HIGHEST_POWER, SampleSearch
 from streamsketch.multipass.search import Search, advance_all
 from streamsketch.multipass.smooth import NewtonSearch
@@ -158,6 +159,8 @@ class Plan:
     def _search(self, loss: Loss, pilot: Pilot) -> Search:
         if loss.summed.quantile:
             return QuantileSearch(loss, self.penalty, pilot, self.seed, self.source.cheap)
+        if isinstance(loss, Tukey):
+            return MMSearch(loss, pilot, self.seed, self.source.spec.are_copies)
         if loss.has_exact_route:
             return NewtonSearch(loss, self.penalty, pilot, self.seed)
         return SampleSearch(loss, self.penalty, pilot, self.seed, self.size or _LARGE_SAMPLE, 1)
@@ -180,7 +183,8 @@ class Plan:
 
     def _whole(self, pilot: Pilot) -> list[Estimate]:
         sample = pilot.rows.sample(self.intercept)
-        solutions = (minimize_sample(sample, loss, self.penalty) for loss in self.losses)
+        settings = self.penalty, self.source.spec.are_copies, self.seed
+        solutions = (minimize_sample(sample, loss, *settings) for loss in self.losses)
         return [self._estimate(solution, sample, pilot, True) for solution in solutions]
 
     def _estimate_of(self, search: Search, pilot: Pilot) -> Estimate:

@@ -50,8 +50,9 @@ class Reading:
         self.examples: dict[str, Any] = {}
         self.neighbours: Ints | None = None
 
-    def read(self, scan: Scan, start: int, has_groups: bool = False) -> None:
-        """Take the rows of a source, the first of which is number `start` in the pass."""
+    def read(self, scan: Scan, has_groups: bool = False) -> Self:
+        """Take the rows of a source, or of a piece of one."""
+        start = scan.start
         for block in scan:
             schema = scan.schema
             values = block.matrix(schema)
@@ -61,6 +62,7 @@ class Reading:
                 self._meet(neighbours(batch.values) if is_thin else np.arange(len(batch.names)) - 1)
             with block.located():
                 self._add(batch, has_groups or bool(schema.groups))
+        return self
 
     def _meet(self, found: Ints) -> None:
         self.neighbours = found if self.neighbours is None else np.maximum(self.neighbours, found)

@@ -6,15 +6,15 @@ from collections.abc import Callable, Iterable
 from concurrent.futures import Executor
 from typing import Any, TypeVar
 
+from streamsketch.data.opening import open_source
+from streamsketch.data.source import Pieces
 from streamsketch.errors import SketchError, SketchTypeError
 from streamsketch.parallel import failures
 from streamsketch.parallel.copying import with_own_containers, with_own_data
-from streamsketch.parallel.running import each_result
+from streamsketch.parallel.on_workers import each_result
+from streamsketch.parallel.runner import run
 from streamsketch.parallel.task import Blank
-from streamsketch.sketches.saving import (
-    Saveable,
-    table_of,
-)
+from streamsketch.sketches.saving import Saveable, table_of
 
 S = TypeVar("S", bound=Saveable)
 Feed = Callable[[Any, Any], Any]
@@ -65,11 +65,30 @@ def build(
                     "it must be a plain function that updates the sketch"
                 )
             try:
-                table_of(total).merge(table_of(part), grows=True)
+                _add(total, part)
             except SketchError as error:
                 what = f"the sketch of {failures.shard_name(index, shard)} cannot be added"
                 raise failures.named(what, error) from error
     return total
+
+
+def fed(template: S, pieces: Pieces, feed: Feed) -> S:
+    """As `build`, where the shards are the partitions of an engine."""
+    ((_, total),) = run(pieces, _Feeding(Blank(template), feed), _add)
+    return total
+
+
+def inserted(data: Any, template: Any) -> Any:
+    """Return the `RowSketch` of a spread source, or of a Dask bag of dicts."""
+    if hasattr(type(data), "foldby"):
+        return fed(template, Pieces(data.to_delayed(), "dask"), type(template).insert)
+    source = open_source(data, ids=(settings := table_of(template).settings).ids)
+    wanted = [name for name in settings.header if source.has(name)]
+    return fed(template, source.pieces(wanted or source.columns), type(template).insert)
+
+
+def _add(total: Saveable, part: Saveable) -> None:
+    table_of(total).merge(table_of(part), grows=True)
 
 
 class _Feeding:

@@ -7,11 +7,7 @@ from typing import Any
 
 from streamsketch.errors import SketchTypeError
 from streamsketch.parallel.relay import Notice, portable, recording, this_process
-from streamsketch.sketches.saving import (
-    Saveable,
-    maker_of,
-    table_of,
-)
+from streamsketch.sketches.saving import Saveable, maker_of, table_of
 
 
 class Blank:

@@ -13,8 +13,8 @@ import pandas as pd
 import pytest
 
 import streamsketch as ss
-from streamsketch.api import checkpoint, jobs, sketching
-from streamsketch.parallel import from_dask
+from streamsketch.api import checkpoint, sketching
+from streamsketch.parallel import from_dask, sharing
 from streamsketch.readers import ReadOptions, Table
 
 K = np.arange(40)
@@ -118,7 +118,7 @@ def test_an_error_keeps_its_fields_across_processes():
 
 
 def test_a_checkpoint_resumes_and_is_removed(monkeypatch):
-    paths, fill, seen = shards(), jobs.fill, []
+    paths, fill, seen = shards(), sharing.fill, []
 
     def fill_until(count, table, scan, sign, blocks, reached):
         def counted(block):
@@ -130,10 +130,10 @@ def test_a_checkpoint_resumes_and_is_removed(monkeypatch):
         fill(table, scan, sign, blocks=map(counted, blocks), reached=reached)
 
     monkeypatch.setattr(sketching, "Checkpoint", functools.partial(checkpoint.Checkpoint, every=0))
-    monkeypatch.setattr(jobs, "fill", functools.partial(fill_until, 2))
+    monkeypatch.setattr(sharing, "fill", functools.partial(fill_until, 2))
     with pytest.raises(KeyboardInterrupt):
         ss.sketch(paths, **KEYED, checkpoint="progress")
-    monkeypatch.setattr(jobs, "fill", functools.partial(fill_until, None))
+    monkeypatch.setattr(sharing, "fill", functools.partial(fill_until, None))
     resumed = ss.sketch(paths, **KEYED, checkpoint="progress")
     assert seen == [10] * 4 and not Path("progress").exists()
     assert resumed == ss.sketch(HOMES, **KEYED)

@@ -8,10 +8,11 @@ from pathlib import Path
 import pytest
 
 import streamsketch as ss
-from streamsketch.api.checkpoint import Checkpoint, Job
+from streamsketch.api.checkpoint import Checkpoint
 from streamsketch.data.choosing import Request
 from streamsketch.data.files import Files
 from streamsketch.data.opening import open_source
+from streamsketch.parallel.sharing import Job
 
 GOLDEN = Path(__file__).parents[1] / "golden" / "checkpoints"
 RECORDING = runpy.run_path(str(GOLDEN / "record.py"))

@@ -13,9 +13,9 @@ import pandas as pd
 import pytest
 
 import streamsketch as ss
-from streamsketch.api import sharing
 from streamsketch.cli import fits, rows, sketches
 from streamsketch.data.files import lines
+from streamsketch.parallel import sharing
 from tests.cli.test_safety import killed_build
 from tests.sketches.rows.common import column, filled, held
 

@@ -8,9 +8,10 @@ from pathlib import Path
 import pytest
 
 import streamsketch as ss
-from streamsketch.api import checkpoint, sharing
+from streamsketch.api import checkpoint
 from streamsketch.cli import sketch_files
 from streamsketch.data.files import lines
+from streamsketch.parallel import sharing
 
 COLUMNS = "--features x,city --target y --memory 1MB"
 

@@ -57,6 +57,22 @@ def test_data_is_untouched(cli, table):
     assert {*cli("solve s --target y --by g --json").json} == {*TEXTS}
 
 
+@pytest.mark.parametrize("kind", ["csv", "jsonl", "parquet"])
+def test_ids_come_out_as_they_are_written(cli, kind):
+    ids = ["e\u0301", "\xa0a\u3000", "007", "1.0", "1 000", "TRUE", "\u200bc", "1e3"]
+    ids += {"csv": [], "jsonl": [" b "], "parquet": [" b ", "NA"]}[kind]
+    frame, path = pd.DataFrame({"k": ids, "j": ids[::-1], "x": 1}), f"a.{kind}"
+    if kind == "jsonl":
+        frame.to_json(path, orient="records", lines=True)
+    else:
+        getattr(frame, f"to_{kind}")(path, index=False)
+    ss.fit({"x": [1, 2, 3], "y": [2, 4, 6]}).save("fit.json")
+    rows = csv.DictReader(io.StringIO(cli(f"predict fit.json {path} --id k").out))
+    assert [row["k"] for row in rows] == ids
+    rows = cli(f"predict fit.json {path} --id k,j --json").json
+    assert [[row["k"], row["j"]] for row in rows] == frame[["k", "j"]].to_numpy().tolist()
+
+
 def test_what_is_for_reading_has_its_control_characters_spelled_out(cli, table):
     fit = ss.load_fit("fit.json")
     assert_shown(fit.summary())

@@ -29,7 +29,7 @@ from streamsketch.models.fit import findings_of
 from streamsketch.models.prediction import predictions
 from streamsketch.models.spec import ModelSpec
 from streamsketch.multipass.plan import Effort, Plan
-from streamsketch.parallel.pieces import over_pieces
+from streamsketch.parallel.runner import over_pieces
 
 MODEL = "np.log(price) ~ bs(area, df=5) + city * new + center(age)"
 

@@ -10,7 +10,7 @@ from distributed import Client, LocalCluster
 
 import streamsketch as ss
 from simulators import problems
-from streamsketch.multipass import passes
+from streamsketch.multipass.reading import Reading
 
 
 @pytest.fixture(scope="module")
@@ -25,6 +25,7 @@ def client():
     [
         {"loss": ss.Quantile(0.7)},
         {"loss": ss.Huber()},
+        {"loss": ss.Tukey()},
         {"method": "sample"},
         {"method": "sample", "conditioner": "rounding"},
         {"method": "sample", "conditioner": ss.SparseCauchySketch, "passes": 3},
@@ -80,15 +81,15 @@ def test_messages_do_not_grow_with_the_rows(monkeypatch):
     def largest_message(rows):
         sizes = []
 
-        def merged(readings):
+        def merge(*readings):
             sizes.extend(len(pickle.dumps(reading)) for reading in readings)
-            return original(readings)
+            return original(*readings)
 
-        monkeypatch.setattr(passes, "_merged", merged)
+        monkeypatch.setattr(Reading, "merge", merge)
         lazy = da.random.default_rng(0).normal(size=(rows, 4), chunks=(rows // 6, 4))
         with dask.config.set(scheduler="synchronous"):
             assert ss.fit(lazy[lazy[:, 0] > -2], size=3000).exact
         return max(sizes)
 
-    original = passes._merged
+    original = Reading.merge
     assert largest_message(600_000) < 1.5 * largest_message(60_000)

@@ -18,7 +18,7 @@ import pytest
 
 import streamsketch as ss
 from streamsketch.parallel import build
-from streamsketch.parallel.running import each_result
+from streamsketch.parallel.on_workers import each_result
 from tests.parallel import feeds
 from tests.parallel.feeds import feed, serial, template
 

@@ -188,7 +188,7 @@ def test_a_partition_with_bad_data_is_named(where, client):
     table[450, 1] = np.nan
     with (
         dask.config.set(scheduler=client if where == "cluster" else where),
-        pytest.raises(ValueError, match=r"^partition 4 failed: block\[50, 1\].*NaN"),
+        pytest.raises(ValueError, match=r"^partition 4 failed: row 450, column 'b' is NaN"),
     ):
         from_dask(da.from_array(table, chunks=100), template())
 

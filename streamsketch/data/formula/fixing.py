@@ -1,9 +1,7 @@
 """Fixing a formula's knots, centres and levels, once for all the rows of a source."""
 
-import functools
-import itertools
 import re
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -15,12 +13,12 @@ from streamsketch.data.formula.categories import beyond_text
 from streamsketch.data.formula.encoding import Encoder
 from streamsketch.data.formula.factors import Category, Factor, RawRows, level_key
 from streamsketch.data.formula.parsing import Parsed, callers_scope, is_literal, parse
-from streamsketch.data.formula.source import ModelPartitions, ModelRows, model_schema
+from streamsketch.data.formula.source import ModelRows, model_schema
 from streamsketch.data.formula.survey import LEARNED_ROWS, FormulaSurvey
 from streamsketch.data.formula.transform import Transform
 from streamsketch.data.formula.trials import check_by_row, check_comparisons, check_target
 from streamsketch.data.names import listed, shown
-from streamsketch.data.scan import Scan
+from streamsketch.data.scan import OverPieces, Scan, in_one_piece
 from streamsketch.data.source import Source
 from streamsketch.data.streams import AGAIN
 from streamsketch.errors import SketchTypeError, SketchValueError
@@ -28,8 +26,6 @@ from streamsketch.kernels.types import Floats
 from streamsketch.values import cells
 from streamsketch.values.levels import meant
 
-# Calls ``work(scan, index)`` on each piece of a source, and combines lists of the results.
-OverPieces = Callable[[Scan, Callable[[Scan, int], Any], Callable[[list[Any]], Any]], Any]
 # Numbers are floats to an expression, which cannot overflow, unless it shows how they are spelled.
 _MAKES_TEXT = re.compile(r"""\b(str|string|repr|format)\b|\bf["']|["']\s*%""")
 _HELD_ROWS = 20_000  # of a source that can be read only once; as many as a fit holds of one
@@ -44,7 +40,7 @@ def choose_formula(
     baselines: Mapping[str, Any] | None = None,
     copies: Floats | None = None,
     scope: Mapping[str, Any] | None = None,
-    over_pieces: OverPieces | None = None,
+    over_pieces: OverPieces = in_one_piece,
 ) -> tuple[Choice, Transform]:
     """Fix a formula on a source. It takes the place of ``request.choose(source)``.
 
@@ -95,8 +91,7 @@ def choose_formula(
             f"{source} can be read only once, and has over {_HELD_ROWS:,} rows, but a formula "
             f"reads it again; {'save the pipe to a file first' if source.in_files else AGAIN}"
         )
-    is_spread = over_pieces is not None and hasattr(source, "pieces")
-    passes = _Passes(scan, over_pieces if is_spread else None, copies)
+    passes = _Passes(scan, over_pieces, copies)
     levels, probe = passes.fix([parsed.target, *parsed.factors.values()])
     for factor, column in _categories_in_expressions(parsed, scan):
         if column not in factor.declared:
@@ -110,7 +105,7 @@ def choose_formula(
     fixed = parsed.target, parsed.factors, products, features, any(map(_is_intercept, terms))
     transform = Transform(formula, scan.schema, *fixed, passes.count)
     held = None if source.rereadable else list(scan)
-    rows = (ModelPartitions if is_spread else ModelRows)(transform, scan.source, held)
+    rows = ModelRows(transform, scan.source, held)
     model = Scan(rows, model_schema(transform), gaps=gaps)
     return Choice(model, list(features), parsed.target.text), transform
 
@@ -147,15 +142,16 @@ def _categories_in_expressions(parsed: Parsed, scan: Scan) -> list[tuple[Factor,
 class _Passes:
     """The passes that fix some factors."""
 
-    def __init__(self, scan: Scan, over_pieces: OverPieces | None, copies: Floats | None) -> None:
+    def __init__(self, scan: Scan, over_pieces: OverPieces, copies: Floats | None) -> None:
         self._scan, self._over_pieces, self._copies, self.count = scan, over_pieces, copies, 0
 
     def fix(self, factors: list[Factor]) -> tuple[dict[str, list[Any]], RawRows]:
         """Give the factors their states. Return the categories' levels, and a few of the rows."""
-        starts = self._starts() if any(factor.learns for factor in factors) else None
+        if self._scan.needs_counting and any(factor.learns for factor in factors):
+            self._survey([])  # what is learned from a sample must not depend on the pieces
         levels, waiting = {}, factors
         while waiting:
-            survey = self._survey(waiting, starts)
+            survey = self._survey(waiting)
             probe, ready = survey.probe, []
             for factor in waiting:
                 if factor.text in survey.lessons:
@@ -186,30 +182,16 @@ class _Passes:
         del factor.states[known + 1 :]
         return is_last and not isinstance(found, Category)
 
-    def _survey(self, factors: list[Factor], starts: Sequence[int] | None) -> FormulaSurvey:
+    def _survey(self, factors: list[Factor]) -> FormulaSurvey:
         scan = self._scan
         blank = FormulaSurvey(factors, LEARNED_ROWS if self._copies is None else len(self._copies))
-        if self._over_pieces is None:
-            survey = blank.read(scan, 0)
-        else:
-            work = functools.partial(_survey_piece, blank, starts)
-            survey = self._over_pieces(scan, work, FormulaSurvey.merged)
+        survey = self._over_pieces(scan, blank.read, FormulaSurvey.merge)
         if not survey.rows:
             raise scan.no_rows()
         scan.review()
         scan.guessed = {}  # their warnings are given once
         self.count += 1
         return survey
-
-    def _starts(self) -> list[int] | None:
-        """The number of the first row of each piece."""
-        if self._over_pieces is None:
-            return None
-        lengths = getattr(self._scan.source, "lengths", None)
-        if lengths is None:
-            lengths = self._over_pieces(self._scan, _piece_length, _joined)
-            self.count += 1
-        return list(itertools.accumulate(lengths, initial=0))
 
     def _in_order(self, factor: Factor, survey: FormulaSurvey) -> list[Any]:
         """A category's levels: in the order that it or its column declares, or else sorted."""
@@ -230,23 +212,6 @@ class _Passes:
             return sorted(levels)
         except TypeError:  # they are of several types
             return sorted(levels, key=level_key)
-
-
-def _survey_piece(
-    blank: FormulaSurvey, starts: Sequence[int] | None, scan: Scan, index: int
-) -> FormulaSurvey:
-    if starts is None:  # nothing is learned from a sample, so any distinct numbers will do
-        return blank.read(scan, index << 40)
-    scan.source.first_row = starts[index]
-    return blank.read(scan, starts[index])
-
-
-def _piece_length(scan: Scan, index: int) -> list[int]:
-    return [scan.source.count or 0]
-
-
-def _joined(lists: list[list[int]]) -> list[int]:
-    return list(itertools.chain.from_iterable(lists))
 
 
 def _with_baselines(

@@ -13,7 +13,7 @@ from streamsketch.data.formula.transform import Transform
 from streamsketch.data.names import listed
 from streamsketch.data.opening import open_for
 from streamsketch.data.schema import Schema
-from streamsketch.data.source import Source, block_rows
+from streamsketch.data.source import Pieces, Source, block_rows
 from streamsketch.errors import SketchValueError, warn
 from streamsketch.kernels.types import Flags, Ints
 from streamsketch.values.types import Form
@@ -55,6 +55,7 @@ class ModelRows(Source):
         self.rereadable = raw.rereadable or held is not None
         self.in_files, self.count, self.options = raw.in_files, raw.count, raw.options
         self.weighted, self.first_row = getattr(raw, "weighted", False), raw.first_row
+        self.is_spread, self.lengths = raw.is_spread, raw.lengths
         self._faults: tuple[int, str] = 0, ""  # how many rows have had one, and the first cause
 
     def __str__(self) -> str:
@@ -84,6 +85,14 @@ class ModelRows(Source):
         if count:
             warn(f"no prediction for {count:,} row{'s' * (count > 1)}; in one, {cause}")
 
+    def pieces(self, wanted: Sequence[str]) -> Pieces:
+        """The formula goes to the raw rows, which stay where they are."""
+        if not self.is_spread:
+            return super().pieces(wanted)
+        carried = [name for name in wanted if name not in self.columns]
+        raw = self._raw.pieces(list(dict.fromkeys([*self._schema.columns, *carried])))
+        return raw._replace(openers=(*raw.openers, functools.partial(ModelRows, self._transform)))
+
     def block(self, schema: Schema, start: int, stop: int) -> Block:
         """A stretch of the rows, if the raw source is in memory."""
         raw = self._raw_schema(schema)
@@ -111,22 +120,9 @@ class ModelRows(Source):
         return ModelBlock(**vars(block) | own)
 
 
-class ModelPartitions(ModelRows):
-    """The same for a Dask source. The formula goes to the workers, and the rows stay there."""
-
-    @property
-    def lengths(self) -> Sequence[int] | None:
-        return self._raw.lengths
-
-    def pieces(self, wanted: Sequence[str]) -> list[Any]:
-        import dask
-
-        carried = [name for name in wanted if name not in self.columns]
-        raw = self._raw.pieces(list(dict.fromkeys([*self._schema.columns, *carried])))
-        return list(map(dask.delayed(functools.partial(ModelRows, self._transform)), raw))
-
-
-def rows_to_predict(transform: Transform, data: Any, strict: bool = True) -> Source:
+def rows_to_predict(
+    transform: Transform, data: Any, strict: bool = True, target: bool = False
+) -> Source:
     """Return the model's columns for raw rows, which need not have the target.
 
     A row with a missing value has NaN.
@@ -137,23 +133,24 @@ def rows_to_predict(transform: Transform, data: Any, strict: bool = True) -> Sou
             order. It is refused if the formula names them in another.
         strict: whether an unknown level, a value beyond a spline's bounds, and a term that is not
             finite are errors. If not, such rows get NaN and one warning.
+        target: whether the rows have the target after all, and it is wanted.
 
     Raises:
         SketchError: if a column is absent.
     """
-    inputs = _inputs(transform)
+    inputs = replace(transform.schema, ids=(), weights=None) if target else _inputs(transform)
     plain = dict.fromkeys(inputs.kinds, "number")
     source = open_for(replace(inputs, **_layout(plain)), data, "X")
     if not source.is_void and (absent := [name for name in plain if not source.has(name)]):
         raise source.lacks(absent)
     names = (name for factor in transform.factors.values() for name in factor.columns.values())
-    if not (source.named or inputs.positional) and [*dict.fromkeys(names)] != [*plain]:
+    if not (source.named or inputs.positional or target) and [*dict.fromkeys(names)] != [*plain]:
         raise SketchValueError(
             f"X has no names, and the formula has {listed(plain)} in another order than the table "
             "had, so its columns may be meant either way",
             advice="give a frame or a dict",
         )
-    return ModelRows(transform, source, with_target=False, strict=strict)
+    return ModelRows(transform, source, with_target=target, strict=strict)
 
 
 def _inputs(transform: Transform) -> Schema:

@@ -1,6 +1,5 @@
 """A pass that gathers what a formula must know of all the rows: levels, and data to learn from."""
 
-import copy
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -134,9 +133,9 @@ class FormulaSurvey:
         self.levels: dict[str, set[Any]] = {}
         self.orders: dict[str, Sequence[Any]] = {}
 
-    def read(self, scan: Scan, start: int) -> "FormulaSurvey":
-        """Return the survey of a source whose first row is number `start`. This one stays blank."""
-        survey = FormulaSurvey(self._factors, self._learned_rows)
+    def read(self, scan: Scan) -> "FormulaSurvey":
+        """Take the rows of a source, or of a piece of one."""
+        start = scan.start
         for block in scan:
             if block.filler:
                 continue
@@ -145,8 +144,8 @@ class FormulaSurvey:
                 complete = np.flatnonzero(~np.any(list(gaps.values()), axis=0))
                 block, positions = block.take(complete), positions[complete]
             if len(block):
-                survey._add(RawRows.of(block), positions)
-        return survey
+                self._add(RawRows.of(block), positions)
+        return self
 
     def _add(self, rows: RawRows, positions: Ints) -> None:
         draws, self._names = _draws(positions), list(rows.columns)
@@ -183,17 +182,11 @@ class FormulaSurvey:
         columns = dict(zip(self._names, self._probe.columns(), strict=True))
         return RawRows(min(self.rows, _PROBE_ROWS), columns, strict=False)
 
-    @staticmethod
-    def merged(parts: list["FormulaSurvey"]) -> "FormulaSurvey":
-        total = copy.deepcopy(
-            parts[0]
-        )  # a task may be run again, so it must leave its inputs alone
-        for other in parts[1:]:
-            total._probe.merge(other._probe)
-            total._names, total.rows = total._names or other._names, total.rows + other.rows
-            total.orders |= other.orders
-            for text, lesson in other.lessons.items():
-                total.lessons.setdefault(text, Lesson(total._learned_rows)).merge(lesson)
-            for text, levels in other.levels.items():
-                total._add_levels(text, levels)
-        return total
+    def merge(self, other: "FormulaSurvey") -> None:
+        self._probe.merge(other._probe)
+        self._names, self.rows = self._names or other._names, self.rows + other.rows
+        self.orders |= other.orders
+        for text, lesson in other.lessons.items():
+            self.lessons.setdefault(text, Lesson(self._learned_rows)).merge(lesson)
+        for text, levels in other.levels.items():
+            self._add_levels(text, levels)

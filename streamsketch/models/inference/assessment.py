@@ -1,5 +1,7 @@
 """What the rows behind a fit say of it. It is worked out when it is first asked for."""
 
+from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -8,6 +10,8 @@ import numpy as np
 from streamsketch.kernels.types import Floats
 from streamsketch.models.inference.clusters import ClusterSums
 from streamsketch.models.inference.goodness import pseudo_r2
+from streamsketch.models.inference.leverage import leverage_note
+from streamsketch.models.inference.mm_sandwich import MMSandwich
 from streamsketch.models.inference.uncertainty import Sandwich, Uncertainty, unsound
 from streamsketch.models.losses.smooth import Lp
 from streamsketch.models.sample import Sample
@@ -24,6 +28,7 @@ class Assessment:
         pseudo_r2: the value, or why there is none.
         is_r2_estimated: whether it is an estimate even if the fit is exact.
         null_vector: what tells the rows whose predictions rest on a redundant coefficient.
+        remarks: sentences for the summary.
     """
 
     why_no_errors: str | None
@@ -31,6 +36,7 @@ class Assessment:
     pseudo_r2: float | str
     is_r2_estimated: bool = False
     null_vector: Floats | None = None
+    remarks: tuple[str, ...] = ()
     sample = None
 
 
@@ -40,14 +46,16 @@ class Assessor:
 
     Attributes:
         are_copies: whether a weight counts observations.
-        known_r2, known_errors: what a route has found out by itself, with more than these rows.
+        known_r2, known_remarks, known_errors: what a route has found out by itself.
     """
 
     solution: Solution
     sample: Sample
+    features: Sequence[str]
     exact: bool
     are_copies: bool
     known_r2: float | None = None
+    known_remarks: tuple[str, ...] = ()
     known_errors: Uncertainty | None = None
 
     @cached_property
@@ -76,7 +84,7 @@ class Assessor:
         # A row's copies are all in its cluster, so they tell no more of the errors' density than it
         # does. Least squares needs no density, and counts them as other packages do.
         are_copies = self.are_copies and (not is_clustered or self.solution.loss == Lp(2))
-        return Sandwich(stand_in, self.sample, are_copies)
+        return (Sandwich if stand_in.loss.convex else MMSandwich)(stand_in, self.sample, are_copies)
 
     def clustered(self, sandwich: Sandwich, sums: ClusterSums) -> "Assessor":
         return replace(
@@ -86,6 +94,18 @@ class Assessor:
     @cached_property
     def pseudo_r2(self) -> float | str:
         return pseudo_r2(self.solution, self.sample) if self.known_r2 is None else self.known_r2
+
+    @cached_property
+    def remarks(self) -> tuple[str, ...]:
+        solution, note = self.solution, None
+        if solution.ignored is not None:
+            note = f"The fit ignores {100 * solution.ignored:.3g}% of the rows."
+        elif solution.converged and not solution.penalty:
+            stderr = self.uncertainty.stderr[np.argsort(self.sample.order)]
+            stderr = stderr * (np.nan if self.why_no_errors else 1)
+            with suppress(np.linalg.LinAlgError):
+                note = leverage_note(solution, self.sample, self.features, stderr, self.are_copies)
+        return (*self.known_remarks, *filter(None, [note]))
 
     @property
     def is_r2_estimated(self) -> bool:

@@ -83,6 +83,7 @@ class ClusterSums:
             self._keep(distinct, sparse.hstack([*map(sparse.csr_array, parts)], "csr"))
         else:
             self._keep(distinct, np.hstack(parts))
+        weights = weights if self._score.loss.convex else weights * self._score.masses(residuals)
         bins, adder = _adder((keys * _GOLDEN_RATIO) >> np.uint64(64 - _BIN_BITS), weights)
         self.bins[bins] += adder @ (design @ self._influence) ** 2
 
@@ -148,7 +149,7 @@ def _as_if_left_out(sums: Floats, moments: Floats, masses: Floats, inverse: Floa
     curvature is taken to lie at its centre, where an error that its rows share pulls at the fit.
     The formula is then Sherman and Morrison's.
     """
-    centres = moments / masses[:, None]
+    centres = moments / np.where(masses > 0, masses, 1)[:, None]
     responses = centres @ inverse
     leverages = np.einsum("ij,ij->i", responses, moments).clip(0, _MOST_LEVERAGE)
     shifts = np.einsum("ij,ij->i", responses, sums) / (1 - leverages)  # of the fit at each centre

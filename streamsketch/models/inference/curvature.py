@@ -23,6 +23,7 @@ from streamsketch.kernels.types import Floats
 from streamsketch.models.inference.evidence import Basis, Evidence
 from streamsketch.models.losses.loss import Loss
 from streamsketch.models.losses.smooth import SmoothLoss
+from streamsketch.models.losses.tukey import Tukey
 from streamsketch.models.solvers.scale import weighted_quantile
 
 _NORMAL = NormalDist()
@@ -67,6 +68,8 @@ class Score:
 
         At an outer quantile, most of that is in the clusters that have rows beyond the fit.
         """
+        if isinstance(self.loss, Tukey):
+            return self.loss.weights(residuals)
         if self.tau is None:
             return np.ones(len(residuals))
         return np.maximum(np.abs(self(residuals)), min(self.tau, 1 - self.tau))

@@ -121,6 +121,9 @@ class Basis:
         """The sum of ``value * outer(z, z)``, for values that are not negative."""
         return self._columns.gram(np.sqrt(values))
 
+    def signed_gram(self, values: Floats) -> Floats:
+        return self._columns.signed_gram(values)
+
     def root(self, values: Floats) -> Floats:
         """A matrix R such that ``R @ R.T`` is `gram`, even if a few values dwarf the rest."""
         core, means, squares = self._factors(values)

@@ -64,6 +64,8 @@ def unsound(loss: Loss, penalty: Penalty | None, exact: bool) -> str | None:
     """Why the sandwich estimate does not hold for this objective, if so."""
     if penalty:
         return "a penalty biases the coefficients, so intervals around them would not be valid"
+    if getattr(loss, "scale", None) == 0:
+        return "it passes exactly through most of the rows, which leaves no scale"
     if not loss.additive:
         return f"{loss!r} is not a sum over the rows, which the sandwich estimate needs"
     if loss.growth > 2 and not exact:
@@ -105,7 +107,7 @@ class Sandwich:
         flagged = np.ones(size, bool)
         if 0 < len(kept) < len(self.rows.weights):
             squares = self._squares if self._unexplained is None else self._unexplained
-            sampling = self.root(self.rows.sampling * squares * (not exact))
+            sampling = self.root(self.rows.sampling * (not exact), squares)
             flagged[kept] = self._rests_on_little(exact)
             if not exact and self.score.tau is not None:
                 sampling, flagged[kept] = self._widened(sampling, flagged[kept])
@@ -119,12 +121,12 @@ class Sandwich:
         clusters = None if sums is None else len(sums)
         return Uncertainty(errors[0], errors[1], root, flagged, clusters)
 
-    def root(self, variances: Floats) -> Floats:
-        """The root of the covariance, if each row's weight times score has this variance.
+    def root(self, variances: Floats, squares: Floats) -> Floats:
+        """The root of the covariance, from each row's variance of weight and squared score.
 
         It has a row for each coefficient that can be estimated.
         """
-        return self._response @ self._basis.root(variances)
+        return self._response @ self._basis.root(variances * squares)
 
     def cluster_sums(self, of_sample: bool) -> ClusterSums:
         """Empty sums, for the rows of the sample itself or else for all the rows of the data."""
@@ -164,7 +166,7 @@ class Sandwich:
         """The root of the covariance that the optimum of all the data has."""
         rows = self.rows
         if sums is None:
-            return self.root(rows.statistical * self._squares)
+            return self.root(rows.statistical, self._squares)
         # The usual corrections for small samples, which for least squares give Stata's errors.
         count = float((np.maximum(rows.copies, 1) / rows.chance).sum())
         factor = len(sums) / (len(sums) - 1) * (count - 1) / (count - len(self._basis))

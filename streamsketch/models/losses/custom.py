@@ -42,11 +42,11 @@ class Orlicz(Loss):
     G: Loss | Callable[[Any], Any]
 
     def __post_init__(self) -> None:
-        if isinstance(self.G, L1 | SmoothLoss):
+        if isinstance(self.G, L1 | SmoothLoss) and self.G.convex:
             return
         if isinstance(self.G, Loss | type) or not callable(self.G):
             raise SketchTypeError(
-                f"Orlicz's G must be a function or a loss such as Huber(), not {self.G!r}"
+                f"Orlicz's G must be a function or a convex loss such as Huber(), not {self.G!r}"
             )
         points = np.append(0, np.geomspace(2.0**-10, 2.0**10, 81))
         values = self.values(points)
@@ -215,7 +215,7 @@ class SymmetricNorm(Loss):
         return max(round(float(1 / np.log2(ratio)), 2), 1.0) if ratio > 1 + 1e-9 else np.inf
 
     def caveat(self, rows: float) -> str | None:
-        rows = max(rows if self._takes_weights else min(rows, MAX_COPIES), 40)
+        rows = max(rows if self.takes_weights else min(rows, MAX_COPIES), 40)
         if self._gain(1, rows, rows) < 0.99 * rows**0.5 or self._gain(rows / 21, rows, rows) < 1.01:
             return f"{self!r} rests on the few largest residuals, and a sample holds few of them"
         return None
@@ -229,14 +229,15 @@ class SymmetricNorm(Loss):
             return np.nan
 
     @cached_property
-    def _takes_weights(self) -> bool:
+    def takes_weights(self) -> bool:
+        """Whether `f` has a parameter for them."""
         try:
             return "weights" in inspect.signature(self.f).parameters
         except (TypeError, ValueError):
             return False
 
     def _total(self, residuals: Floats, weights: Floats) -> float:
-        if self._takes_weights:
+        if self.takes_weights:
             value = self.f(residuals.copy(), weights=weights.copy())
         else:
             value = self.f(_copies(residuals, weights))
@@ -254,7 +255,7 @@ class SymmetricNorm(Loss):
             mismatch = norm(at - step * directions.sum(axis=0)) - value + rises.sum()
             return rises / step if mismatch <= len(rises) * (2e-15 * value + 1e-5 * step) else None
 
-        slow = not self._takes_weights and weights.sum() > max(2**16, 2 * len(weights))
+        slow = not self.takes_weights and weights.sum() > max(2**16, 2 * len(weights))
         return cutting_planes(norm, gradient, columns, target, weights, 1e-4 if slow else 3e-7)
 
 

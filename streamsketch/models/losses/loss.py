@@ -17,9 +17,10 @@ from streamsketch.pickles import Recorded
 class Loss(Recorded, ABC):
     """A function of the residuals (target minus prediction), which declares what it is.
 
-    A row of weight k counts as k copies of it. A subclass is a frozen dataclass with `_total`
-    and `solve`, both of which see positive weights only.
+    A row of weight k counts as k copies of it.
     """
+
+    # A subclass is a frozen dataclass with `_total` and `solve`, which see positive weights only.
 
     def __call__(self, residuals: Any, weights: Any = None) -> float:
         residuals, weights = weighted(residuals, weights)

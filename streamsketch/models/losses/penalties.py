@@ -197,6 +197,8 @@ def checked_penalty(penalty: Any, losses: Iterable[Loss]) -> Penalty | None:
     if not penalty.a:
         return None
     for loss in losses:
+        if not loss.convex:
+            raise SketchValueError(f"a penalty cannot be used with {loss!r}, which is not convex")
         penalty.check(loss)
     return penalty
 

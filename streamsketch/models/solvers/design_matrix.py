@@ -229,9 +229,22 @@ class DesignMatrix:
         """The Gram matrix of ``self * scales``."""
         if not self.levels:
             return gram_matrix(self.dense, scales)
-        gram, squares = np.zeros((len(self), len(self))), scales * scales
+        return self._bordered(gram_matrix(self.dense, scales), scales * scales)
+
+    def signed_gram(self, values: Floats) -> Floats:
+        """The sum over the rows of ``value * outer(row, row)``, for values of either sign."""
+        core = np.zeros((len(self.dense), len(self.dense)))
+        width = max(_BLOCK // max(len(core), 1), 512)
+        for start in range(0, len(values), width):
+            block = self.dense[:, start : start + width]
+            core += (block * values[start : start + width]) @ block.T
+        return self._bordered(core, values) if self.levels else core
+
+    def _bordered(self, core: Floats, squares: Floats) -> Floats:
+        """A Gram matrix, from its part for the dense columns and the factor of each row."""
+        gram = np.zeros((len(self), len(self)))
         others, levels = _others(self.levels, len(self)), np.asarray(self.levels)
-        gram[np.ix_(others, others)] = gram_matrix(self.dense, scales)
+        gram[np.ix_(others, others)] = core
         gram[np.ix_(others, levels)] = cross = self.cross_sums(squares)
         gram[np.ix_(levels, others)] = cross.T
         gram[levels, levels] = self.level_sums(self.entries * squares)

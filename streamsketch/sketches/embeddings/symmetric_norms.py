@@ -48,7 +48,7 @@ def checked_norm(norm: Any) -> Loss:
 
 def longest_vector(norm: Loss) -> int:
     """How many rows a sketch provides for, unless it is told."""
-    return MAX_COPIES if isinstance(norm, SymmetricNorm) and not norm._takes_weights else 2**34
+    return MAX_COPIES if isinstance(norm, SymmetricNorm) and not norm.takes_weights else 2**34
 
 
 def level_weights(norm: Loss, max_rows: int) -> list[float]:

@@ -117,14 +117,16 @@ def damage(peeled: Peeled | None, schema: Schema, by_id: bool) -> Damage:
     return Damage(negative, stray, repeated, {name: rows for name, rows in torn.items() if rows})
 
 
+def row_count(peeled: Peeled) -> float:
+    """Rows made of entry updates have no count, and are estimated from those that peel."""
+    uncounted = (peeled.rows[:, -1] == 0).sum() / max(peeled.reach[-1], 1e-300)
+    return float(f"{peeled.totals[-1] + round(uncounted):.13g}")
+
+
 def facts(schema: Schema, buckets: Buckets) -> dict[str, Any]:
     """What `RegressionSketch.info` returns, but for the position."""
-    by, peeled, rows = keyed_by(schema, buckets), peel_if_possible(buckets), None
-    options = buckets.options()
-    if peeled is not None:
-        # Rows made of entry updates have no count, and are estimated from those that peel.
-        uncounted = (peeled.rows[:, -1] == 0).sum() / max(peeled.reach[-1], 1e-300)
-        rows = float(f"{peeled.totals[-1] + round(uncounted):.13g}")
+    by, peeled = keyed_by(schema, buckets), peel_if_possible(buckets)
+    options, rows = buckets.options(), None if peeled is None else row_count(peeled)
     damage(peeled, schema, by == "id").warn(schema)
     return {
         "columns": list(schema.names),

@@ -15,6 +15,7 @@ from streamsketch.sketches.linear import feeding, filling
 from streamsketch.sketches.linear.checking import checked_threads
 from streamsketch.sketches.linear.table import LinearTable
 from streamsketch.sketches.saving import Saveable, table_of, with_table
+from streamsketch.values.display import listed
 
 Key = int | str | bytes | UUID | tuple[Any, ...]
 
@@ -72,7 +73,10 @@ class Sketch(Saveable):
     def __repr__(self) -> str:
         options = self._table.sums.options().items()
         shown = ", ".join(f"{k}={v!r}" for k, v in options if not isinstance(v, list | None))
-        return f"{type(self).__name__}({list(self.columns)!r}, {shown})"
+        return f"<{type(self).__name__}({shown}) of {listed(self.columns, 8)}: {self._holding()}>"
+
+    def _holding(self) -> str:
+        return "empty" if self._table.is_empty() else "not empty"
 
     # Feeding.
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from streamsketch.data.choosing import one_hot_groups
 from streamsketch.data.schema import Schema
-from streamsketch.errors import SketchValueError
+from streamsketch.errors import SketchValueError, warn
 from streamsketch.kernels.types import Floats
 from streamsketch.models import L1, Loss, Sample, minimize
 from streamsketch.models.estimate import Estimate
@@ -27,6 +27,7 @@ from streamsketch.sketches.linear.extraction.tallies import find_tallies
 
 # A rough fit takes all the heavy rows, and this many others: in all, or for each feature.
 _ROUGH_ROWS, _ROUGH_ROWS_PER_FEATURE = 1500, 50
+_UNEVEN = 1.25
 
 
 class Query:
@@ -67,7 +68,9 @@ class Query:
         features = [schema.positions[name] for name in design.features]
         sample = self.sample(loss, features, spec.penalty)
         solution = minimize_sample(sample, loss, spec.penalty)
-        if not peeled.whole:
+        if not (peeled.whole or loss.convex):
+            _warn_if_uneven(sample, peeled)
+        elif not peeled.whole:
             cost, risk = self.cost(features, *sample.split(solution.coef), solution.loss)
             solution = replace(solution, cost=cost)
             risk.warn(of_fit=True)
@@ -80,7 +83,7 @@ class Query:
     ) -> tuple[float, Risk]:
         """From the rows that matter to this one model: the noise of the others would inflate it."""
         direction = self._direction(features, coef)
-        if self._peeled.whole:
+        if self._peeled.whole or not loss.convex:
             found, risk = Observations.exact(self._peeled), Risk()
         else:
             found, risk = self._extraction(loss).sample_for_cost(self.pilot, direction, intercept)
@@ -89,7 +92,7 @@ class Query:
 
     def sample(self, loss: Loss, features: list[int], penalty: Penalty | None = None) -> Sample:
         """The weighted problem whose optimum under `loss` is the fit."""
-        if self._peeled.whole:
+        if self._peeled.whole or not loss.convex:  # a bounded loss needs only the uniform rows
             return self._as_sample(Observations.exact(self._peeled), features)
         extraction = self._extraction(loss)
         coef, intercept = self.rough_fit(loss, features, penalty)
@@ -185,6 +188,17 @@ def coreset(peeled: Peeled, schema: Schema) -> Coreset:
         found = Extraction(peeled, pilot, 1.0, tallies).sample(pilot)
     ids = np.append(peeled.ids.view(np.int64), np.zeros(found.noisy.sum(), np.int64))
     return Coreset(found.rows, found.weights, ids, ~found.noisy)
+
+
+def _warn_if_uneven(sample: Sample, peeled: Peeled) -> None:
+    """The uniform rows are drawn by their keys, and so may miss a few that have most weight."""
+    weight = sample.weights.sum()
+    if peeled.count and not 1 / _UNEVEN < weight / peeled.count < _UNEVEN:
+        warn(
+            f"the rows that this loss is fitted to stand for a weight of {weight:,.0f}, but "
+            f"the data has {peeled.count:,.0f}, so the fit may be far off",
+            advice="{refine} or a RowSketch finds the rows that have much weight",
+        )
 
 
 def _check_rows(peeled: Peeled) -> None:

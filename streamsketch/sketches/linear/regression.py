@@ -1,7 +1,9 @@
 """The sketch that answers regressions."""
 
+import contextlib
 import inspect
 import os
+import warnings
 from collections.abc import Iterable, Mapping
 from types import SimpleNamespace
 from typing import Any, Never, TypedDict, Unpack, overload
@@ -11,7 +13,7 @@ from streamsketch.data.choosing import term_positions, true_or_false
 from streamsketch.data.names import Column, Columns, in_order, listed
 from streamsketch.data.opening import open_for, open_source, plain_block
 from streamsketch.data.source import Source
-from streamsketch.errors import SketchTypeError, SketchValueError, warn
+from streamsketch.errors import SketchError, SketchTypeError, SketchValueError, warn
 from streamsketch.models import Fit, Loss, Penalty, checked_loss, routes
 from streamsketch.models.design import choose_terms
 from streamsketch.models.spec import DEFAULT_LOSS, ModelSpec
@@ -24,6 +26,8 @@ from streamsketch.sketches.linear.leveled import LeveledSketch
 from streamsketch.sketches.saving import Following
 
 _PLAIN_MODEL = SimpleNamespace(loss=DEFAULT_LOSS, target=-1, features=None, intercept=0.0)
+
+_PEELED_FOR_REPR = 1 << 27  # bytes; counting the rows of a larger sketch would hold up a prompt
 
 
 class _Options(TypedDict, total=False):
@@ -297,6 +301,16 @@ class RegressionSketch(LeveledSketch, Following, kind="RegressionSketch"):
         """
         schema, peeled = self._table.peeled()
         return query.coreset(peeled, schema)
+
+    def _holding(self) -> str:
+        if self.nbytes <= _PEELED_FOR_REPR and not self._table.is_empty():
+            with contextlib.suppress(SketchError), warnings.catch_warnings(action="ignore"):
+                _, peeled = self._table.peeled()
+                count = audit.row_count(peeled)
+                rows = f"{count:,.0f} row{'s' * (count != 1)}"
+                is_counted = peeled.whole or peeled.count is not None
+                return rows if is_counted else f"about {rows}"
+        return super()._holding()
 
     def info(self) -> dict[str, Any]:
         """Return the sketch's columns, rows and settings as JSON data, and warn of any damage."""

@@ -1,12 +1,12 @@
 """The sketch of a table whose rows come, change and go."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import asdict
 from typing import Any, Never, Self, TypedDict, Unpack, overload
 
 import numpy as np
 
 from streamsketch.data.names import Column, Columns
+from streamsketch.errors import SketchError
 from streamsketch.models import Fit, Loss, Penalty, routes
 from streamsketch.models.spec import DEFAULT_LOSS, ModelSpec, WeightType
 from streamsketch.sketches.rows import corrections, solving, viewing
@@ -15,6 +15,8 @@ from streamsketch.sketches.rows.settings import DEFAULT_SIZE, Settings
 from streamsketch.sketches.rows.store import Store
 from streamsketch.sketches.rows.table import RowTable, State
 from streamsketch.sketches.saving import Following, table_of
+from streamsketch.terminal import printable
+from streamsketch.values.display import listed
 
 
 class _Options(TypedDict, total=False):
@@ -135,12 +137,14 @@ class RowSketch(Following, kind="RowSketch"):
             }
 
     def __repr__(self) -> str:
-        given = {name: value for name, value in asdict(self._table.settings).items() if value}
-        given |= {"ids": given["ids"][0]} if len(given.get("ids", ())) == 1 else {}
-        shown = [f"{name}={value!r}" for name, value in given.items()]
-        if ledger := self._table.store.ledger:
-            shown.append(f"focus=<{'; '.join(ledger.described())}>")
-        return f"RowSketch({', '.join(shown)})"
+        try:
+            facts = self.info()
+        except SketchError:  # as while it reads a source
+            return f"<{self._table.as_call()}>"
+        rows = f"{facts['rows']:,} row{'s' * (facts['rows'] != 1)}"
+        held = f"{rows}, all held" if facts["exact"] else f"about {rows}, {facts['held']:,} held"
+        contents = f"of {listed(self.columns, 8)}: {held}" if self.columns else "with no rows yet"
+        return printable(f"<{self._table.as_call()} {contents}>")
 
     # Changes.
 

@@ -226,7 +226,7 @@ class Problem:
         def estimate(loss: Loss) -> Estimate:
             if focus and (found := focus.estimate(loss, design, sample, block.ids)):
                 return found
-            solution = minimize_sample(sample, loss, spec.penalty)
+            solution = minimize_sample(sample, loss, spec.penalty, spec.are_copies)
             return Estimate(design, solution, sample, complete, skipped=skipped)
 
         def add_rows(sums: list[ClusterSums]) -> list[ClusterSums]:

@@ -78,6 +78,15 @@ class RowTable(Table):
             self.flush()
             yield self._tidied()
 
+    def as_call(self) -> str:
+        """Its settings and its focus as text, by which a checkpoint also knows its build."""
+        given = {name: value for name, value in asdict(self.settings).items() if value}
+        given |= {"ids": given["ids"][0]} if len(given.get("ids", ())) == 1 else {}
+        shown = [f"{name}={value!r}" for name, value in given.items()]
+        if ledger := self.store.ledger:
+            shown.append(f"focus=<{'; '.join(ledger.described())}>")
+        return f"RowSketch({', '.join(shown)})"
+
     def intake(self) -> Intake:
         return Intake(self.store, self.options, self._state.total)
 

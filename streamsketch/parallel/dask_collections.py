@@ -1,8 +1,6 @@
 """Sketching a Dask collection where its partitions lie, and adding the sketches in a tree."""
 
-import functools
-import itertools
-from collections.abc import Callable
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
@@ -13,13 +11,13 @@ from streamsketch.data.choosing import Request, scan_for, with_keys
 from streamsketch.data.opening import open_for, open_source
 from streamsketch.data.scan import Scan
 from streamsketch.data.schema import Schema
-from streamsketch.data.source import Source
+from streamsketch.data.source import Pieces, Source
 from streamsketch.errors import SketchTypeError, SketchValueError, warn
-from streamsketch.parallel.pieces import over_pieces, piece_lengths
+from streamsketch.parallel import sharing
+from streamsketch.parallel.building import fed, inserted
 from streamsketch.parallel.task import Blank
-from streamsketch.parallel.tree import reduce_on_dask
 from streamsketch.sketches.linear.base import Sketch
-from streamsketch.sketches.linear.filling import fill, planned
+from streamsketch.sketches.linear.filling import planned
 from streamsketch.sketches.linear.regression import RegressionSketch, with_settings
 from streamsketch.sketches.rows.sketch import RowSketch
 from streamsketch.sketches.saving import empty_like, table_of
@@ -76,7 +74,7 @@ def from_dask(
     if isinstance(template, RowSketch):
         if ids is not None or weights is not None:
             raise SketchTypeError("a RowSketch names its own ids and weights, so leave those out")
-        return rows_of_partitions(collection, template)
+        return inserted(collection, template)
     if hasattr(kind, "foldby"):
         return _of_bag(collection, template, ids, weights)
     if weights is not None and not isinstance(weights, str) and not np.ndim(weights):
@@ -86,13 +84,32 @@ def from_dask(
         scan.schema = schema = replace(scan.schema, from_table=False)
         template = with_settings(1, **options)
     else:
-        source = open_for(table_of(template).schema, collection, "the collection", ids)
-        scan, schema = _reading_for(template, source, ids, weights)
-    sketch = sketch_partitions(
-        scan, lambda found: empty_like(template, schema.with_levels(found.levels))
-    )
+        opened = open_for(table_of(template).schema, collection, "the collection", ids)
+        scan, schema = _reading_for(template, opened, ids, weights)
+    job = sharing.Job(empty_like(template, schema.with_levels(sharing.first_schema(scan).levels)))
+    source: Any = scan.source
+    numbers_rows = not (isinstance(template, RegressionSketch) or scan.schema.ids or source.has_ids)
+    if numbers_rows and scan.needs_counting:
+        sharing.count_pieces(scan)
+    sharing.complete(job, scan, _KeyedFilling(numbers_rows))
     scan.review()
-    return sketch
+    return job.sketch
+
+
+class _KeyedFilling(sharing.LinearFilling):
+    def __init__(self, numbers_rows: bool) -> None:
+        self._numbers_rows = numbers_rows
+
+    def piece(self, sketch: Any, scan: Scan, blocks: Iterator[Block]) -> Any:
+        def keyed(block: Block) -> Block:
+            if self._numbers_rows:
+                end = scan.start + scan.tally.rows
+                return replace(block, ids=np.arange(end - len(block), end))
+            if not table_of(sketch).schema.from_table:
+                _warn_of_digits(block)
+            return block
+
+        return super().piece(sketch, scan, map(keyed, blocks))
 
 
 def _reading_for(template: Sketch, source: Source, ids: Any, weights: Any) -> tuple[Scan, Schema]:
@@ -118,68 +135,7 @@ def _of_bag(bag: Any, template: Sketch | None, ids: Any, weights: Any) -> Sketch
         raise SketchValueError("a bag holds updates (i, j, delta), which take no ids or weights")
     if template is None:
         raise SketchValueError("a bag does not say what its columns are: give columns=[...]")
-    return reduce_on_dask(bag.to_delayed(), functools.partial(_extended, Blank(template)), _added)
-
-
-def _extended(blank: Blank, updates: Any, index: int) -> Sketch:
-    sketch = blank()
-    sketch.extend(updates)
-    return sketch
-
-
-def rows_of_partitions(collection: Any, template: RowSketch) -> RowSketch:
-    """Return the sketch of a Dask data frame or array, or of a bag of dicts."""
-    if hasattr(type(collection), "foldby"):
-        pieces = collection.to_delayed()
-    else:
-        source: Any = open_source(collection, ids=table_of(template).settings.ids)
-        wanted = [name for name in table_of(template).settings.header if source.has(name)]
-        pieces = source.pieces(wanted or source.columns)
-    return reduce_on_dask(pieces, functools.partial(_inserted, Blank(template)), _added)
-
-
-def _inserted(blank: Blank, rows: Any, index: int) -> RowSketch:
-    sketch = blank(index)
-    sketch.insert(rows)
-    table_of(sketch).flush()
-    return sketch
-
-
-def sketch_partitions(scan: Scan, make: Callable[[Schema], Any]) -> Any:
-    """Return the sketch of a Dask source. `make` gives an empty one with the levels of a schema."""
-    # A sketch cannot be without columns, so a stand-in takes the place of levels not yet seen.
-    unseen = [name for name, levels in scan.schema.levels.items() if not levels]
-    template = make(scan.schema.with_levels(dict.fromkeys(unseen, ("",))))
-    terms = tuple(term for term in table_of(template).schema.terms if term.column not in unseen)
-    schema, starts = replace(table_of(template).schema, terms=terms), None
-    source: Any = scan.source
-    if not isinstance(template, RegressionSketch) and not (scan.schema.ids or source.has_ids):
-        starts = list(itertools.accumulate(piece_lengths(scan), initial=0))
-    total = over_pieces(scan, functools.partial(_sketched, Blank(template), schema, starts), _added)
-    if total is None and not terms:
-        raise scan.no_rows()
-    return empty_like(template, schema) if total is None else total
-
-
-def _sketched(
-    blank: Blank, schema: Schema, starts: list[int] | None, scan: Scan, index: int
-) -> Sketch | None:
-    """The sketch of a partition, or None if it has no rows to show the levels of a text column."""
-    numbers = itertools.count(starts[index] if starts else 0)
-
-    def keyed(block: Block) -> Block:
-        if starts:
-            return replace(block, ids=np.fromiter(numbers, np.int64, len(block)))
-        if not schema.from_table:
-            _warn_of_digits(block)
-        return block
-
-    scan.look_ahead(0)
-    if not scan.tally.rows:
-        return None
-    sketch = empty_like(blank(), schema.with_levels(scan.schema.levels))
-    fill(table_of(sketch), scan, int(isinstance(sketch, RegressionSketch)), blocks=map(keyed, scan))
-    return sketch
+    return fed(template, Pieces(bag.to_delayed(), "dask"), type(template).extend)
 
 
 def _warn_of_digits(block: Block) -> None:
@@ -189,13 +145,3 @@ def _warn_of_digits(block: Block) -> None:
             "the ids are text that spells integers, as Dask makes of a column of objects; the ids "
             "'17' and 17 differ, so convert the column to integers, or delete by text too"
         )
-
-
-def _added(sketches: list[Any]) -> Any:
-    found = [sketch for sketch in sketches if sketch is not None]
-    if not found:
-        return None
-    total = found[0].copy()  # after a worker's death, this task may run again on the same inputs
-    for other in found[1:]:
-        table_of(total).merge(table_of(other), grows=True)
-    return total

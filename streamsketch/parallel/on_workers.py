@@ -1,8 +1,9 @@
-"""Running a job on each of some shards, exactly once, whichever workers fail on the way."""
+"""The runner's back end for processes and executors: each shard counts once, whatever fails."""
 
 import contextlib
+import functools
 import itertools
-from collections.abc import Callable, Generator, Iterable
+from collections.abc import Callable, Generator, Iterable, Mapping
 from concurrent.futures import BrokenExecutor
 from typing import Any
 
@@ -10,6 +11,23 @@ from streamsketch.errors import SketchError
 from streamsketch.parallel import failures, relay
 from streamsketch.parallel.executors import Borrowed, Local, workers_of
 from streamsketch.parallel.task import Task
+
+
+def results(
+    pieces: Mapping[int, Any], work: Callable[[Any, int], Any], executor: Any
+) -> Generator[tuple[int, Any], None, None]:
+    """Yield the number and the result of each piece of some files, as it finishes."""
+    job = functools.partial(_numbered, work, numbers := list(pieces))
+    try:
+        with contextlib.closing(each_result(job, pieces.values(), executor)) as found:
+            yield from ((numbers[index], result) for index, _, result in found)
+    except SketchError as error:
+        # A fault in a file names its own line; which piece it was in is of no use to a user.
+        raise error.__cause__ if isinstance(error.__cause__, SketchError) else error from None
+
+
+def _numbered(work: Callable[[Any, int], Any], numbers: list[int], piece: Any, index: int) -> Any:
+    return work(piece, numbers[index])
 
 
 def each_result(

@@ -1,0 +1,56 @@
+"""The runner's back end for Dask: a task for each partition, and a tree of merges above them."""
+
+import copy
+from collections.abc import Callable
+from typing import Any
+
+import dask
+
+from streamsketch.data.scan import Merge
+from streamsketch.data.source import Pieces
+from streamsketch.parallel import failures
+from streamsketch.parallel.tree import Subtotal, Tree
+
+_FAN_IN = 4
+
+
+def total(pieces: Pieces, work: Callable[[Any, int], Any], merge: Merge) -> Any:
+    """Return the merged results of delayed partitions, from Dask's current scheduler."""
+    tree = dask.delayed(Tree(pieces, work, merge), traverse=False)
+    tier = leaves = [dask.delayed(Tree.leaf)(tree, part, k) for k, part in enumerate(pieces.parts)]
+    while len(tier) > 1:
+        groups = (tier[k : k + _FAN_IN] for k in range(0, len(tier), _FAN_IN))
+        tier = [dask.delayed(_branch)(tree, *group) for group in groups]
+    return _compute(tier[0], leaves).delivered()
+
+
+def _branch(tree: Tree, first: Subtotal, *others: Subtotal) -> Subtotal:
+    """After a worker's death this may run again on the same inputs, so it leaves them alone."""
+    return tree.branch(copy.deepcopy(first), others)
+
+
+def _receipt(part: Subtotal) -> None:
+    """A task that fails if its partition does, and that can be watched without keeping a result."""
+
+
+def _compute(root: Any, leaves: list[Any]) -> Any:
+    client: Any = getattr(dask.base.get_scheduler(), "__self__", None)
+    if not hasattr(client, "get_executor"):
+        return root.compute()
+
+    from distributed import as_completed
+
+    receipts = [dask.delayed(_receipt)(leaf) for leaf in leaves]
+    total, *futures = client.compute([root, *receipts], retries=failures.ATTEMPTS - 1)
+    indices = {future.key: index for index, future in enumerate(futures)}
+    try:
+        for future in as_completed(futures, loop=client.loop):
+            if future.status == "error":
+                error = future.exception()
+                if isinstance(error, Warning) or hasattr(error, "partition"):
+                    raise error
+                raise failures.named(f"partition {indices[future.key]} failed", error) from error
+            future.release()  # or Dask would compute it again if its worker died
+        return total.result()
+    finally:
+        client.cancel([total, *futures])

@@ -1,12 +1,11 @@
 """Applying a stream of changes to a sketch, in whole transactions and each of them once."""
 
 import bisect
-import contextlib
 import gc
 import itertools
 import operator
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -44,18 +43,6 @@ def follow(target: Target, changes: Any) -> None:
     follower.review()
 
 
-@contextlib.contextmanager
-def _without_collecting() -> Iterator[None]:
-    """Rows make no cycles, but so many would set off collections that take a fifth of the time."""
-    was_on = gc.isenabled()
-    try:
-        gc.disable()
-        yield
-    finally:
-        if was_on:
-            gc.enable()
-
-
 class Follower:
     """Takes a transport's messages, has them decoded, and commits whole transactions."""
 
@@ -72,23 +59,26 @@ class Follower:
         self.decoder: Decoder | None = None
         self._inner: Parser | None = None  # of the values in kcat's envelopes
         self._applied, self._skipped, self._has_warned = 0, Skipped(), False
+        self._was_collecting = False
         self._last, self._commits, self._pauses = time.monotonic(), 0, 0
 
     def take(self, messages: Messages) -> None:
         journal, is_pause = self.journal, not messages.items
         self._pauses = (self._pauses + 1) * is_pause
-        with _without_collecting():
-            if not is_pause:
-                self._read(messages)
-            elif self.decoder:
-                self.decoder.pause()
+        # Rows make no cycles, but would set off collections that take a fifth of the time.
+        self._was_collecting |= gc.isenabled()
+        gc.disable()
+        if not is_pause:
+            self._read(messages)
+        elif self.decoder:
+            self.decoder.pause()
+            if self._pauses == _LINGERING_PAUSES:
                 for track in self.decoder.cursor.tracks.values():
-                    if self._pauses == _LINGERING_PAUSES:
-                        track.linger()
-            is_due = is_pause or time.monotonic() - self._last > _WAIT_SECONDS
-            if is_due or max(len(journal.changes), len(journal.ends)) >= BATCH:
-                self.commit()
-            spill(journal.changes, journal.whole)
+                    track.linger()
+        is_due = is_pause or time.monotonic() - self._last > _WAIT_SECONDS
+        if is_due or max(len(journal.changes), len(journal.ends)) >= BATCH:
+            self.commit()
+        spill(journal.changes, journal.whole)
 
     def _read(self, messages: Messages, is_opened: bool = False) -> None:
         if self._inner and not is_opened:
@@ -142,20 +132,24 @@ class Follower:
                 warn(str(skipped))
             self.decoder.tables.review()
 
-    @_without_collecting()
     def commit(self) -> None:
-        """Apply the transactions that have ended. At a bad change, those before its own."""
-        changes, ends = self.journal.take_whole()
-        self._last, cursor = time.monotonic(), self.decoder and self.decoder.cursor
+        """Apply the transactions that have ended. At a bad change, those before its own.
+
+        It must follow the last `take`, whatever happens.
+        """
         try:
-            if ends:
+            self._last = time.monotonic()
+            if self.journal.ends:
                 with self._target.lock:
-                    self._apply_all(changes, ends)
+                    self._apply_all(*self.journal.take_whole())
         finally:
-            repeats = cursor.repeats if cursor else 0
+            if self._was_collecting:
+                gc.enable()
+                self._was_collecting = False
+            repeats = self.decoder.cursor.repeats if self.decoder else 0
             self._changes.watch(Progress(self._applied, repeats, self._commits))
-        if cursor:
-            cursor.review()
+        if self.decoder:
+            self.decoder.cursor.review()
 
     def _apply_all(self, changes: list[Any], ends: list[End]) -> None:
         while Spool in map(type, changes):

@@ -2,6 +2,7 @@
 
 import codecs
 import functools
+import io
 from collections.abc import Iterator
 
 from streamsketch.changes.transports import PAUSE_SECONDS, Messages, parsing
@@ -25,14 +26,14 @@ def of_file(stream: Bytes) -> Iterator[Messages]:
             while not stream.is_ready(content, PAUSE_SECONDS):
                 yield Messages((), locate, line)
             data = content.read1(_READ_BYTES)
-            lines = data.split(b"\n")
+            lines = io.BytesIO(data).readlines() or [b""]  # several times as fast as `split`
             rest += lines[0]
             if len(rest) > parsing.MOST_BYTES:
                 raise parsing.too_long(locate(line))
-            if data and not lines[1:]:
+            if data and not lines[0].endswith(b"\n"):
                 continue
             lines[0] = bytes(rest.removeprefix(codecs.BOM_UTF8) if line == 1 else rest)
-            rest = bytearray(lines.pop() if data else b"")
+            rest = bytearray(lines.pop() if data and not data.endswith(b"\n") else b"")
             yield parser.parsed(Messages(lines, locate, line))
             line += len(lines)
             if not data:

@@ -13,7 +13,9 @@ from streamsketch.terminal import printable
 # Spells an option and its value, which may be empty. It gives None for one that is not on offer.
 Spelling = Callable[[str, str], str | None]
 
-_READ_OPTIONS = "format encoding delimiter decimal thousands header_line missing quoting trim"
+_READ_OPTIONS = (
+    "format encoding delimiter decimal thousands header_line missing quoting trim date_order"
+)
 _IN_PYTHON = {
     **{name: f"{name}=[...]" for name in ("categorical", "exclude", "features", "numeric")},
     "changes": "sketch.apply(ss.read_changes(...))",

@@ -7,7 +7,7 @@ from typing import Any, Self
 import numpy as np
 
 from streamsketch.api import fitting
-from streamsketch.data.arrays import as_array, as_weights, is_sparse, real_number
+from streamsketch.data.arrays import as_array, as_weights, finite_floats, is_sparse, real_number
 from streamsketch.data.choosing import true_or_false
 from streamsketch.data.doubts import check_levels
 from streamsketch.data.names import column_names
@@ -161,6 +161,7 @@ class SketchRegressor(Recorded, RegressorMixin, BaseEstimator):
         check_is_fitted(self)
         if not _is_table(X):
             X = validate_data(self, _unmasked(X, "X"), accept_sparse="csr", reset=False)
+            X = finite_floats(X, "X") if X.dtype == object else X  # such as a cursor's decimals
             return X @ self._numeric_coef() + self.intercept_
         validate_data(self, X, skip_check_array=True, reset=False)
         result = self.result_
@@ -206,8 +207,10 @@ class SketchRegressor(Recorded, RegressorMixin, BaseEstimator):
         return self.result_.intercept
 
     def __dir__(self) -> list[str]:
-        """The base class would ask for every attribute, and so solve a model that may be empty."""
-        return list(object.__dir__(self))
+        """A notebook asks for all that is listed, and must not solve what may be empty."""
+        is_solved = getattr(self, "_result", None) is not None
+        unsolved = () if is_solved else ("coef_", "intercept_", "result_")
+        return [name for name in object.__dir__(self) if name not in unsolved]
 
     def __sklearn_is_fitted__(self) -> bool:
         return hasattr(self, "_result")
@@ -418,7 +421,7 @@ def _kind(frame: Frame, name: str) -> Kind:
 
 def _unmasked(values: Any, what: str) -> Any:
     """Refuse what scikit-learn would silently turn into numbers."""
-    if isinstance(values, np.ma.MaskedArray):
+    if isinstance(values, np.ma.MaskedArray | list | tuple):
         values = as_array(values, what)
     if getattr(getattr(values, "dtype", None), "kind", "") in ("m", "M"):
         raise SketchTypeError(f"{what} holds {values.dtype}; convert it to numbers, or use a frame")

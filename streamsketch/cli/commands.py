@@ -313,4 +313,5 @@ def _reading(parser: Any, streams: tuple[str, ...] = ()) -> None:
     )
     add("--decimal", metavar="MARK", help="the decimal mark: '.' or ','")
     add("--thousands", metavar="MARK", help="the mark between groups of digits")
+    add("--date-order", choices=("dmy", "mdy"), help="of the day and the month in 3/4/2025")
     add("--header-line", type=values.whole(0, 10**6), metavar="N", help="0 if there is no header")

@@ -3,6 +3,7 @@
 import numbers
 import operator
 import sys
+from collections.abc import Sequence
 from decimal import Decimal
 from typing import Any
 
@@ -12,6 +13,7 @@ from numpy.typing import NDArray
 from streamsketch.errors import Place, SketchTypeError, SketchValueError
 from streamsketch.kernels.types import Floats
 
+_PLAIN_ROWS = {list, tuple, np.ndarray, float, int, np.float64}
 SKIP_GAPS = "fill it in, or skip such rows with {dropna:True}"
 
 
@@ -50,6 +52,8 @@ def as_array(values: Any, what: str) -> NDArray[Any]:
     if isinstance(values, np.ma.MaskedArray) and np.ma.is_masked(values):
         where = np.argwhere(np.ma.getmaskarray(values))[0]
         raise SketchValueError(f"{position(what, where)} is masked")
+    if type(values) in (list, tuple) and not {*map(type, values)} <= _PLAIN_ROWS:
+        values = _checked_rows(values, what)
     try:
         return np.asarray(values)
     except ValueError as error:
@@ -61,6 +65,24 @@ def as_array(values: Any, what: str) -> NDArray[Any]:
             f"{what} is ragged: {what}[{odd}] has length {lengths[odd]}, "
             f"but {what}[0] has length {lengths[0]}"
         ) from None
+
+
+def _checked_rows(rows: Any, what: str) -> Any:
+    """NumPy would drop the masks and the labels of rows. Labels in another order are put right."""
+    labels = next((list(row.index) for row in rows if hasattr(row, "iloc")), [])
+    found = []
+    for k, row in enumerate(rows):
+        if isinstance(row, np.ma.MaskedArray) and np.ma.is_masked(row):
+            where = np.argwhere(np.ma.getmaskarray(row))[0]
+            raise SketchValueError(f"{position(what, (k, *where))} is masked")
+        is_reordered = hasattr(row, "iloc") and in_another_order(list(row.index), labels)
+        found.append(row.loc[labels] if is_reordered else row)
+    return found
+
+
+def in_another_order(labels: Sequence[Any], first: Sequence[Any]) -> bool:
+    """Whether these are the `first` labels, each once, but not in their order."""
+    return list(labels) != list(first) and len(labels) == len({*first}) and {*labels} == {*first}
 
 
 def as_floats(values: Any, what: str, ndim: int | None = None) -> Floats:

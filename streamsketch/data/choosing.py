@@ -10,6 +10,7 @@ import numpy as np
 
 from streamsketch.data import doubts
 from streamsketch.data.clusters import cluster_column, with_labels
+from streamsketch.data.limits import check_coefficients
 from streamsketch.data.names import (
     Column,
     Columns,
@@ -86,12 +87,16 @@ class Request:
             found = [term for term in found if source.resolve(term.column) not in excluded]
             features, read = [term.name for term in found], [term.column for term in found]
             _check_distinct(source, found, target)
+        if target is not None:
+            check_coefficients(len(features))
         scan = self._scan(source, list(dict.fromkeys(read)), target)
         scan.schema = replace(
             scan.schema, ids=ids, weights=weights, verbatim_ids=self.cluster is not None
         )
         if self.features is None:
-            doubts.warn_of_default_features(n for n in read if scan.schema.kinds[n] == "number")
+            doubts.warn_of_default_features(
+                source, (n for n in read if scan.schema.kinds[n] == "number")
+            )
         return Choice(scan, features, target)
 
     def _scan(self, source: Source, read: list[str], target: str | None) -> Scan:

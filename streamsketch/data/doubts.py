@@ -78,8 +78,10 @@ def warn_of_near_twins(name: str, new: Iterable[str], known: Collection[str]) ->
             return
 
 
-def warn_of_default_features(names: Iterable[str]) -> None:
+def warn_of_default_features(source: Source, names: Iterable[str]) -> None:
     for name in filter(_ROW_NUMBER.fullmatch, names):
+        if source.repeats_values(name):  # as the years of a column "yearID" do
+            continue
         advice = "leave it out with {exclude}, or choose the columns with {features}"
         warn(
             "is used as a feature, but looks like an id or a row number", column=name, advice=advice

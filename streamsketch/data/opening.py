@@ -188,7 +188,7 @@ def plain_block(schema: Schema, data: Any, ids: Any = None, weights: Any = None)
         if type(data) not in (list, tuple) or not data or type(data[0]) not in _PLAIN:
             return None
         try:
-            data = np.asarray(data)
+            data = as_array(data, "block")
         except ValueError:
             return None
     if data.dtype.kind not in "biuf" or (schema.positional and schema.options.categorical):

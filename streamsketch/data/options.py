@@ -33,6 +33,7 @@ class ReadOptions(Recorded):
         trim: read text in Parquet as in CSV, where it is trimmed and ``NA`` is missing.
         quoting: how a quoted value holds a quotation mark: "double" or after a "backslash".
             With "none", no value is quoted, and the mark is a character like any other.
+        date_order: "dmy" or "mdy", for dates like 3/4/2025.
 
     >>> ReadOptions(thousands=".").decimal
     ','
@@ -49,6 +50,7 @@ class ReadOptions(Recorded):
     numeric: tuple[str, ...] = ()
     trim: bool = False
     quoting: str | None = None
+    date_order: str | None = None
 
     def __post_init__(self) -> None:
         values = vars(self)
@@ -71,6 +73,8 @@ class ReadOptions(Recorded):
             raise self._bad("format", f"one of {', '.join(FORMATS)}")
         if self.quoting not in (None, *QUOTINGS):
             raise self._bad("quoting", f"one of {', '.join(QUOTINGS)}")
+        if self.date_order not in (None, "dmy", "mdy"):
+            raise self._bad("date_order", "'dmy' or 'mdy'")
         if self.decimal not in (None, ".", ","):
             raise self._bad("decimal", "'.' or ','")
         for name in ("delimiter", "thousands"):

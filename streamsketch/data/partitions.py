@@ -3,7 +3,7 @@
 import copy
 import math
 from collections.abc import Iterator, Sequence
-from typing import Any
+from typing import Any, Self
 
 import dask
 import numpy as np
@@ -29,7 +29,7 @@ class Partitions(Source):
             collection = _sized(collection) if math.isnan(collection.shape[1]) else collection
             self._head: InMemory = Matrix(np.empty((0, collection.shape[1])))
         elif hasattr(type(collection), "map_partitions") and getattr(collection, "ndim", 0) == 2:
-            self._head = Frame(collection._meta_nonempty)
+            self._head = Frame(collection._meta_nonempty)  # noqa: SLF001  # Dask has no public one
         else:
             kind = type(collection).__name__
             raise SketchTypeError(f"a Dask source must be an array or a data frame, not a {kind}")
@@ -66,7 +66,7 @@ class Partitions(Source):
             raise SketchTypeError(f"for a data frame, {what} must be the name of a column")
         given = {"ids": ids, "weights": weights}
         vectors = {what: _vector(v, what) for what, v in given.items() if v is not None}
-        source = copy.copy(self)
+        source: Self = copy.copy(self)
         if not all(_in_step(vector, self._collection) for vector in vectors.values()):
             source._hold(_sized(self._collection))
             vectors = {what: _aligned(v, what, source._collection) for what, v in vectors.items()}

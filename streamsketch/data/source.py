@@ -108,6 +108,11 @@ class Source(ABC):
         """The type of a column's first values, if they surely are times."""
         return self.example(name, self.example(name).value_type == "text").time_type
 
+    def repeats_values(self, name: str) -> bool:
+        """Whether most of a column's first numbers are like an earlier one."""
+        numbers = self.example(name, with_values=True).numbers()[:1000]
+        return 2 * len(np.unique(numbers)) < len(numbers)
+
     def is_written(self, name: str) -> bool:
         """Whether a column's numbers are text in a file, and so may as well be codes."""
         return False

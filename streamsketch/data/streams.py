@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from streamsketch.data.arrays import in_another_order
 from streamsketch.data.block import Block
 from streamsketch.data.names import listed
 from streamsketch.data.schema import Schema
@@ -96,6 +97,9 @@ class Stream(Source):
             raise SketchValueError(
                 f"a block has {len(table.columns)} columns, but the first had {len(self.columns)}"
             )
+        if not self.named and in_another_order(table.labels, self.labels):
+            places = {label: j for j, label in enumerate(self.labels)}
+            return table.renamed([self.columns[places[label]] for label in table.labels])
         return table if self.named else table.renamed(self.columns)
 
 

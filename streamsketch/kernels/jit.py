@@ -15,9 +15,13 @@ from numba.core.ccallback import CFunc
 from numba.core.compiler import Compiler
 from numba.extending import is_jitted
 
+from streamsketch.errors import SketchError
 from streamsketch.kernels.cache import cache_for
 from streamsketch.kernels.interpreter import Interpreter, NeedsCompiling
 from streamsketch.kernels.notice import announce
+
+if numba.config.DISABLE_JIT:
+    raise SketchError("streamsketch needs numba's compiler; unset NUMBA_DISABLE_JIT")
 
 _PACKAGE = __name__.partition(".")[0] + "."
 _KERNELS = __name__.rpartition(".")[0] + "."

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -14,6 +15,7 @@ from streamsketch.models.inference.clusters import ClusterSums, check_count
 from streamsketch.models.inference.uncertainty import Uncertainty
 from streamsketch.models.sample import Sample
 from streamsketch.models.solution import Solution
+from streamsketch.models.solvers.blurred import blurred
 from streamsketch.models.spec import ModelSpec
 
 EXACT_LOSSES = (
@@ -47,6 +49,13 @@ class Estimate:
     remarks: tuple[str, ...] = ()
     is_embedded: bool = False
 
+    @cached_property
+    def lost_columns(self) -> list[int]:
+        """Those that the solver has dropped, although they are not redundant."""
+        if not (self.exact and self.solution.redundant):
+            return []
+        return blurred(self.sample.design, self.solution.redundant)
+
 
 @dataclass(frozen=True)
 class Clustering:
@@ -74,7 +83,7 @@ def concluded(
 
 
 def _assessor(spec: ModelSpec, estimate: Estimate) -> Assessor:
-    exact = bool(estimate.exact and estimate.solution.converged)
+    exact = bool(estimate.exact and estimate.solution.converged and not estimate.lost_columns)
     rows = estimate.solution, estimate.sample, estimate.design.features
     return Assessor(*rows, exact, spec.are_copies, estimate.pseudo_r2, estimate.remarks)
 
@@ -154,6 +163,11 @@ def _redundancy(estimate: Estimate) -> str:
         return (
             "in the sketch these features are empty or redundant (spanned by other columns), so "
             f"their coefficients are set to 0: {', '.join(names[j] for j in redundant)}"
+        )
+    if lost := ", ".join(names.get(j, "the intercept") for j in estimate.lost_columns):
+        return (
+            f"{lost} varies too little for its size to be told from other columns, so its "
+            "coefficient is set to 0 and the fit is not the optimum; centre it"
         )
     filled = (sample.weights > 0) @ abs(sample.design) > 0
     parts = []

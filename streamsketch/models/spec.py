@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any, Literal, get_args
 import numpy as np
 
 from streamsketch.data.choosing import Choice, Request, column_set, term_positions, true_or_false
+from streamsketch.data.limits import check_coefficients
 from streamsketch.data.names import Column, as_list, column_index
 from streamsketch.data.opening import ONE_TABLE
 from streamsketch.data.schema import Schema, Term
@@ -187,6 +188,7 @@ class ModelSpec:
         features = [j for j in features if schema.names[j] not in self.exclude]
         parts = without_baselines(schema, features, totals, one_hot, baselines, self.intercept)
         kept, left_out, absent = ([schema.names[j] for j in terms] for terms in parts)
+        check_coefficients(len(kept))
         if not (kept or self.intercept):
             raise SketchValueError("there is nothing to fit: no features and no intercept")
         return Design.of(schema, kept, target, self.intercept, left_out, absent, self.transform)

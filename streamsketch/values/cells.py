@@ -61,6 +61,7 @@ class Style:
     unit: str = ""  # what every number but 0 is written with, such as "$"
     thousands: str | None = None  # the mark between groups of digits, if it is not any usual one
     missing: tuple[str, ...] = ()  # the user's own spellings of no value
+    date_order: str | None = None  # "dmy" or "mdy", for dates like 3/4/2025
     counts_periods: bool = False  # a pandas period is its count since 1970, and not its start
 
 
@@ -196,10 +197,17 @@ def time(cell: Any, style: Style) -> tuple[float, Type | None]:
     text = "" if cell is None else decode(cell if isinstance(cell, bytes) else str(cell))[0]
     if is_gap(text, style.missing):
         return math.nan, None
-    if (value := times.value(text)) is None:
+    if not style.date_order and times.order_of(text) is not None:
         raise BadCell(
-            f"{shown(text)} is not a date like 2024-01-31, a time like 2024-01-31 08:30:00, "
-            "or a duration like 08:30:00"
+            f"{shown(text)} is among dates that do not show whether the day or the month is first",
+            advice="say which with {date_order:dmy} or {date_order:mdy}, or write the year first",
+        )
+    written, text = text, times.year_first(text, style.date_order)
+    if (value := times.value(text)) is None:
+        order = {"dmy": "31/01/2024", "mdy": "01/31/2024", None: "31 Jan 2024"}[style.date_order]
+        raise BadCell(
+            f"{shown(written)} is not a date like 2024-01-31 or {order}, "
+            "a time like 2024-01-31 08:30:00, or a duration like 08:30:00"
         )
     return value, times.type_of(text)
 

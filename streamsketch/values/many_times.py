@@ -3,6 +3,7 @@
 import datetime
 import functools
 from contextlib import suppress
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -45,6 +46,9 @@ def _of_iso(column: Any) -> tuple[Floats, Type] | None:
 
 
 def _of_cells(column: Any, style: Style) -> tuple[Floats, Type | None]:
+    if not style.date_order:
+        orders, _ = arrow.distinct(column, _order_of)
+        style = replace(style, date_order=times.only_order(orders))
     pairs, codes = arrow.distinct(column, functools.partial(cells.time, style=style))
     type_ = None
     for k, (_, each) in enumerate(pairs):
@@ -53,6 +57,10 @@ def _of_cells(column: Any, style: Style) -> tuple[Floats, Type | None]:
         except ValueError:
             raise BadCell("holds both durations and dates").at(np.argmax(codes == k)) from None
     return np.array([value for value, _ in pairs], np.float64)[codes], type_
+
+
+def _order_of(cell: Any) -> str | None:
+    return times.order_of(cells.decode(cell)[0]) if isinstance(cell, str | bytes) else None
 
 
 def _of_typed(column: Any) -> Floats:

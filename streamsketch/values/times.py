@@ -3,6 +3,7 @@
 import datetime
 import functools
 import re
+from collections.abc import Iterable
 from typing import Any
 
 from streamsketch.values.types import Type
@@ -17,6 +18,14 @@ _YEAR_FIRST = re.compile(
 _DAY_FIRST = re.compile(rf"(\d\d?)\.(\d\d?)\.(\d{{4}})(?:,? ({_CLOCK})({_ZONE})?)?", re.ASCII)
 _EITHER_FIRST = re.compile(
     r"\d\d?([-/.])(?:\d\d?|[A-Za-z]{3})\1\d\d(?:\d\d)?(?:[ ,T].*)?", re.ASCII
+)
+_MONTHS = "january february march april may june july august september october november december"
+_LOCAL_CLOCK = rf"(?:(?:,? |T)({_CLOCK}) ?([AaPp][Mm])?({_ZONE})?)?"
+_BY_NUMBER = re.compile(rf"(\d\d?)([-/.])(\d\d?)\2(\d{{4}}){_LOCAL_CLOCK}", re.ASCII)
+_BY_NAME = re.compile(
+    rf"(?:(\d\d?)[-/ ]?([A-Za-z]{{3,9}})\.?,?[-/ ]?|([A-Za-z]{{3,9}})\.? (\d\d?),? )"
+    rf"(\d{{4}}){_LOCAL_CLOCK}",
+    re.ASCII,
 )
 _DURATION = re.compile(r"(?:(-?\d+) days?,? \+?|(-))?(\d+):(\d\d):(\d\d(?:\.\d+)?)", re.ASCII)
 _ISO_DURATION = re.compile(
@@ -103,9 +112,46 @@ def type_of(text: str) -> Type | None:
 
 def looks_like_time(text: str) -> bool:
     """Whether `text` is a time, even if it is one like 01/02/2024 that has no sure `value`."""
-    return text[:1] in "-P0123456789" and (
-        value(text) is not None or bool(_EITHER_FIRST.fullmatch(text))
-    )
+    if text[:1] in "-P0123456789" and (value(text) is not None or _EITHER_FIRST.fullmatch(text)):
+        return True
+    return year_first(text, None) != text
+
+
+def order_of(text: str) -> str | None:
+    """Say "dmy" or "mdy" of a date in numbers that has only that reading, and "" if it has both."""
+    found = _BY_NUMBER.fullmatch(text)
+    if not found or found[2] == ".":  # points go with the day first
+        return None
+    return "dmy" if int(found[1]) > 12 else "mdy" if int(found[3]) > 12 else ""
+
+
+def only_order(orders: Iterable[str | None]) -> str | None:
+    """The one `order_of` that a column's dates show, if they agree."""
+    found = {*filter(None, orders)}
+    return found.pop() if len(found) == 1 else None
+
+
+def year_first(text: str, order: str | None) -> str:
+    """A date in a local form as one that has a `value`. Other text stays as it is.
+
+    >>> year_first("4/3/2025 1:05 PM", "mdy"), year_first("3 Apr 2025", None)
+    ('2025-4-3 13:05', '2025-4-3')
+    """
+    if order and (found := _BY_NUMBER.fullmatch(text)):
+        day, _, month, year, clock, half, zone = found.groups("")
+        day, month = (day, month) if order == "dmy" else (month, day)
+    elif found := _BY_NAME.fullmatch(text):
+        day, name, first_name, later_day, year, clock, half, zone = found.groups("")
+        names = enumerate(_MONTHS.split(), 1)
+        month = next((str(k) for k, n in names if n.startswith((name or first_name).lower())), "")
+        day = day or later_day
+    else:
+        return text
+    hour, colon, rest = clock.partition(":")
+    if not month or (half and int(hour) > 12):
+        return text
+    hour = str(int(hour) % 12 + 12 * (half.lower() == "pm")) if half else hour
+    return f"{year}-{month}-{day} {hour}{colon}{rest}{zone}".rstrip()
 
 
 def spelled(text: str) -> str:

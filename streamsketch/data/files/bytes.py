@@ -18,7 +18,7 @@ import zlib
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import PurePosixPath
-from typing import Any
+from typing import Any, Self
 
 import pyarrow as pa
 
@@ -40,7 +40,7 @@ _UNMARKED = {rb"(?:[^\0]\0){3}": "utf-16-le", rb"(?:\0[^\0]){3}": "utf-16-be"}
 _NOT_ASCII = re.compile(rb"[\x1b\x80-\xff]")  # an escape starts other letters in ISO 2022
 _EVIDENCE_BYTES = 1 << 16
 _LONGEST_CAUSE = 300  # a library may quote the data
-_TABLE_SUFFIXES = (".csv", ".tsv", ".tab", ".jsonl", ".ndjson", ".parquet")
+_TABLE_SUFFIXES = (".csv", ".tsv", ".tab", ".jsonl", ".ndjson", ".parquet", ".feather", ".arrow")
 _DAMAGE = (
     OSError,
     EOFError,
@@ -114,7 +114,7 @@ class Bytes:
         """This input, in the `encoding` of like ones unless it shows that it has another."""
         if self.encoding or self._usual or encoding in (None, "utf-8"):
             return self
-        stream = copy.copy(self) if self.stamp else self
+        stream: Self = copy.copy(self) if self.stamp else self
         stream._usual = encoding
         if stream._pipe:
             held, content, done = stream._pipe
@@ -209,9 +209,10 @@ class Bytes:
         if unpack := _first_match(_PACKED, content.peek(10)):
             content, self.plain = ByteReader(stack.enter_context(unpack(content)).read), False
         start = content.peek(8)
+        is_columnar = is_parquet(start) or is_feather(start)
         encoding = _first_match(_WIDE, start) or self.encoding or _first_match(_UNMARKED, start)
-        self._marked = bool(encoding) or is_parquet(start)
-        if encoding not in (None, "utf-8") and not is_parquet(start):
+        self._marked = bool(encoding) or is_columnar
+        if encoding not in (None, "utf-8") and not is_columnar:
             content, self.plain = ByteReader(self._transcoder(content, encoding)), False
         return self._in_usual_encoding(content)
 
@@ -292,6 +293,10 @@ def unreadable(name: str, cause: str, advice: str = "") -> SketchValueError:
 def is_parquet(start: bytes) -> bool:
     """A Parquet file's magic is followed by a Thrift header, and a column named PAR1 is not."""
     return start.startswith((b"PAR1\x15", b"PAR1\0"))
+
+
+def is_feather(start: bytes) -> bool:
+    return start.startswith(b"ARROW1\0\0")
 
 
 def _may_be_in(data: bytes, encoding: str) -> bool:

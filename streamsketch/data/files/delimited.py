@@ -4,6 +4,7 @@ import itertools
 import re
 from collections import Counter
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
@@ -11,7 +12,7 @@ import numpy as np
 import pyarrow as pa
 from pyarrow import csv
 
-from streamsketch.data.files import layout, totals
+from streamsketch.data.files import layout, notes, totals
 from streamsketch.data.files.bytes import Bytes
 from streamsketch.data.files.dialect import PADDING, Record, TooWide, doubled, find_dialect
 from streamsketch.data.files.lines import (
@@ -30,8 +31,6 @@ from streamsketch.errors import Place, SketchValueError, SketchWarning
 from streamsketch.values import cells, units
 from streamsketch.values.arrow import buffer_of
 
-# The count of rows that psql, sqlcmd and sqlplus print below a result.
-_FOOTER = re.compile(rb"\(\d+ rows?(?: affected)?\)|\d+ rows? selected\.")
 _MOST_SUSPECTS = 50  # the values with line ends that are looked into, in one chunk
 
 
@@ -40,9 +39,8 @@ class Delimited(TextFile):
         self, stream: Bytes, options: ReadOptions, usual: ReadOptions, head: bytes, is_whole: bool
     ) -> None:
         super().__init__(stream, options, usual)
-        head = _without_footer(head) if is_whole else head
-        records = self._first_records(head.decode(errors="surrogateescape").removeprefix("\ufeff"))
-        top = layout.find_header(records, self.name, options, usual.header_line)
+        head = notes.without_count(head) if is_whole else head
+        records, top = self._records_and_header(head, is_whole)
         near = records[: top + 3][-10:]
         self._near = {line + 1: [f[:LONGEST_CELL] for f in fields] for line, _, fields in near}
         if top < 0:
@@ -66,11 +64,34 @@ class Delimited(TextFile):
             if style.presumed and 0 < p.largest_whole < 1000 and not p.largest_dotted
         }
 
-    def _first_records(self, text: str) -> list[Record]:
+    def _records_and_header(self, head: bytes, is_whole: bool) -> tuple[list[Record], int]:
+        """Comments at the top are passed over, all but the last if that is the header."""
+
+        def read(text: str) -> tuple[list[Record], int]:
+            records = self._first_records(text, is_whole)
+            return records, layout.find_header(records, self.name, self.options, usual)
+
+        text = head.decode(errors="surrogateescape").removeprefix("\ufeff")
+        usual, given = self.usual.header_line, self.options.header_line
+        if (bare := notes.without_comments(text, keep_last=False)) == text:
+            return read(text)
+        with suppress(SketchValueError):
+            records, top = read(bare)
+            if given is not None or layout.is_plain_header(records, top, self.options):
+                return records, top
+        with suppress(SketchValueError):
+            return read(notes.without_comments(text, keep_last=True))
+        return read(text)
+
+    def _first_records(self, text: str, is_whole: bool) -> list[Record]:
         """Find the dialect, and split the sample by it."""
         header_line = self.options.header_line or self.usual.header_line or 0
         try:
             self.dialect = find_dialect(text, self.options, self.usual)
+            if is_whole:
+                data = text.encode(errors="surrogateescape")
+                data = data[: notes.start_of_notes(data, self.dialect.delimiter)]
+                text = data.decode(errors="surrogateescape")
             records = list(itertools.islice(self.dialect.records(text), SAMPLE_ROWS + header_line))
         except TooWide as error:
             raise self.stream.error(error.cause, line=error.line + 1) from None
@@ -164,10 +185,14 @@ class Delimited(TextFile):
                 at = quoted.end()
 
     def prepared(self, chunk: Chunk) -> Chunk:
-        data = _without_footer(chunk.data) if chunk.last else chunk.data
+        data, below = chunk.data, b""
+        if chunk.last:
+            data = notes.without_count(data)
+            end = notes.start_of_notes(data, self.delimiter)
+            data, below = data[:end], data[end:]
         if self.dialect.quoting == "backslash":
             data = doubled(data.decode("latin-1")).encode("latin-1")
-        return replace(chunk, data=data)
+        return replace(chunk, data=data, notes=below)
 
     def parse(self, chunk: Chunk, wanted: dict[int, bool]) -> dict[int, Any]:
         if chunk.regular and self.delimiter != " ":
@@ -253,6 +278,10 @@ class Delimited(TextFile):
 
     def doubts_about(self, chunk: Chunk, columns: dict[int, Any]) -> list[SketchWarning]:
         found = [*self._late_grouping(chunk, columns)]
+        if chunk.notes:
+            first = shown(chunk.notes.decode(errors="replace").splitlines()[0])
+            cause = f"is taken for a note, and is left out with the lines below it: {first}"
+            found.append(SketchWarning(cause, place=chunk.place(count_lines(chunk.data))))
         is_presumed = self.dialect.quoting == "double" and not self.options.quoting
         if is_presumed and self.usual.quoting != "double" and b'"' in chunk.data:
             if len(next(iter(columns.values()))) < chunk.lines + (chunk.data[-1] not in b"\r\n"):
@@ -339,12 +368,6 @@ def _line_start(data: bytes, line: int) -> int:
     """The offset of a line, counted from 0."""
     ends = [0, *(end.end() for end in itertools.islice(LINE_END.finditer(data), line))]
     return ends[line] if line < len(ends) else len(data)
-
-
-def _without_footer(data: bytes) -> bytes:
-    end = len(data.rstrip())
-    start = last_line_end(data, end)
-    return data[:start] if _FOOTER.fullmatch(data, start, end) else data
 
 
 def _runs_away(quoted: re.Match[bytes]) -> bool:

@@ -19,6 +19,7 @@ _MARKER = re.compile(
     r"_SUCCESS|_(common_|spark_)?metadata|_temporary|_logs|_(committed|started)_.*|\._.*|.*\.crc"
     r"|.*_\$folder\$|__MACOSX|Thumbs\.db|desktop\.ini"
 )
+_URL = re.compile(r"[A-Za-z][\w+.-]+://")
 _NO_VALUE = ("__HIVE_DEFAULT_PARTITION__", "")
 _STALE = "only its log says which files and rows still count"
 _LAKE_LOGS = {
@@ -71,6 +72,11 @@ def find_files(paths: Sequence[str]) -> list[Entry]:
 
 
 def _matches(path: str) -> list[str]:
+    if (url := _URL.match(path)) and not os.path.lexists(path):  # the rest may hold a password
+        raise SketchValueError(
+            f"{url[0]}... is a URL, and only local files are read",
+            advice="pipe it in, as by curl, or in Python pass a pyarrow dataset of it",
+        )
     is_pattern = not os.path.lexists(path) and re.search(r"[*?\[]", path)
     return (sorted(glob.glob(path)) if is_pattern else []) or [path]
 

@@ -3,7 +3,7 @@
 import re
 from dataclasses import replace
 
-from streamsketch.data.files.bytes import Bytes, is_parquet
+from streamsketch.data.files.bytes import Bytes, is_feather, is_parquet
 from streamsketch.data.files.delimited import Delimited
 from streamsketch.data.files.file import File
 from streamsketch.data.files.lines import LONG_LINE, MAX_RECORD_BYTES, count_lines, last_line_end
@@ -19,8 +19,22 @@ _JSON_NAME = re.compile(r"\.(jsonl?|ndjson)(\.(gz|zst|bz2|xz))?$", re.IGNORECASE
 _FOREIGN = {
     rb"\xd0\xcf\x11\xe0": ("is a spreadsheet workbook", "save it as CSV"),
     rb"(?s).{257}ustar": ("is a tar archive", "unpack it first"),
-    rb"ARROW1\0|SQLite format|\x93NUMPY|%PDF-|(?s:.{0,200}?)[\1-\7\x0e-\x19](?s:.{0,200}?)\0": (
-        "is not CSV, TSV, JSON Lines or Parquet",
+    rb"(?s)\xff{4}.{2}\0\0|FEA1\0": (
+        "is an Arrow stream, or Feather of version 1",
+        "save it as Feather 2 or Parquet, or in Python pass what pyarrow reads from it",
+    ),
+    rb"(?s)SQLite format|.{8}DUCK.\0": (
+        "is a database",
+        "in Python, pass a cursor that has run a query",
+    ),
+    rb"\x93NUMPY": ("is a NumPy array", "in Python, pass np.load(path, mmap_mode='r')"),
+    rb"ORC[\0-\x1f]|Obj\x01": ("is ORC or Avro", "save it as Parquet"),
+    rb"\x89HDF|<stata_dta>|\$FL[23]@|\0{12}\xc2\xea|RDX[23]\n|X\n\0\0|\x80[\2-\5]": (
+        "is a file of HDF5, Stata, SPSS, SAS, R or pickle",
+        "save it as Parquet or CSV",
+    ),
+    rb"%PDF-|(?s:.{0,200}?)[\1-\7\x0e-\x19](?s:.{0,200}?)\0": (
+        "is not CSV, TSV, JSON Lines, Parquet or Feather",
         "if it is text, give its {encoding} and {format}",
     ),
 }
@@ -43,6 +57,11 @@ def open_file(stream: Bytes, options: ReadOptions, usual: ReadOptions) -> File |
 
         file = Parquet(stream, options, usual)
         return file if file.header else None
+    if not options.format and is_feather(head):
+        from streamsketch.data.files.feather import Feather
+
+        feather = Feather(stream, options, usual)
+        return feather if feather.header else None
     was_delimited = usual.format in ("csv", "tsv")
     for magic, (cause, advice) in () if options.format or options.delimiter else _FOREIGN.items():
         if re.match(magic, head):

@@ -117,6 +117,13 @@ def _may_be_header(k: int, best: int, top: _Top, records: list[Record]) -> bool:
     return k == top.first_data and (top.filled(best) < top.used or is_years(records[k:]))
 
 
+def is_plain_header(records: list[Record], k: int, options: ReadOptions) -> bool:
+    """Whether a record is words above numbers, and no line of units."""
+    top = _Top.of(records, options)
+    is_above = top.has_numbers and 0 <= k < top.first_data
+    return is_above and top.is_wordy(k) and not all(map(units.is_unit, filter(None, top.rows[k])))
+
+
 def is_rule(fields: list[str]) -> bool:
     """Whether a record only underlines the header, as in the output of psql or in Markdown."""
     return bool(_RULE.fullmatch("".join(fields)))

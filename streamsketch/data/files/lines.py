@@ -33,6 +33,7 @@ class Chunk:
     place: Callable[[int], Place]  # the file and line of the chunk's own line 0, 1, ...
     last: bool  # whether the file ends here
     regular: bool  # whether pyarrow will agree on where its fields end
+    notes: bytes = b""  # the lines below the table, which have been taken from `data`
 
 
 def count_lines(data: bytes) -> int:

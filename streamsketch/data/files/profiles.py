@@ -24,6 +24,7 @@ class Profile:
     words: int = 0
     dates: int = 0  # words that are dates, times or durations
     time_types: frozenset[str | None] = frozenset()  # the `times.type_of` the words
+    date_orders: frozenset[str | None] = frozenset()  # and their `times.order_of`
     distinct_numbers: int = 0
     distinct_words: int = 0
     points: int = 0  # numbers that make sense only with a decimal point
@@ -123,6 +124,7 @@ def _counted(
             found.words += repeats
             found.distinct_words += 1
             found.time_types |= {times.type_of(cell)}
+            found.date_orders |= {times.order_of(cell)}
             found.dates += repeats * times.looks_like_time(cell)
         found.points += repeats * (point and not comma)
         found.commas += repeats * (comma and not point)
@@ -178,6 +180,7 @@ def styles(
     shared = next(iter(seen)) if len(seen) == 1 else None
     if shared == delimiter:  # "3,7" in one column of such a file may well be a list
         shared = None
+    usual_order = times.only_order(o for p in profiles for o in p.date_orders) or usual.date_order
     found = []
     for p in profiles:
         mark, tiebreak = options.decimal or p.mark or shared, None
@@ -191,5 +194,6 @@ def styles(
         booleans = p.bits + p.booleans == p.numbers or 2 * p.booleans > p.numbers
         mark = "." if presumed else mark
         style = cells.Style(mark, presumed, booleans, usual=tiebreak, unit=p.unit)
-        found.append(replace(style, thousands=thousands, missing=options.missing))
+        order = options.date_order or times.only_order(p.date_orders) or usual_order
+        found.append(replace(style, thousands=thousands, missing=options.missing, date_order=order))
     return found

@@ -110,7 +110,7 @@ class Files(Source):
         layout = replace(usual, missing=(), trim=False, categorical=(), numeric=())
         if usual == self._usual or layout == ReadOptions() or not self._inputs:
             return self
-        source = self._variant()
+        source: Self = self._variant()
         source._open(usual)
         return source
 
@@ -209,6 +209,9 @@ class Files(Source):
         profiles = self._profiles(name)
         dates, words = sum(p.dates for p in profiles), sum(p.words for p in profiles)
         return kind_of(profiles) == "text" and 2 * dates > words
+
+    def repeats_values(self, name: str) -> bool:
+        return all(2 * p.distinct_numbers < p.numbers for p in self._profiles(name))
 
     def is_written(self, name: str) -> bool:
         return any(p.spelled for p in self._profiles(name))

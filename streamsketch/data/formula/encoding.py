@@ -10,9 +10,8 @@ import numpy as np
 from streamsketch.data.formula.factors import Category, Factor, RawRows, level_key
 from streamsketch.data.formula.parsing import is_literal
 from streamsketch.data.formula.transform import Coding, Product
+from streamsketch.data.limits import check_coefficients
 from streamsketch.errors import SketchValueError
-
-_MOST_COLUMNS = 10_000  # of one term; a fit holds several square matrices of that size
 
 
 class Encoder:
@@ -26,10 +25,8 @@ class Encoder:
 
     def encode(self, terms: Sequence[Any]) -> tuple[tuple[Product, ...], tuple[str, ...]]:
         """Return the products and the names of their columns, and fix each factor's `levels`."""
-        for term in terms:
-            counts = (len(self._levels.get(part.expr, [0])) for part in term.factors)
-            if math.prod(counts) > _MOST_COLUMNS:
-                raise SketchValueError(f"the formula's '{term}' has over {_MOST_COLUMNS:,} columns")
+        widths = {text: self._width(text) for text in self._values}
+        check_coefficients(sum(math.prod(widths.get(p.expr, 1) for p in t.factors) for t in terms))
         examples = {text: self._example(text, slice(1)) for text in self._values}
         spec = _model_matrix(terms, examples, 1).model_spec
         for text in self._levels:  # C() may have been given levels of its own
@@ -42,6 +39,12 @@ class Encoder:
             products += [each for each in own if all(coding.width for coding in each.codings)]
             names += columns[len(scoped_terms) - len(own) :]  # all but the intercept
         return tuple(products), tuple(names)
+
+    def _width(self, text: str) -> int:
+        if text in self._levels:
+            return len(self._levels[text])
+        value = getattr(self._values[text], "__wrapped__", self._values[text])
+        return len(value) if isinstance(value, dict) else int(np.size(value))  # it is of one row
 
     def _product(self, scoped: Any) -> Product:
         codings = tuple(self._coding(each.factor.expr, each.reduced) for each in scoped.factors)

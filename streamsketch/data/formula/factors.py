@@ -10,6 +10,7 @@ import numpy as np
 
 from streamsketch.data.block import Block, Codes
 from streamsketch.data.formula.categories import as_declared
+from streamsketch.data.limits import MAX_TERMS
 from streamsketch.data.names import shown
 from streamsketch.data.source import DeclaredLevels
 from streamsketch.errors import Place, SketchError, SketchValueError
@@ -176,6 +177,10 @@ class Factor:
             return function(data, *args, _state=state, **keywords)
 
         if (call := next(calls)) == len(self.states):
+            sizes = [*args[:1], *map(keywords.get, ("df", "degree"))]
+            is_basis = function.__name__ not in ("center", "scale", "standardize")
+            if is_basis and any(isinstance(size, int) and size > MAX_TERMS for size in sizes):
+                raise SketchValueError(f"{self} has over {MAX_TERMS:,} columns")
             if learner is None:
                 raise SketchValueError(f"{self} {NOT_BY_ROW}")
             self.states.append(learner(transform, data))

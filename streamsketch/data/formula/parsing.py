@@ -3,6 +3,7 @@
 import ast
 import builtins
 import copy
+import math
 import os
 import re
 import sys
@@ -11,6 +12,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 from streamsketch.data.formula.factors import Factor
+from streamsketch.data.limits import MAX_TERMS
 from streamsketch.data.source import Source
 from streamsketch.errors import SketchError, SketchTypeError, SketchValueError
 
@@ -47,6 +49,7 @@ def parse(text: Any, source: Source, others: Sequence[str], scope: Mapping[str, 
         raise SketchError(cause) from None
     try:
         context = {"__formulaic_variables_available__": list(others)}
+        _check_size(formulaic.parser.DefaultFormulaParser().get_ast(text, context=context), others)
         formula: Any = formulaic.Formula.from_spec(text, context=context)
     except (formulaic.errors.FormulaicError, SyntaxError) as error:
         reason = str(error).partition("\n")[0]
@@ -61,6 +64,24 @@ def parse(text: Any, source: Source, others: Sequence[str], scope: Mapping[str, 
         raise SketchValueError(f"the formula has {targets[0].expr!r} on both sides of its ~")
     factors = {expr: _factor(part, source, scope) for expr, part in parts.items()}
     return Parsed(_factor(targets[0], source, scope), list(right), factors)
+
+
+def _check_size(node: Any, others: Sequence[str]) -> int:
+    """Return the most terms that a part of the syntax tree has. formulaic would make them all."""
+    symbol = getattr(getattr(node, "operator", None), "symbol", None)
+    if symbol is None or symbol == ".":
+        return len(others) if symbol or str(node) == "." else 1
+    counts = [_check_size(each, others) for each in node.args]
+    count = work = sum(counts) + (math.prod(counts) if symbol == "*" else 0)
+    if symbol == ":":
+        count = work = math.prod(counts)
+    elif symbol in ("**", "^") and str(node.args[1]).isdigit():
+        power = min(int(str(node.args[1])), 64)
+        count = sum(math.comb(counts[0], k + 1) for k in range(power))
+        work = counts[0] ** power // 64  # it lists every product, in every order
+    if max(count, work) > MAX_TERMS:
+        raise SketchValueError(f"a formula can have {MAX_TERMS:,} terms, and this one has more")
+    return count
 
 
 def is_literal(part: Any) -> bool:

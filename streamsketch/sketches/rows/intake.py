@@ -10,6 +10,7 @@ from xxhash import xxh3_64_intdigest
 
 from streamsketch.data.block import Block, Codes
 from streamsketch.data.doubts import changed_type, warn_of_late_categories
+from streamsketch.data.limits import check_cells
 from streamsketch.data.names import MAX_COLUMNS, column_names
 from streamsketch.data.options import ReadOptions
 from streamsketch.data.scan import Scan
@@ -52,6 +53,7 @@ class Intake:
         self.header, self.types = list(store.header), dict(store.types)
         self._ledger, self._adds_columns = store.ledger, store.settings.columns is None
         self._spellings, self._levels = store.id_spellings, HeldLevels(store.texts, store.ledger)
+        self._rows = store.count
         if store.count:
             self._spellings.assume_plain()
         self._rounded: set[str] = set()  # the columns that have had a warning of that
@@ -220,6 +222,9 @@ class Intake:
             for name, column in block.categories.items()
             if self.types[name] in TEXT_TYPES
         }
+        self._rows += len(block)
+        coming = self._rows if scan.source.count is None else max(self._rows, scan.source.count)
+        check_cells(min(coming, self._settings.size), len(self.types))
         numbers = block.numbers
         if isinstance(numbers, list):
             parts = [column[:, np.newaxis] for column in numbers]

@@ -1,8 +1,8 @@
 """The errors and warnings that the library raises, with what they are about as fields."""
 
+import inspect
 import os
 import string
-import sys
 import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -186,8 +186,8 @@ def warn(
 ) -> None:
     """Give a `SketchWarning` that points at the caller's own code."""
     package = os.path.dirname(__file__) + os.sep
-    frame, depth = sys._getframe(), 1
-    while frame.f_back and frame.f_code.co_filename.startswith(package):
+    frame, depth = inspect.currentframe(), 1
+    while frame and frame.f_back and frame.f_code.co_filename.startswith(package):
         frame, depth = frame.f_back, depth + 1
     warnings.warn(SketchWarning(cause, place=place, column=column, advice=advice), stacklevel=depth)
 

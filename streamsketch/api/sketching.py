@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Callable, Mapping, Sized
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any, cast
 
 from streamsketch.api import jobs
@@ -97,6 +98,7 @@ def sketch(
             scan = request.choose(opened).scan
         else:
             scan, schema = planned(table_of(like), opened, ids, weights, dropna)
+            schema = replace(schema, dropna=scan.schema.dropna)
             make, recipe = maker_like(like, schema), [table_of(like).sums.options()]
         saved = None if checkpoint is None else Checkpoint(checkpoint, scan, recipe)
         found = jobs.sketch_of(scan, make, executor, saved, memory)

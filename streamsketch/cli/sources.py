@@ -3,7 +3,7 @@
 import contextlib
 from argparse import Namespace
 from collections.abc import Iterator, Sequence
-from dataclasses import fields
+from dataclasses import fields, replace
 from typing import Any
 
 from streamsketch.cli import values
@@ -66,7 +66,7 @@ def chosen_columns(files: Files, args: Namespace) -> Choice:
             say(f"left out {listed(names)} {why}")
             exclude += names
     request = Request(target, args.features, ids, args.weights, exclude=exclude, cluster=cluster)
-    choice = request.choose(files)
+    choice = replace(request, dropna=args.dropna).choose(files)
     if not choice.scan.schema.kinds:
         raise SketchValueError(f"{files} has no numeric column; name columns with --features")
     return choice

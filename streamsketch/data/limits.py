@@ -14,10 +14,11 @@ def check_coefficients(count: int) -> None:
         raise SketchValueError(cause, advice="choose fewer {features}")
 
 
-def check_state(nbytes: int, advice: str) -> None:
+def check_state(nbytes: int) -> None:
     if nbytes > MAX_STATE_BYTES:
-        limit = f"and a linear sketch can take {MAX_STATE_BYTES / 1e9:.0f} GB"
-        raise SketchValueError(f"it would take {nbytes / 1e9:,.0f} GB, {limit}", advice=advice)
+        sizes = f"{MAX_STATE_BYTES / 1e9:.0f} GB, and this one would take {nbytes / 1e9:,.0f} GB"
+        advice = "give it fewer columns, or fewer {buckets}"
+        raise SketchValueError(f"a linear sketch can take {sizes}", advice=advice)
 
 
 def check_cells(rows: int, columns: int) -> None:

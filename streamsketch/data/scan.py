@@ -5,7 +5,7 @@ import itertools
 from collections import Counter
 from collections.abc import Callable, Iterator
 from dataclasses import replace
-from typing import Any, Literal
+from typing import Any, Literal, Self
 
 import numpy as np
 
@@ -80,7 +80,7 @@ class Scan:
 
     def of(self, piece: Any) -> "Scan":
         """The same reading of a piece of the source, or of None for one that is yet to come."""
-        scan = copy.copy(self)
+        scan: Self = copy.copy(self)
         scan.source, scan.tally, scan._begun, scan._held = piece, Tally(), None, None
         scan.lengths = {}
         return scan

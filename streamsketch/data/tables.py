@@ -28,7 +28,7 @@ class InMemory(Source):
 
     count: int
     in_memory = True
-    _ids: Any = None
+    ids: Any = None
     weights: Any = None
 
     @abstractmethod
@@ -47,20 +47,18 @@ class InMemory(Source):
             yield self.block(schema, top, min(top + step, self.count))
 
     def block(self, schema: Schema, start: int, stop: int) -> Block:
-        if self._ids is None and self.weights is None:
+        if self.ids is None and self.weights is None:
             return self._block(schema, start, stop)
-        given = {"ids": self._ids, "weights": self.weights}
+        given = {"ids": self.ids, "weights": self.weights}
         extra = {name: values[start:stop] for name, values in given.items() if values is not None}
         return replace(self._block(schema, start, stop), **extra)
 
     def beside(self, ids: Any, weights: Any) -> "InMemory":
         source = copy.copy(self)
         if ids is not None:
-            source._ids = as_id_array(ids)
-            if len(source._ids) != self.count:
-                raise SketchValueError(
-                    f"there are {len(source._ids):,} ids for {self.count:,} rows"
-                )
+            source.ids = as_id_array(ids)
+            if len(source.ids) != self.count:
+                raise SketchValueError(f"there are {len(source.ids):,} ids for {self.count:,} rows")
         if weights is not None:
             source.weights = as_weights(weights, self.count)
         return source

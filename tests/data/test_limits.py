@@ -57,7 +57,7 @@ WIDE = {f"x{j}": RNG.normal(size=30) for j in range(25)}
         (lambda: ss.fit(WIDE, formula="x0 ~ bs(x1, df=200):bs(x2, df=200)"), "coefficients"),
         (lambda: ss.RegressionSketch(60_000), "would take 94 GB"),
         (lambda: ss.RegressionSketch(2).with_columns(map(str, range(60_000))), "would take"),
-        (lambda: ss.GaussianSketch(60_000, size=10**6), "would take"),
+        (lambda: ss.GaussianSketch(60_000, size=10**6).matrix, "would take"),
         (lambda: ss.RowSketch().insert(sparse.eye_array(10**5, 60_000, format="csr")), "cells"),
     ],
 )

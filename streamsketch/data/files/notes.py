@@ -54,12 +54,11 @@ def start_of_notes(data: bytes, delimiter: str) -> int:
 def _first_note(lines: list[tuple[int, list[str]]], width: int, data: bytes) -> int:
     follows_blank = False
     for start, fields in lines:
-        if filled := [field for field in fields if field]:
-            is_prose = len(fields[0].split()) >= _LEAST_WORDS and len(fields) != width
-            is_apart = follows_blank and (len(filled) == 1 or len(fields) != width)
-            is_marked = _NOTE.match(filled[0]) and not cells.is_gap(filled[0])
-            is_error = re.fullmatch(r"#[A-Z/0!?]+", filled[0])  # a spreadsheet's, which is data
-            if (is_prose or is_apart or is_marked) and not is_error:
-                return len(data) if data.count(b'"', start) % 2 else start
-        follows_blank = not filled
+        first, is_full = fields[0], len(fields) == width
+        is_prose = len(first.split()) >= _LEAST_WORDS and not is_full
+        is_apart = follows_blank and not (is_full and any(fields[1:]))
+        is_cell = cells.is_gap(first) or re.fullmatch(r"#[A-Z/0!?]+", first)  # such as #REF!
+        if (is_prose or is_apart or _NOTE.match(first)) and not is_cell:
+            return len(data) if data.count(b'"', start) % 2 else start
+        follows_blank = not any(fields)
     return len(data)

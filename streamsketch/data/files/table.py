@@ -117,7 +117,7 @@ class Files(Source):
     def united(self) -> Self:
         if self._is_united:
             return self
-        source, columns = self._variant(), dict.fromkeys(self.columns)
+        columns = dict.fromkeys(self.columns)
         known = {*map(folded, columns)}
         for file in self._files:
             file.find_all_columns()
@@ -125,9 +125,8 @@ class Files(Source):
             late = (n for n in _features(file) if folded(n) not in known or own[folded(n)] > 1)
             columns |= dict.fromkeys(late)
             known.update(own)
-        source.columns = (*self.columns, *list(columns)[len({*self.columns}) :])
-        source._is_united = True
-        return source
+        added = list(columns)[len({*self.columns}) :]
+        return self._variant(columns=(*self.columns, *added), _is_united=True)
 
     def __str__(self) -> str:
         names = [

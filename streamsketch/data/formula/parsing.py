@@ -3,10 +3,10 @@
 import ast
 import builtins
 import copy
+import inspect
 import math
 import os
 import re
-import sys
 from collections import ChainMap
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
@@ -32,7 +32,7 @@ class Parsed(NamedTuple):
 
 def callers_scope() -> Mapping[str, Any]:
     """The variables of the code that has called this package."""
-    frame = sys._getframe()
+    frame: Any = inspect.currentframe()
     while frame.f_back and frame.f_code.co_filename.startswith(_PACKAGE):
         frame = frame.f_back
     return ChainMap(dict(frame.f_locals), frame.f_globals)

@@ -38,7 +38,7 @@ class Least:
 
     def __init__(self, size: int) -> None:
         self._size, self._limit, self._count = size, np.iinfo(np.uint64).max, 0
-        self._parts: list[list[Any]] = []
+        self.parts: list[list[Any]] = []
 
     def wanted(self, draws: Any) -> Ints:
         """Those of some rows that may be among the least."""
@@ -47,50 +47,50 @@ class Least:
         return rows[np.argpartition(draws[rows], self._size)[: self._size]] if is_many else rows
 
     def add(self, draws: Any, *columns: Any) -> None:
-        self._parts.append([draws, *columns])
+        self.parts.append([draws, *columns])
         self._count += len(draws)
         if self._count > 2 * self._size:
             self.columns()
 
     def merge(self, other: "Least") -> None:
-        for part in other._parts:
+        for part in other.parts:
             self.add(*part)
 
     def columns(self) -> list[Any]:
         """The columns of the rows that are kept, in the order of their draws."""
-        draws, *columns = map(np.concatenate, zip(*self._parts, strict=True))
+        draws, *columns = map(np.concatenate, zip(*self.parts, strict=True))
         kept = np.argsort(draws)[: self._size]
-        self._parts, self._count = [[each[kept] for each in (draws, *columns)]], len(kept)
+        self.parts, self._count = [[each[kept] for each in (draws, *columns)]], len(kept)
         if len(kept) == self._size:
             self._limit = draws[kept[-1]]
-        return self._parts[0][1:]
+        return self.parts[0][1:]
 
 
 class Lesson:
     """The data of a transform that has no state yet: a sample of it, and its extremes."""
 
     def __init__(self, size: int) -> None:
-        self._sample, self._rows, self._ends = Least(size), 0, list[float]()
+        self.sample, self.rows, self.ends = Least(size), 0, list[float]()
 
     def add(self, positions: Ints, draws: Any, data: Any) -> None:
-        rows = self._sample.wanted(draws)
-        self._sample.add(draws[rows], positions[rows], data[rows])
+        rows = self.sample.wanted(draws)
+        self.sample.add(draws[rows], positions[rows], data[rows])
         is_numbers = data.ndim == 1 and data.dtype.kind in "iuf"
         self._note(len(data), [data.min(), data.max()] if is_numbers else [])
 
     def merge(self, other: "Lesson") -> None:
-        self._sample.merge(other._sample)
-        self._note(other._rows, other._ends)
+        self.sample.merge(other.sample)
+        self._note(other.rows, other.ends)
 
     def _note(self, rows: int, ends: list[float]) -> None:
-        self._rows, ends = self._rows + rows, sorted(self._ends + ends)
-        self._ends = ends[:1] + ends[-1:]
+        self.rows, ends = self.rows + rows, sorted(self.ends + ends)
+        self.ends = ends[:1] + ends[-1:]
 
     def state(self, transform: Callable[..., Any], copies: Floats | None) -> dict[Any, Any]:
         """Let the transform learn. Row k stands for ``copies[k]`` rows, if that is given."""
-        positions, data = self._sample.columns()
+        positions, data = self.sample.columns()
         order = np.argsort(positions)
-        data, is_whole = data[order], len(data) == self._rows and copies is None
+        data, is_whole = data[order], len(data) == self.rows and copies is None
         if copies is not None:  # evenly spaced picks make a sample in which all weigh the same
             reach = np.cumsum(copies[positions[order]])
             count = min(round(reach[-1]), LEARNED_ROWS)
@@ -98,7 +98,7 @@ class Lesson:
         state: dict[Any, Any] = {}
         transform(data, state)
         if is_spline(state) and not is_whole:  # its bounds must hold every row
-            transform(np.append(data, self._ends), state := {})
+            transform(np.append(data, self.ends), state := {})
         return state
 
 
@@ -127,8 +127,8 @@ class FormulaSurvey:
     """
 
     def __init__(self, factors: Sequence[Factor], learned_rows: int) -> None:
-        self._factors, self._learned_rows = factors, learned_rows
-        self._probe, self._names, self.rows = Least(_PROBE_ROWS), list[str](), 0
+        self._factors, self.learned_rows = factors, learned_rows
+        self.first_rows, self.names, self.rows = Least(_PROBE_ROWS), list[str](), 0
         self.lessons: dict[str, Lesson] = {}
         self.levels: dict[str, set[Any]] = {}
         self.orders: dict[str, Sequence[Any]] = {}
@@ -148,10 +148,10 @@ class FormulaSurvey:
         return self
 
     def _add(self, rows: RawRows, positions: Ints) -> None:
-        draws, self._names = _draws(positions), list(rows.columns)
+        draws, self.names = _draws(positions), list(rows.columns)
         self.rows += rows.count
-        if len(few := self._probe.wanted(draws)):
-            self._probe.add(draws[few], *rows.take(few).columns.values())
+        if len(few := self.first_rows.wanted(draws)):
+            self.first_rows.add(draws[few], *rows.take(few).columns.values())
         for factor in self._factors:
             try:
                 found = factor.values(rows, _interrupt)
@@ -161,17 +161,17 @@ class FormulaSurvey:
                     raise SketchValueError(f"{factor} {NOT_BY_ROW}") from None
                 if data.dtype.kind == "f":
                     factor.check_finite(rows, data)
-                lesson = self.lessons.setdefault(factor.text, Lesson(self._learned_rows))
+                lesson = self.lessons.setdefault(factor.text, Lesson(self.learned_rows))
                 lesson.add(positions, draws, data)
                 continue
             if isinstance(found, Category):
                 present = np.flatnonzero(np.bincount(found.codes[found.codes >= 0])).tolist()
                 _check_not_rounded(factor, [found.levels[k] for k in present])
-                self._add_levels(factor.text, {plain(found.levels[k]) for k in present})
+                self.add_levels(factor.text, {plain(found.levels[k]) for k in present})
                 if found.ordered:
                     self.orders[factor.text] = found.levels
 
-    def _add_levels(self, text: str, levels: set[Any]) -> None:
+    def add_levels(self, text: str, levels: set[Any]) -> None:
         self.levels[text] = self.levels.get(text, set()) | levels
         if len(self.levels[text]) > MAX_LEVELS:
             raise SketchValueError(f"the formula's {text!r} has more than {MAX_LEVELS:,} levels")
@@ -179,14 +179,14 @@ class FormulaSurvey:
     @property
     def probe(self) -> RawRows:
         """A few of the rows, to try the formula on."""
-        columns = dict(zip(self._names, self._probe.columns(), strict=True))
+        columns = dict(zip(self.names, self.first_rows.columns(), strict=True))
         return RawRows(min(self.rows, _PROBE_ROWS), columns, strict=False)
 
     def merge(self, other: "FormulaSurvey") -> None:
-        self._probe.merge(other._probe)
-        self._names, self.rows = self._names or other._names, self.rows + other.rows
+        self.first_rows.merge(other.first_rows)
+        self.names, self.rows = self.names or other.names, self.rows + other.rows
         self.orders |= other.orders
         for text, lesson in other.lessons.items():
-            self.lessons.setdefault(text, Lesson(self._learned_rows)).merge(lesson)
+            self.lessons.setdefault(text, Lesson(self.learned_rows)).merge(lesson)
         for text, levels in other.levels.items():
-            self._add_levels(text, levels)
+            self.add_levels(text, levels)

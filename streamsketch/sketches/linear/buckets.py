@@ -8,6 +8,7 @@ import numpy as np
 from xxhash import xxh64_intdigest
 
 from streamsketch.data.arrays import finite_floats, is_sparse
+from streamsketch.data.limits import check_state
 from streamsketch.data.names import in_order
 from streamsketch.errors import Place, SketchValueError, warn
 from streamsketch.kernels.fixed import LIMIT
@@ -51,6 +52,7 @@ class Buckets(Sums):
         self._scales = 1 / np.append(self.resolution, RESOLUTION)
         checker = Checker(columns, self.resolution / 2, _limits(self._scales[:-1]), _BEYOND)
         super().__init__(columns, plan.key_hash, checker)
+        check_state(self.nbytes)
 
     @functools.cached_property
     def recipe(self) -> Recipe:

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 from numpy.typing import NDArray
 
+from streamsketch.data.limits import check_state
 from streamsketch.kernels.types import Floats, Ints, Words
 from streamsketch.sketches.fileformat import Contents
 from streamsketch.sketches.linear.checking import Checker
@@ -71,6 +72,7 @@ class Sums(ABC):
     @functools.cached_property
     def arrays(self) -> Arrays:
         """For a caller that holds the table's lock. They are allocated on first use."""
+        check_state(self.nbytes)
         return zeros(self._layout())
 
     @property

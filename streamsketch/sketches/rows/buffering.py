@@ -8,6 +8,7 @@ import numpy as np
 from streamsketch.sketches.rows.settings import Settings
 from streamsketch.sketches.rows.store import Types
 from streamsketch.values.display import MAX_TEXT_BYTES
+from streamsketch.values.levels import value_of
 from streamsketch.values.types import TEXT_TYPES, type_of
 
 MOST_WAITING = 2048
@@ -45,6 +46,13 @@ def _suits(value: Any, type_: str | None) -> bool:
     kind = type(value)
     if type_ == "number":
         return kind in _FLOATS or kind is bool or (kind in _INTEGERS and abs(value) < 2**53)
+    if (
+        type_ == "categories"
+        and kind is str
+        and not value.isdigit()
+        and value_of(value) is not None
+    ):
+        return False  # it may be a level under another name
     if type_ in TEXT_TYPES:
         return _is_text(value)
     return kind in _TIMES and type_of(value) == type_

@@ -100,6 +100,7 @@ class Intake:
         if absent := [name for name in needed if not self._has(source, name)]:
             raise source.lacks(absent)
         if self._adds_columns:
+            check_cells(min(source.count or 0, settings.size), len(source.columns))
             self._add_columns(source)
         kinds = {name: self._kind(source, name) for name in self.types if self._has(source, name)}
         if isinstance(source, Matrix) and {*source.columns} == {*kinds, *settings.ids}:
@@ -223,8 +224,7 @@ class Intake:
             if self.types[name] in TEXT_TYPES
         }
         self._rows += len(block)
-        coming = self._rows if scan.source.count is None else max(self._rows, scan.source.count)
-        check_cells(min(coming, self._settings.size), len(self.types))
+        check_cells(min(self._rows, self._settings.size), len(self.types))
         numbers = block.numbers
         if isinstance(numbers, list):
             parts = [column[:, np.newaxis] for column in numbers]

@@ -39,16 +39,21 @@ class Texts:
     def nbytes(self) -> int:
         return self.hashes.nbytes + self.ends.nbytes + self.data.nbytes
 
+    @property
+    def pieces(self) -> tuple["Texts", ...]:
+        """All its texts, in parts that have no pieces of their own."""
+        return Texts(self.hashes, self.ends, self.data), *self._pieces
+
     def are_among(self, letters: bytes) -> bool:
         """Whether there are texts, and each is one of these letters."""
         if not 0 < len(self) <= _MOST_PIECES * len(letters):
             return False
-        whole = _joined((self, *self._pieces))
+        whole = _joined(self.pieces)
         return bool((np.diff(whole.ends) == 1).all()) and {*whole.data.tolist()} <= {*letters}
 
     def as_list(self) -> list[str]:
         """All the texts, some perhaps more than once."""
-        return _joined((self, *self._pieces)).as_arrow().to_pylist()
+        return _joined(self.pieces).as_arrow().to_pylist()
 
     def add(self, hashes: Words, texts: Sequence[bytes]) -> None:
         new = np.flatnonzero(self.places(hashes) < 0).tolist()
@@ -57,10 +62,10 @@ class Texts:
             ends = np.cumsum([0, *map(len, chosen)])
             self.include(Texts(hashes[new], ends, np.frombuffer(b"".join(chosen), np.uint8)))
             if len(self) <= _FEW_TEXTS:  # a category's levels come again, and are then found
-                self.keep(_joined((self, *self._pieces)).hashes)
+                self.keep(_joined(self.pieces).hashes)
 
     def include(self, other: "Texts") -> None:
-        self._pieces += (Texts(other.hashes, other.ends, other.data), *other._pieces)
+        self._pieces += other.pieces
         if len(self._pieces) > _MOST_PIECES:
             self._pieces = (_joined(self._pieces),)
 
@@ -70,7 +75,7 @@ class Texts:
 
     def keep(self, used: Words) -> None:
         """Put the texts in order, and forget those that are not `used`."""
-        whole = _joined((self, *self._pieces)) if self._pieces else self
+        whole = _joined(self.pieces) if self._pieces else self
         hashes, firsts = np.unique(whole.hashes, return_index=True)
         wanted = places_among(np.sort(used), hashes) >= 0
         if self._pieces or not wanted.all():

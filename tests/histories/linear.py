@@ -27,7 +27,7 @@ class Linear(TableHistory):
         return complete(rows, self.layout.features)
 
     def causes(self, rows):
-        bare = any(all(row[c.name] is None for c in self.layout.features) for row in rows)
+        bare = any(not any(row[c.name] for c in self.layout.features) for row in rows)
         releases = any(column.type.name == "releases" for column in self.layout.features)
         return [
             len(self.usable(rows)) < len(rows) and SKIPPED,

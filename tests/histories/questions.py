@@ -17,8 +17,14 @@ NEAR = {"rel": 1e-6, "abs": 1e-4}
 KINKED = {ss.L1(): (0.5, 2), **{ss.Quantile(tau): (tau, 1) for tau in (0.25, 0.5, 0.9)}}
 SMOOTH = {  # from residuals and weights to the cost, and to something in proportion to its slopes
     ss.Lp(2): lambda r, w: (np.sqrt(w @ r**2), r),
+    ss.Tukey(scale=30): lambda r, w: _bisquare(r, w, 30 * 4.685065),
     ss.Huber(20): lambda r, w: (w @ huber(20, r), np.clip(r, -20, 20)),
 }
+
+
+def _bisquare(residuals, weights, c):
+    near = 1 - np.minimum((residuals / c) ** 2, 1)
+    return c**2 / 6 * weights @ (1 - near**3), residuals * near**2
 
 
 def many_levels(rows, columns):

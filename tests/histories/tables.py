@@ -120,21 +120,23 @@ class TableHistory(History):
         if self.follower.is_able and self.follower.format.takes_junk and "y" in self.known:
             self.follower.meet_a_bad_event()
 
-    def predict(self, fit, question, rows, **keywords):
-        """From raw rows in any form, by the fit or by what comes back from storing it."""
+    def predict(self, fit, question, rows):
+        """From raw rows in any form."""
         columns = self.chance.choice([[*question.features, self.layout.target], None])
         source = self.source(self.batch(rows, columns, [c.name for c in question.features]))
-        return travelled(fit, self.chance, self.folder).predict(source(), **keywords)
+        return fit.predict(source())
 
     def judge(self, fit, question, rows):
         """Check a fit that should be the optimum of these rows, and that has skipped the rest."""
         assert fit.exact, "the fit is not exact"
+        with only_warnings(*question.causes(rows)):  # storing a fit works out its errors
+            fit = travelled(fit, self.chance, self.folder)
         usable = complete(rows, question.features)
         with only_warnings(len(usable) < len(rows) and "missing"):
             gappy = [row for row in rows if row not in usable][:2]
             gappy = [usable[0] | {n: None for n in row if row[n] is None} for row in gappy]
             predictions = self.predict(fit, question, usable + gappy)
-        assert np.isnan(predictions).tolist() == [False] * len(usable) + [True] * len(gappy)
+        assert np.isnan(predictions[len(usable) :]).all(), "NaN is due for a missing value"
         weights = np.array([self.model.weight(row) for row in usable])
         question.judge(fit, usable, weights, predictions[: len(usable)])
         question.judge_baselines(fit, usable[0])

@@ -60,7 +60,7 @@ class Partitions(Source):
         is_known = declared and self._collection.iloc[:, self.position(name)].cat.known
         return declared if is_known else None
 
-    def beside(self, ids: Any, weights: Any) -> Source:
+    def beside(self, ids: Any, weights: Any) -> Self:
         if not self._is_array:
             what = "ids" if ids is not None else "weights"
             raise SketchTypeError(f"for a data frame, {what} must be the name of a column")

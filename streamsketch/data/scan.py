@@ -78,7 +78,7 @@ class Scan:
         """Whether the rows have their true numbers only after a pass has counted the pieces."""
         return self.source.is_spread and not self.lengths
 
-    def of(self, piece: Any) -> "Scan":
+    def of(self, piece: Any) -> Self:
         """The same reading of a piece of the source, or of None for one that is yet to come."""
         scan: Self = copy.copy(self)
         scan.source, scan.tally, scan._begun, scan._held = piece, Tally(), None, None

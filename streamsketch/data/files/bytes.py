@@ -110,7 +110,7 @@ class Bytes:
                 content = self._unpacked(raw, stack)
                 self._pipe = (stack.pop_all(), content, lambda: raw.taken)
 
-    def with_usual(self, encoding: str | None) -> "Bytes":
+    def with_usual(self, encoding: str | None) -> Self:
         """This input, in the `encoding` of like ones unless it shows that it has another."""
         if self.encoding or self._usual or encoding in (None, "utf-8"):
             return self

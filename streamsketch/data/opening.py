@@ -46,6 +46,10 @@ def open_source(data: Any, usual: ReadOptions | None = None, ids: Any = None) ->
         from streamsketch.data.partitions import Partitions
 
         return Partitions(data)
+    if hasattr(type(data), "mapInArrow"):
+        from streamsketch.data.spark_frames import SparkFrame
+
+        return SparkFrame(data)
     return _of_object(data)
 
 

@@ -81,7 +81,7 @@ class Stream(Source):
         if self._spent and not self.rereadable:
             raise SketchValueError(f"the source can be read only once; {AGAIN}")
         tables = self._begun or self._start((self.named and wanted) or self._header)
-        self._begun, self._spent, done = None, True, 0
+        self._begun, self._spent, done = None, True, self.first_row
         for table in tables:
             if table.count:
                 table = self._matched(table)

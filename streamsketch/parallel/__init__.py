@@ -1,7 +1,7 @@
 """Running jobs on many processes or machines.
 
-`runner` maps a job over a source's pieces and merges the results. Its back ends are `on_workers`
-and `on_dask`. `sharing` has the jobs that fill a sketch.
+`runner` maps a job over a source's pieces and merges the results. Its back ends are `on_workers`,
+`on_dask` and `on_spark`. `sharing` has the jobs that fill a sketch.
 """
 
 from importlib import import_module

@@ -42,7 +42,11 @@ def session(settings: dict[str, str] | None = None) -> Iterator[Any]:
             "spark.sql.shuffle.partitions": "4",
             "spark.executorEnv.PYTHONPATH": str(Path(ss.__file__).parent.parent),
         }
-        spark = SparkSession.builder.master("local[2,3]").config(map=usual | (settings or {})).getOrCreate()
+        spark = (
+            SparkSession.builder.master("local[2,3]")
+            .config(map=usual | (settings or {}))
+            .getOrCreate()
+        )
         try:
             yield spark
         finally:
@@ -61,7 +65,9 @@ def stored(spark: Any, rows: int, folder: str) -> Any:
         *(f"randn({100 * j}) as {name}" for j, name in enumerate(names)),
         "concat('shop ', id % 20) as shop",
     )
-    frame.selectExpr("*", f"{' + '.join(names)} + randn(-100) / randn(-200) as y").write.parquet(folder)
+    frame.selectExpr("*", f"{' + '.join(names)} + randn(-100) / randn(-200) as y").write.parquet(
+        folder
+    )
     size = max(file.stat().st_size for file in Path(folder).iterdir())
     spark.conf.set("spark.sql.files.maxPartitionBytes", size)
     return spark.read.parquet(folder)

@@ -87,7 +87,9 @@ class SparkFrame(Source):
         return self._frame.select([f"c{self.position(name)}" for name in names])
 
     def _schema(self, names: Sequence[str]) -> pa.Schema:
-        return pa.schema([(name, _arrow_type(name, self._types[self.position(name)])) for name in names])
+        return pa.schema(
+            [(name, _arrow_type(name, self._types[self.position(name)])) for name in names]
+        )
 
 
 def _arrow_type(name: str, type_: Any) -> pa.DataType:
@@ -95,7 +97,9 @@ def _arrow_type(name: str, type_: Any) -> pa.DataType:
         return pa.decimal128(type_.precision, type_.scale)
     if kind not in _TYPES:
         cause = f"holds {type_.simpleString()}, not single numbers, texts or times"
-        raise SketchTypeError(cause, column=name, advice="select its parts as columns, or leave it out")
+        raise SketchTypeError(
+            cause, column=name, advice="select its parts as columns, or leave it out"
+        )
     return _TYPES[kind]
 
 

@@ -28,6 +28,10 @@ from streamsketch.multipass.reading import Collector, Reading
 from streamsketch.sampling.batch import Batch
 
 _CACHED_VALUES = 2**24
+_COMPUTED_ANEW = (
+    "each pass computes it anew, so if it uses chance, the clock, a limit, sums of floats or a "
+    "table that is being written to, then store it first"
+)
 
 
 class Passes:
@@ -101,15 +105,19 @@ class Passes:
         self.passes += 1
         if self.count is not None and reading.rows != self.count:
             hint = "" if reading.rows else f", as with a one-shot iterator; {AGAIN}"
-            raise _changed(f"it had {self.count:,} rows, and then {reading.rows:,}{hint}")
+            raise self._changed(f"it had {self.count:,} rows, and then {reading.rows:,}{hint}")
         if not first and self.names != names:
-            raise _changed("it has a new level")
+            raise self._changed("it has a new level")
         if first:
             self._take_first(reading)
         elif reading.digest != self.first.digest:
-            raise _changed("its values differ")
+            raise self._changed("its values differ")
         collectors, reading.collectors = tuple(reading.collectors), ()
         return collectors
+
+    def _changed(self, how: str) -> SketchValueError:
+        advice = _COMPUTED_ANEW if self.scan.source.is_spread else ""
+        return SketchValueError(f"the source changed between passes: {how}", advice=advice)
 
     def _take_first(self, reading: Reading) -> None:
         if not reading.rows:
@@ -164,7 +172,3 @@ class Passes:
                 best = range(start, stop)
             start = stop
         return best
-
-
-def _changed(how: str) -> SketchValueError:
-    return SketchValueError(f"the source changed between passes: {how}")

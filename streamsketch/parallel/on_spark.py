@@ -50,7 +50,10 @@ def total(pieces: Pieces, work: Callable[[Any, int], Any], merge: Merge) -> Any:
     try:
         while count > _FAN_IN:
             parents = nodes.withColumn("parent", (nodes.node / _FAN_IN).cast("long"))
-            nodes, count = _merged(parents.repartition("parent"), sent, _FAN_IN), -(-count // _FAN_IN)
+            nodes, count = (
+                _merged(parents.repartition("parent"), sent, _FAN_IN),
+                -(-count // _FAN_IN),
+            )
         chunks = _fetched(_merged(nodes.repartition(1), sent, 2**63))
     except (PySparkException, Py4JJavaError) as error:
         raise SketchError(_in_short(error)) from error
@@ -74,7 +77,10 @@ def _fetched(root: Any) -> list[bytes]:
     root.persist()
     try:
         for start in itertools.count(0, step):
-            chunks += (row.data for row in root.where(root.chunk.between(start, start + step - 1)).collect())
+            chunks += (
+                row.data
+                for row in root.where(root.chunk.between(start, start + step - 1)).collect()
+            )
             if len(chunks) < start + step:
                 break
     finally:
@@ -120,7 +126,9 @@ def _leaf(sent: tuple[str, bytes], batches: Batches) -> Batches:
 def _branches(sent: tuple[str, bytes], fan_in: int, batches: Batches) -> Batches:
     tree = _received(*sent)
     for parent, children in itertools.groupby(_nodes(batches), lambda each: each[0] // fan_in):
-        yield _packed(parent, functools.reduce(functools.partial(_sum, tree), (n for _, n in children)))
+        yield _packed(
+            parent, functools.reduce(functools.partial(_sum, tree), (n for _, n in children))
+        )
 
 
 def _sum(tree: Tree, first: Node, second: Node) -> Node:

@@ -39,8 +39,12 @@ def sales(rows):
         {
             "id": k,
             "x": pa.array(x, mask=k % 97 == 5),
-            "price": pa.array([decimal.Decimal(c) / 100 for c in cents.tolist()], pa.decimal128(9, 2)),
-            "at": pa.array(1_700_000_000_000_000 + hours * 3_600_000_000, pa.timestamp("us", "UTC")),
+            "price": pa.array(
+                [decimal.Decimal(c) / 100 for c in cents.tolist()], pa.decimal128(9, 2)
+            ),
+            "at": pa.array(
+                1_700_000_000_000_000 + hours * 3_600_000_000, pa.timestamp("us", "UTC")
+            ),
             "shop": pa.array(shop, mask=k % 89 == 7),
             "firm": k % 301,
             "y": y,
@@ -197,7 +201,9 @@ def test_only_the_used_columns_are_read(few):
 def test_a_frame_that_changes_is_refused(spark):
     def noise(batches):
         for batch in batches:
-            yield pa.record_batch([batch["id"], np.random.default_rng().random(len(batch))], ["x", "y"])
+            yield pa.record_batch(
+                [batch["id"], np.random.default_rng().random(len(batch))], ["x", "y"]
+            )
 
     changing = spark.range(0, 300, 1, 1).mapInArrow(noise, "x long, y double")
     with pytest.raises(ss.SketchError, match="changed between passes: its values differ.*anew"):

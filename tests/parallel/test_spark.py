@@ -95,18 +95,26 @@ def few(framed):
 
 
 def assert_alike(ours, local):
-    assert (ours.features, ours.exact, ours.count) == (local.features, local.exact, local.count)
+    assert (ours.features, ours.exact, ours.rows) == (local.features, local.exact, local.rows)
     assert ours.cost == pytest.approx(local.cost, rel=1e-9)
     assert ours.coef == pytest.approx(local.coef, rel=1e-5)
 
 
 @SKIPS
 def test_every_loss_has_the_cost_of_the_local_fit(frame):
-    losses = [ss.L1(), ss.Quantile(0.9), ss.Huber(), ss.L2(), ss.Lp(1.5), ss.Expectile(0.8)]
+    losses = [ss.L1(), ss.Quantile(0.9), ss.Huber(), ss.Lp(1.5), ss.Fair(), ss.L1L2(), ss.Tukey()]
     ours, local = (ss.fit(rows, losses, **MODEL) for rows in (frame, TABLE))
     for mine, theirs in zip(ours, local, strict=True):
         assert_alike(mine, theirs)
         assert mine.exact and "shop=z" in mine.features and mine.skipped == theirs.skipped > 0
+
+
+@SKIPS
+def test_a_loss_that_is_fitted_to_a_sample_has_the_local_sample(few):
+    losses = [ss.TopK(100), ss.Orlicz(lambda t: t**2 / (1 + t))]
+    ours, local = (ss.fit(rows, losses, size=1000, **MODEL) for rows in (few, FEW))
+    for mine, theirs in zip(ours, local, strict=True):
+        assert_alike(mine, theirs)
 
 
 @SKIPS
@@ -133,7 +141,7 @@ def test_a_row_sketch_has_the_local_bytes(few):
     brought.insert(few)
     assert brought == local
     with pytest.raises(ss.SketchError, match="share ids"):
-        ss.sketch(few.coalesce(1).union(few.coalesce(1)), like=local)
+        ss.sketch(few.union(few), like=local)
 
 
 def test_levels_of_any_type_and_names_that_spark_would_parse(framed, monkeypatch):
@@ -221,6 +229,29 @@ def test_warnings_come_back_and_no_rows_are_refused(few):
         ss.sketch(few.selectExpr("y * 1e-30 as tiny").coalesce(1), **SMALL)
     with pytest.raises(ss.SketchError, match="the frame has no rows"):
         ss.fit(few.where("false"), target="y", features=["x"])
+
+
+def test_the_guide(spark, tmp_path, monkeypatch):
+    """Its stream's last batch comes again, since the commit of that is lost."""
+    section = (DOCS / "guides" / "processes.md").read_text("utf-8").partition("\n## Spark\n")[2]
+    fitting, scoring, streaming = re.findall(r"```py\n(.*?)```", section, re.S)[:3]
+    trips = FEW.drop_null().select(["price", "shop", "y"]).rename_columns(["km", "city", "minutes"])
+    monkeypatch.chdir(tmp_path)
+    for folder, part in {"trips": trips.slice(0, 1000), "arrivals": trips.slice(1000)}.items():
+        pq.write_to_dataset(part, folder)
+    names = {"spark": spark, "ss": ss}
+    exec((fitting + scoring).replace("/shared", str(tmp_path)), names)
+    predicted = [row.predicted for row in names["scored"].collect()]
+    assert predicted == pytest.approx(names["fit"].predict(trips.slice(0, 1000)))
+
+    exec(streaming.replace("/shared", str(tmp_path)), names)
+    names["query"].awaitTermination()
+    for commit in (tmp_path / "progress" / "commits").iterdir():
+        commit.unlink()
+    exec(streaming[streaming.index("query =") :].replace("/shared", str(tmp_path)), names)
+    names["query"].awaitTermination()
+    assert (tmp_path / "progress" / "commits" / "0").exists()
+    assert ss.load("trips.sketch") == ss.sketch(trips, like=names["sketch"])
 
 
 def test_a_stream_is_refused(spark):

@@ -1,14 +1,14 @@
 """Fits and sketches of a Spark frame on two local cores, against bare passes over that frame.
 
-It needs Java and the extra `spark`. The last table is arithmetic, from the sizes of real results.
+It needs Java and the extra `spark`.
 """
 
 import contextlib
 import os
 import sys
 import tempfile
-import time
 from collections.abc import Callable, Iterator
+from functools import partial
 from pathlib import Path
 from typing import Any
 from unittest import mock
@@ -80,31 +80,34 @@ def bare_pass(frame: Any) -> None:
     frame.mapInArrow(count, "rows long").collect()
 
 
-def compared(name: str, frame: Any, run: Callable[[Any], Any], repeats: int) -> list[Any]:
-    start, found = time.perf_counter(), run(frame)
-    first, passes = time.perf_counter() - start, getattr(found, "passes", 1)
-    ours, bare = best_seconds(lambda: run(frame), lambda: bare_pass(frame), repeats=repeats)
-    times = (f"{seconds:.1f}" for seconds in (first, ours, bare))
-    return [name, f"{frame.count():,}", passes, *times, f"{ours / (passes * bare):.2f}"]
+def compared(name: str, frame: Any, run: Callable[..., Any], files: str, repeats: int) -> list[Any]:
+    run_here = partial(run, files, exclude=[] if "shop" in frame.columns else ["shop"])
+    passes = getattr(run(frame), "passes", 1)  # this also starts the workers
+    seconds = best_seconds(
+        partial(run, frame), partial(bare_pass, frame), run_here, repeats=repeats
+    )
+    ours, bare, here = (f"{each:.1f}" for each in seconds)
+    return [name, passes, ours, bare, f"{seconds[0] / (passes * seconds[1]):.2f}", here]
 
 
 def main() -> None:
     flags = parser(__doc__)
-    flags.add_argument("--rows", type=int, default=8_000_000)
+    flags.add_argument("--rows", type=int, default=4_000_000)
+    flags.add_argument("--repeats", type=int, default=2)
     args = flags.parse_known_args()[0]
-    rows, repeats = (100_000, 1) if args.quick else (args.rows, 1)
+    rows, repeats = (100_000, 1) if args.quick else (args.rows, args.repeats)
     with session({"spark.driver.memory": "2g"}) as spark, tempfile.TemporaryDirectory() as folder:
-        table = stored(spark, rows, f"{folder}/table")
+        table = stored(spark, rows, files := f"{folder}/table")
         numbers = table.drop("shop")
         bare_pass(table)
         cases = [
-            ("`Quantile(0.9)`", numbers, lambda frame: ss.fit(frame, ss.Quantile(0.9))),
+            ("`Quantile(0.9)`", numbers, partial(ss.fit, loss=ss.Quantile(0.9))),
             ("`L1()`, with the category", table, ss.fit),
-            ("`Huber()`", numbers, lambda frame: ss.fit(frame, ss.Huber())),
+            ("`Huber()`", numbers, partial(ss.fit, loss=ss.Huber())),
             ("`ss.sketch`", numbers, ss.sketch),
         ]
-        header = ["job", "rows", "passes", "first run, s", "again, s", "a bare pass, s", "ratio"]
-        publish("spark-speed", header, [compared(*case, repeats) for case in cases])
+        header = ["job", "passes", "seconds", "a bare pass, s", "ratio", "without Spark, s"]
+        publish("spark-speed", header, [compared(*case, files, repeats) for case in cases])
 
 
 if __name__ == "__main__":

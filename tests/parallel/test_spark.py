@@ -32,7 +32,7 @@ SMALL = {"buckets": 256, "seed": 3}
 def sales(rows):
     """The last rows alone have the shop "z", and some lack a value."""
     rng, k = np.random.default_rng(0), np.arange(rows)
-    x, shop = rng.normal(size=rows), np.where(k < rows - 50, rng.choice(["b", "a", "c"], rows), "z")
+    x, shop = rng.normal(size=rows), np.where(k < rows - 51, rng.choice(["b", "a", "c"], rows), "z")
     cents, hours = rng.integers(0, 5000, rows), rng.integers(0, 9000, rows)
     y = 2 * x + cents / 900 + hours / 2000 + 3 * (shop == "a") + rng.standard_t(2, rows)
     return pa.table(

@@ -20,7 +20,7 @@ def _pointer_type(kind: Any) -> Any:
     return ir.PointerType() if _OPAQUE_POINTERS else ir.PointerType(kind)
 
 
-def _at(builder: Any, pointer: Any, index: Any, kind: Any) -> Any:
+def address_of(builder: Any, pointer: Any, index: Any, kind: Any) -> Any:
     """The address of the word `pointer[index]`, at which to load or store a `kind`."""
     if not _OPAQUE_POINTERS:
         return builder.bitcast(builder.gep(pointer, [index]), _pointer_type(kind))
@@ -106,7 +106,7 @@ def fetch(typer: Any, pointer: Any, index: Any) -> Any:
 
     def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         kind = context.get_data_type(pointer.dtype)
-        return builder.load_atomic(_at(builder, args[0], args[1], kind), "unordered", 8, typ=kind)
+        return builder.load_atomic(address_of(builder, args[0], args[1], kind), "unordered", 8, typ=kind)
 
     return pointer.dtype(pointer, _WORD), build
 
@@ -125,7 +125,7 @@ def address_at(typer: Any, address: Any) -> Any:
 def _prefetcher(write: int, nearness: int) -> Any:
     def prefetch(typer: Any, pointer: Any, index: Any) -> Any:
         def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-            address = _at(builder, args[0], args[1], ir.IntType(8))
+            address = address_of(builder, args[0], args[1], ir.IntType(8))
             kind = ir.FunctionType(ir.VoidType(), [address.type, _I32, _I32, _I32])
             function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
             builder.call(function, [address, _I32(write), _I32(nearness), _I32(1)])
@@ -164,7 +164,7 @@ def add_counter(typer: Any, pointer: Any, index: Any, low: Any, high: Any) -> An
     """Add a 128-bit number to the two words at `pointer[index]`, with wrap-around."""
 
     def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        counter = _at(builder, args[0], args[1], _I128)
+        counter = address_of(builder, args[0], args[1], _I128)
         low, high = (builder.zext(word, _I128) for word in args[2:])
         amount = builder.or_(low, builder.shl(high, _I128(64)))
         builder.store(builder.add(_load(builder, counter, _I128), amount), counter, align=8)
@@ -188,13 +188,13 @@ def add_four_to_both(
             return builder.shuffle_vector(left, right, ir.VectorType(_I32, len(order))([*order]))
 
         places = (builder.mul(args[4], _I64(k)) for k in range(4))
-        a, b, c, d = (_load(builder, _at(builder, args[3], at, pair), pair) for at in places)
+        a, b, c, d = (_load(builder, address_of(builder, args[3], at, pair), pair) for at in places)
         amounts = lanes(lanes(a, b, range(4)), lanes(c, d, range(4)), range(8))
         # A low word carries when its sum is below an addend. That is tested in the high word's
         # lane, and the low word's lane tests against zero, which nothing is below.
         addends = lanes(amounts, words(None), [8, 0, 10, 2, 12, 4, 14, 6])
         for index in args[1:3]:
-            counters = _at(builder, args[0], index, words)
+            counters = address_of(builder, args[0], index, words)
             sums = builder.add(_load(builder, counters, words), amounts)
             low_sums = lanes(sums, sums, [0, 0, 2, 2, 4, 4, 6, 6])
             wrapped = builder.icmp_unsigned("<", low_sums, addends)
@@ -211,8 +211,8 @@ def add_pair_modulo(
 
     def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         words = ir.VectorType(_I64, 2)
-        pair = _at(builder, args[0], args[1], words)
-        amounts = _load(builder, _at(builder, args[2], args[3], words), words)
+        pair = address_of(builder, args[0], args[1], words)
+        amounts = _load(builder, address_of(builder, args[2], args[3], words), words)
         sums = builder.add(_load(builder, pair, words), amounts)
         moduli = ir.Constant(words, None)
         for lane in range(2):

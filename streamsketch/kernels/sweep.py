@@ -1,165 +1,228 @@
-"""The hot loop of an exact quantile fit: residuals, norms, gradient and selection in one sweep.
+"""The hot loop of exact quantile fits: residuals, norms, gradients and selection in one sweep.
 
-Blocks are as in `screening`. A dense one is transposed a tile at a time, so that every loop runs
-along the rows and vectorises without reordering any sum.
+Blocks are as in `screening`. A dense one is transposed a tile at a time, so that a vector holds one
+column of many rows. The tile, its norms and its draws then serve the planes of all the quantiles.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from streamsketch.kernels.hashing import U
-from streamsketch.kernels.intrinsics import pointer_to, prefetch, use_widest_vectors
-from streamsketch.kernels.jit import inline, kernel
+from streamsketch.kernels.intrinsics import (
+    leading_zeros,
+    pointer_to,
+    read_ahead,
+    use_widest_vectors,
+)
+from streamsketch.kernels.jit import bare_kernel, inline
 from streamsketch.kernels.screening import column, draw, span, weight_of
 from streamsketch.kernels.types import Flags, Floats, Ints
+from streamsketch.kernels.vectors import (
+    FOLDED,
+    LANES,
+    add_folded,
+    at_most,
+    by_sign,
+    load,
+    magnitudes,
+    roots,
+    spread,
+    store,
+    store_transposed,
+)
 
-_TILE = 64
 _ROUNDING = 1e-12  # more than that of a squared norm, as a share of the terms that cancel in it
-PADDING = 3  # zeros after each map, so that its terms can be taken four at a time
+_AHEAD = 1024  # values, which are asked for in advance, since memory would idle during the sums
+# The lines of the scratch space. The last is the first of a tile's, and three more follow those.
+_WEIGHTS, _DRAWS, _NORMS, _RESIDUALS, _TILE = (k * LANES for k in range(5))
+_NEVER = 5e-324  # only a weight of zero is below it
+
+
+class Planes(NamedTuple):
+    """A line for each fit.
+
+    Attributes:
+        maps: take ``[1, row]`` to its residual.
+        limits: two residuals per unit of norm: that within which every row is listed, and that at
+            which a row of weight 1 has chance 1; and then a chance per unit of weighted norm.
+    """
+
+    maps: Floats
+    taus: Floats
+    limits: Floats
+
+
+class Listed(NamedTuple):
+    """Room for rows, each with the plane that wants it, and with its residual and its norm."""
+
+    rows: Ints
+    planes: Ints
+    measures: Floats
+
+
+def aligned_zeros(*shape: int) -> Floats:
+    """An array that starts on a cache line, so that no vector straddles two."""
+    space = np.zeros(np.prod(shape) + 7)
+    return space[-space.ctypes.data // 8 % 8 :][: len(space) - 7].reshape(shape)
+
+
+def scratch_for(width: int) -> Floats:
+    return aligned_zeros(_TILE + (width + 3) * LANES)
 
 
 @inline
-def _aligned(height: int) -> Floats:
-    """Rows of zeros that start on cache lines, so that no vector straddles two."""
-    space = np.zeros(height * _TILE + 8)
-    skip = (8 - np.int64(space.ctypes.data) // 8 % 8) % 8
-    return space[skip : skip + height * _TILE].reshape(height, _TILE)
-
-
-@inline
-def _transpose(data: Floats, width: int, top: int, count: int, tile: Floats) -> None:
-    """Fill the tile's rows after the first, which is the constant."""
-    for t in range(0, count - 3, 4):
-        first = U((top + t) * width)
+def _transpose(data: Floats, width: int, top: int, count: int, scratch: Floats) -> None:
+    if (top + LANES) * width + 3 <= len(data):  # the last four columns may reach into the next row
+        for t in range(0, LANES, 8):
+            for k in range(0, width, 4):
+                store_transposed(scratch, _TILE + k * LANES + t, data, (top + t) * width + k, width)
+        return
+    for t in range(LANES):
         for k in range(width):
-            tile[k + 1, t] = data[first + U(k)]
-            tile[k + 1, t + 1] = data[first + U(k + width)]
-            tile[k + 1, t + 2] = data[first + U(k + 2 * width)]
-            tile[k + 1, t + 3] = data[first + U(k + 3 * width)]
-    for t in range(count - count % 4, _TILE):
-        for k in range(width):
-            tile[k + 1, t] = data[U((top + t) * width + k)] if t < count else 0.0
+            scratch[_TILE + k * LANES + t] = data[(top + t) * width + k] if t < count else 0.0
 
 
 @inline
-def _product(tile: Floats, maps: Floats, j: int, start: int, stop: int, out: Floats) -> None:
-    for t in range(_TILE):
-        out[t] = 0.0
-    for first in range(start, stop, 4):
-        k0, k1, k2, k3 = U(first), U(first + 1), U(first + 2), U(first + 3)
-        a, b, c, d = maps[j, k0], maps[j, k1], maps[j, k2], maps[j, k3]
-        for t in range(_TILE):
-            out[t] += (a * tile[k0, t] + b * tile[k1, t]) + (c * tile[k2, t] + d * tile[k3, t])
+def _product(scratch: Floats, maps: Floats, j: int, start: int, stop: int) -> Any:
+    """The tile's rows times a map, of which the terms from `start` to `stop` are not zero."""
+    total = spread(maps[U(j), 0])
+    for k in range(max(start, 1), stop):
+        total = total + spread(maps[U(j), U(k)]) * load(scratch, _TILE + (k - 1) * LANES)
+    return total
 
 
-@kernel
+@inline
+def _sparse_norm(data: Floats, indices: Any, first: U, size: U, squares: Floats) -> float:
+    square = diagonal = squares[0, 0]
+    for k in range(size):
+        value, place = data[first + U(k)], column(indices, first, k) + U(1)
+        earlier, own = squares[0, place], value * value * squares[place, place]
+        for j in range(k):
+            earlier += data[first + U(j)] * squares[column(indices, first, j) + U(1), place]
+        square += 2 * value * earlier + own
+        diagonal += own
+    return np.sqrt(square + _ROUNDING * (np.int64(size) + 1) * diagonal)
+
+
+@bare_kernel
 def sweep(
     data: Floats,
     indices: Any,
     starts: Any,
     width: int,
     weights: Any,
+    rows: tuple[int, int],
     stream: U,
     position: int,
-    maps: Floats,
-    tau: float,
-    limits: tuple[float, float, float],
+    to_norm: Floats,
+    planes: Planes,
     wanted: Flags,
+    scratch: Floats,
     sums: Floats,
-    found: Ints,
-    measures: Floats,
-) -> int:
-    """Sum a pinball loss and its gradient, list the rows that a band may keep, and count them.
+    listed: Listed,
+) -> tuple[int, int]:
+    """Sum pinball losses and their gradients over a range of `rows`, and list those near a plane.
 
-    The last row of `maps` takes ``[1, row]`` to its residual. For a dense block the others are
-    upper triangular, and take it to a vector whose norm is the row's. For a sparse block they are
-    the matrix of the squared norm, which gives a bound that rounding can only have raised.
+    For a dense block `to_norm` is upper triangular, and takes ``[1, row]`` to a vector whose norm
+    is the row's. For a sparse one it is the matrix of the squared norm, which gives a bound that
+    rounding can only have raised. Rows that are `wanted`, which may be empty, are listed too.
 
-    `limits` are two residuals per unit of norm: that within which every row is listed, and that at
-    which a row of weight 1 has chance 1; and then a chance per unit of weighted norm. Rows that
-    are `wanted`, which may be empty, are listed too. `sums` gains the slopes times ``[1, row]`` and
-    last the cost, and `measures` gets the residual and norm of each listed row.
+    `sums[plane, j]` has `FOLDED` parts of the sum of the slopes times ``[1, row][j]``, and of the
+    cost in the target's place. It stops if the list may overflow, and returns the next row and the
+    length of the list.
     """
     use_widest_vectors()
-    radius, tail, rate = limits
-    rank, listed = len(maps) - 1, 0
-    height = width + 1 + PADDING if starts is None else 1
-    tile, lanes, scratch = _aligned(height), _aligned(height), _aligned(5)
-    residuals, norms, slopes, image, costs = (
-        scratch[0],
-        scratch[1],
-        scratch[2],
-        scratch[3],
-        scratch[4],
-    )
-    flags, totals = np.zeros(_TILE, np.bool_), np.zeros(width + 1)
-    for t in range(_TILE):
-        tile[0, t] = 1.0
-    for top in range(0, len(found), _TILE):
-        count = min(_TILE, len(found) - top)
+    (maps, taus, limits), size = planes, 0
+    for top in range(rows[0], rows[1], LANES):
+        if size + LANES * len(taus) > len(listed.rows):
+            return top, size
+        count, always = min(LANES, rows[1] - top), U(0)
+        for t in range(LANES):
+            scratch[_WEIGHTS + t] = weight_of(weights, min(top + t, rows[1] - 1)) * (t < count)
+            scratch[_DRAWS + t] = draw(stream, position + top + t)
+        for t in range(count if len(wanted) else 0):
+            always |= U(wanted[top + t]) << U(t)
         if starts is None:
-            _transpose(data, width, top, count, tile)
-            _product(tile, maps, rank, 0, width + 1, residuals)
-            for t in range(_TILE):
-                norms[t] = 0.0
-            for j in range(rank):
-                ahead = (top + _TILE) * width + j * _TILE
-                for line in range(0, _TILE, 8):  # memory would otherwise idle during the sums
-                    prefetch(pointer_to(data), U(ahead + line))
-                _product(tile, maps, j, j, width, image)
-                for t in range(_TILE):
-                    norms[t] += image[t] * image[t]
-            for t in range(_TILE):
-                norms[t] = np.sqrt(norms[t])
+            _transpose(data, width, top, count, scratch)
+            squares = spread(0.0)
+            for j in range(len(to_norm)):
+                for line in range(0, LANES, 8):
+                    read_ahead(pointer_to(data), U((top + LANES) * width + _AHEAD + j * LANES + line))
+                image = _product(scratch, to_norm, j, j, width)
+                squares = squares + image * image
+            store(scratch, _NORMS, roots(squares))
         else:
             for t in range(count):
-                first, size = span(starts, width, top + t)
-                total, square, diagonal = maps[rank, 0], maps[0, 0], maps[0, 0]
-                for k in range(size):
-                    value, place = data[first + U(k)], column(indices, first, k) + U(1)
-                    total += value * maps[U(rank), place]
-                    earlier, own = maps[0, place], value * value * maps[place, place]
-                    for j in range(k):
-                        earlier += (
-                            data[first + U(j)] * maps[column(indices, first, j) + U(1), place]
-                        )
-                    square += 2 * value * earlier + own
-                    diagonal += own
-                margin = _ROUNDING * (np.int64(size) + 1) * diagonal
-                residuals[t], norms[t] = total, np.sqrt(square + margin)
+                first, terms = span(starts, width, top + t)
+                scratch[_NORMS + t] = _sparse_norm(data, indices, first, terms, to_norm)
+        copies = load(scratch, _WEIGHTS)
+        store(scratch, _DRAWS, copies * load(scratch, _NORMS) / load(scratch, _DRAWS))
+        counted = at_most(spread(_NEVER), copies)
 
-        for t in range(count):
-            weight, distance, norm = weight_of(weights, top + t), abs(residuals[t]), norms[t]
-            chance = draw(stream, position + top + t)
-            slopes[t] = weight * (tau - (residuals[t] < 0))
-            costs[t] += slopes[t] * residuals[t]
-            flags[t] = (
-                (distance <= radius * norm)
-                | (distance * chance <= tail * weight * norm)
-                | (chance < rate * weight * norm)
+        for plane in range(len(taus)):
+            if starts is None:
+                store(scratch, _RESIDUALS, _product(scratch, maps, plane, 0, width + 1))
+            else:
+                for t in range(count):
+                    (first, terms), total = span(starts, width, top + t), maps[plane, 0]
+                    for k in range(terms):
+                        total += data[first + U(k)] * maps[plane, column(indices, first, k) + U(1)]
+                    scratch[_RESIDUALS + t] = total
+            residuals, reach = load(scratch, _RESIDUALS), load(scratch, _DRAWS)
+            distances, tau = magnitudes(residuals), taus[plane]
+            flags = counted & (
+                at_most(distances, spread(limits[plane, 0]) * load(scratch, _NORMS))
+                | at_most(distances, spread(limits[plane, 1]) * reach)
+                | at_most(spread(1.0), spread(limits[plane, 2]) * reach)
+                | always
             )
-        for t in range(count if len(wanted) else 0):
-            flags[t] |= wanted[U(top + t)]
-        before = listed
-        for t in range(count):  # without a branch, which would be mispredicted
-            found[U(listed)] = top + t
-            listed += flags[t] & (weight_of(weights, top + t) > 0)
-        for i in range(before, listed):
-            measures[i, 0], measures[i, 1] = residuals[found[i] - top], norms[found[i] - top]
+            while flags:
+                lowest = flags & (~flags + U(1))
+                t, flags = 63 - np.int64(leading_zeros(lowest)), flags ^ lowest
+                listed.rows[size], listed.planes[size] = top + t, plane
+                listed.measures[size, 0] = scratch[_RESIDUALS + t]
+                listed.measures[size, 1] = scratch[_NORMS + t]
+                size += 1
+            slopes = load(scratch, _WEIGHTS) * by_sign(residuals, spread(tau - 1), spread(tau))
+            own = plane * (width + 1) * FOLDED
+            add_folded(sums, own, slopes)
+            add_folded(sums, own + width * FOLDED, slopes * residuals)
+            if starts is None:
+                for j in range(1, width):
+                    values = load(scratch, _TILE + (j - 1) * LANES)
+                    add_folded(sums, own + j * FOLDED, slopes * values)
+            else:
+                store(scratch, _TILE, slopes)
+                for t in range(count):
+                    first, terms = span(starts, width, top + t)
+                    for k in range(terms):
+                        j = np.int64(column(indices, first, k)) + 1
+                        if j < width:
+                            sums[plane, j, 0] += scratch[_TILE + t] * data[first + U(k)]
+    return rows[1], size
 
-        for j in range(width if starts is None else 1):
-            for t in range(count):
-                lanes[j, t] += slopes[t] * tile[j, t]
-        if starts is not None:
-            for t in range(count):
-                first, size = span(starts, width, top + t)
-                for k in range(size):
-                    totals[column(indices, first, k) + U(1)] += slopes[t] * data[first + U(k)]
-    for t in range(_TILE):
-        sums[-1] += costs[t]
-        for j in range(width if starts is None else 1):
-            totals[j] += lanes[j, t]
-    for j in range(width):
-        sums[j] += totals[j]
-    return listed
+
+@bare_kernel
+def weigh_sides(
+    values: Floats, step: int, weights: Any, constants: Floats, scratch: Floats, sums: Floats
+) -> None:
+    """Sum over every `step`-th value, up to the last, its difference from each constant.
+
+    `sums[constant]` has `FOLDED` parts of the weighted sums of the differences and of their sizes,
+    and of the weights of those below and of those above zero.
+    """
+    use_widest_vectors()
+    count, zero = len(values) // step, spread(0.0)
+    for top in range(0, count, LANES):
+        for t in range(LANES):
+            row = min(top + t, count - 1)
+            scratch[_RESIDUALS + t] = values[U(row * step + step - 1)]
+            scratch[_WEIGHTS + t] = weight_of(weights, row) * (top + t < count)
+        copies = load(scratch, _WEIGHTS)
+        for k in range(len(constants)):
+            differences = load(scratch, _RESIDUALS) - spread(constants[k])
+            add_folded(sums, 4 * k * FOLDED, copies * differences)
+            add_folded(sums, (4 * k + 1) * FOLDED, copies * magnitudes(differences))
+            add_folded(sums, (4 * k + 2) * FOLDED, by_sign(differences, copies, zero))
+            add_folded(sums, (4 * k + 3) * FOLDED, by_sign(zero - differences, copies, zero))

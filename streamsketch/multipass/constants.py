@@ -4,16 +4,18 @@ The constant is the pilot's quantile, which is near the best one. The pass also 
 each side of it. That gives the slope of the loss, and so how much a better constant would gain.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 
 from streamsketch.data.arrays import is_sparse
+from streamsketch.kernels import sweep
+from streamsketch.kernels.vectors import FOLDED
 from streamsketch.models import Solution, weighted_quantile
 from streamsketch.models.inference.goodness import share_removed
 from streamsketch.multipass.pilot import Pilot
-from streamsketch.sampling.batch import Batch
+from streamsketch.sampling.batch import Batch, read_only
 
 
 class ConstantCosts:
@@ -27,15 +29,14 @@ class ConstantCosts:
         self.sums = np.zeros((len(taus), 4))
 
     def add(self, batch: Batch) -> None:
-        values, weights = batch.values, batch.weights
-        target = values[:, [-1]].toarray()[:, 0] if is_sparse(values) else values[:, -1]
-        for sums, constant in zip(self.sums, self._constants, strict=True):
-            residuals = target - constant
-            sides = residuals < 0, residuals > 0
-            sums[2:] += [np.count_nonzero(s) if weights is None else weights @ s for s in sides]
-            if weights is not None:
-                residuals *= weights
-            sums[:2] += residuals.sum(), np.abs(residuals, out=residuals).sum()
+        self.prepare(batch)()
+
+    def prepare(self, batch: Batch) -> Callable[[], Any]:
+        values, parts = batch.values, sweep.aligned_zeros(*self.sums.shape, FOLDED)
+        values = values[:, [-1]].toarray() if is_sparse(values) else values
+        given = read_only(values.reshape(-1)), values.shape[1], read_only(batch.weights)
+        sweep.weigh_sides(*given, self._constants, sweep.scratch_for(0), parts)
+        return lambda: np.add(self.sums, parts.sum(axis=2), out=self.sums)
 
     def merge(self, other: "ConstantCosts") -> None:
         self.sums += other.sums

@@ -66,6 +66,8 @@ class _Centre(NamedTuple):
 class QuantileSearch(Descent):
     """Where passes are `cheap`, one that cannot be the last keeps few rows."""
 
+    keeps_band = True
+
     def __init__(
         self, loss: Loss, penalty: Penalty | None, pilot: Pilot, seed: int, cheap: bool
     ) -> None:

@@ -13,20 +13,20 @@ from streamsketch.models.solution import minimize_matrix, with_held_rows
 from streamsketch.models.solvers.design_matrix import DesignMatrix
 from streamsketch.multipass.passes import Passes
 from streamsketch.multipass.pilot import Pilot
-from streamsketch.multipass.reading import Collector
 from streamsketch.sampling.lewis import lewis_geometry, spanning
 from streamsketch.sampling.reservoir import Rows
+from streamsketch.sampling.sweeps import Sweeps
 
 
 class Search(ABC):
     """One loss's state between passes. It is `done` when it wants no more of them."""
 
     rows: Rows
-    done = exact = False
+    done = exact = keeps_band = False
 
     @abstractmethod
-    def collector(self, size: int) -> Collector:
-        """What the next pass is to compute, keeping about `size` rows."""
+    def collector(self, size: int) -> Any:
+        """What the next pass is to compute, keeping about `size` rows: a collector or a `Band`."""
 
     @abstractmethod
     def advance(self, collected: Any) -> None: ...
@@ -101,7 +101,13 @@ class Descent(Search):
 
 def advance_all(source: Passes, searches: Sequence[Search], size: int) -> None:
     """Make one pass for all the searches."""
-    collected = source.run(*(search.collector(size) for search in searches))
+    searches = sorted(searches, key=lambda search: not search.keeps_band)
+    collectors = [search.collector(size) for search in searches]
+    if count := sum(search.keeps_band for search in searches):
+        sweeps, *others = source.run(Sweeps(collectors[:count]), *collectors[count:])
+        collected = [*sweeps.bands, *others]
+    else:
+        collected = [*source.run(*collectors)]
     with np.errstate(all="ignore"):
         for search, found in zip(searches, collected, strict=True):
             search.advance(found)

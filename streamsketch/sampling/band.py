@@ -14,16 +14,12 @@ further than t. The band keeps rows in four lanes:
 - STRANGERS has rows outside the span of the basis, which show that the basis was wrong.
 """
 
-from functools import cached_property
-
 import numpy as np
 
-from streamsketch.data.arrays import is_sparse
-from streamsketch.kernels import sweep
 from streamsketch.kernels.types import Floats, Ints
-from streamsketch.sampling.batch import Batch, read_only, take_rows
+from streamsketch.sampling.batch import take_rows
 from streamsketch.sampling.lewis import Geometry
-from streamsketch.sampling.reservoir import Reservoir, Rows, draws, least_rows, picked
+from streamsketch.sampling.reservoir import Reservoir, Rows, draws, least_rows
 
 NEAR, TIES, EVERYWHERE, STRANGERS = range(4)  # the lanes
 RESIDUAL, NORM, TIED, STRANGENESS = range(4)  # the notes; a tie's residual is that of its jitter
@@ -35,6 +31,8 @@ _NO_LIMIT = 1e300  # finite, so that its product with a norm of zero is zero
 class Band(Reservoir):
     """The rows that one pass keeps around the fit `coef`, and the sums of all the rows there.
 
+    `Sweeps` feeds it.
+
     Args:
         keys: those of two streams of draws: one chooses rows, and one is the jitter.
         size: the capacity of NEAR, and that of TIES.
@@ -42,8 +40,6 @@ class Band(Reservoir):
         shift: the coefficients of the infinitely small move of the hyperplane.
         tail: the chance that a row of weight 1 just beyond the radius is kept.
     """
-
-    checks_values = True
 
     def __init__(
         self,
@@ -61,16 +57,16 @@ class Band(Reservoir):
         self.coef, self.shift = coef, shift
         self._tail = tail
         # The vectors below act on a 1 followed by a row of a batch, which ends with its target.
-        self._width = width = len(coef) - geometry.intercept + 1
+        width = len(coef) - geometry.intercept + 1
         self.sums = np.zeros(width + 1)  # the gradient, and the cost in the target's place
-        self._to_residual = geometry.padded(-coef, width)
-        self._to_residual[-1] = 1
+        self.to_residual = geometry.padded(-coef, width)
+        self.to_residual[-1] = 1
         self._to_shift = geometry.padded(shift, width)
         # No tie is further than this. The terms of a row of norm 1 add up to at most `terms`, a
         # tie's target is no larger, and the third share allows for rounding.
         largest_entries = np.linalg.norm(geometry.axes.toarray(), axis=1)
         terms = np.abs(coef[geometry.used]) @ largest_entries
-        self._tie_distance = 3 * TIE * terms
+        self.tie_distance = 3 * TIE * terms
 
     @property
     def cost(self) -> float:
@@ -82,61 +78,16 @@ class Band(Reservoir):
         """The direction in which the pinball `cost` falls."""
         return self.sums[1 - self.geometry.intercept : -1]
 
-    @cached_property
-    def _dense_maps(self) -> Floats:
-        """What `sweep` needs to find the norm and the residual of a dense row."""
-        transform = self.geometry.padded(self.geometry.transform, self._width)
-        maps = np.vstack([np.linalg.qr(transform.T, "r"), self._to_residual])
-        return np.ascontiguousarray(np.pad(maps, [(0, 0), (0, sweep.PADDING)]))
+    @property
+    def sweep_limits(self) -> tuple[float, float, float]:
+        """The `limits` of a sweep that lists every row that a lane may still want."""
+        radius, rate = (min(self.limits[lane], _NO_LIMIT) for lane in (NEAR, EVERYWHERE))
+        return radius + self.tie_distance, radius * self._tail, rate
 
-    @cached_property
-    def _sparse_maps(self) -> Floats:
-        """The same for a sparse row."""
-        geometry, change = self.geometry, self.geometry.change
-        dense = geometry.padded(change.dense.T, self._width)
-        squares = dense @ dense.T
-        squares[np.diag_indices_from(squares)] += geometry.padded(change.entries, self._width) ** 2
-        return np.vstack([squares, self._to_residual])
-
-    def __getstate__(self) -> dict[str, object]:
-        return {name: v for name, v in super().__getstate__().items() if not name.endswith("maps")}
-
-    def add(self, batch: Batch) -> None:
-        """Sum over a batch, and offer the lanes those of its rows that they may want."""
-        strangeness, sparse = self.geometry.strangeness(batch), is_sparse(batch.values)
-        radius, rate = self.limits[[NEAR, EVERYWHERE]].clip(max=_NO_LIMIT)
-        found, measures = np.empty(len(batch), np.int64), np.empty((len(batch), 2))
-        count = sweep.sweep(
-            *batch.arrays,
-            read_only(batch.weights),
-            self.key,
-            batch.start,
-            self._sparse_maps if sparse else self._dense_maps,
-            self.tau,
-            (radius + self._tie_distance, radius * self._tail, rate),
-            np.empty(0, bool) if strangeness is None else strangeness > 0,
-            self.sums,
-            found,
-            measures,
-        )
-        if not np.isfinite(self.cost):
-            batch.check()
-        found = found[:count]
-        rows = picked(batch, found, np.zeros((count, 4)))
-        rows.notes[:, [RESIDUAL, NORM]] = measures[:count]
-        if sparse:  # the sweep gave only bounds
-            rows.notes[:, NORM] = self.geometry.norms(rows.values)
-        if strangeness is not None:
-            rows.notes[:, STRANGENESS] = strangeness[found]
-        self._jitter_ties(rows)
-        self.offer(rows)
-
-    def _jitter_ties(self, rows: Rows) -> None:
+    def jitter_ties(self, rows: Rows, sums: Floats) -> None:
         """Mark the ties among `rows`, and give them the residuals and slopes of their jitter."""
-        residuals, terms = rows.notes[:, RESIDUAL], np.abs(self._to_residual)
-        ties = np.flatnonzero(np.abs(residuals) <= self._tie_distance * rows.notes[:, NORM])
-        if not len(ties):
-            return
+        residuals, terms = rows.notes[:, RESIDUAL], np.abs(self.to_residual)
+        ties = np.flatnonzero(np.abs(residuals) <= self.tie_distance * rows.notes[:, NORM])
         sizes = abs(take_rows(rows.values, ties)) @ terms[1:] + terms[0]
         ties = ties[np.abs(residuals[ties]) <= TIE * sizes]
         values = take_rows(rows.values, ties)
@@ -144,7 +95,7 @@ class Band(Reservoir):
         jitter = draws(self.jitter, rows.positions[ties]) - 0.5 - shifts
         # The sweep gave each tie the slope of its rounded residual, which is now put right.
         changes = rows.copies[ties] * ((residuals[ties] < 0).astype(float) - (jitter < 0))
-        self.sums[:-1] += np.append(changes.sum(), (changes @ values)[:-1])
+        sums[:-1] += np.append(changes.sum(), (changes @ values)[:-1])
         residuals[ties], rows.notes[ties, TIED] = jitter, 1
 
     def merge(self, other: Reservoir) -> None:

@@ -1,5 +1,6 @@
 """A bounded set of rows, each with the chance that it had of being kept."""
 
+import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
@@ -51,6 +52,14 @@ class Rows:
     def __getitem__(self, which: Any) -> "Rows":
         which = np.flatnonzero(which) if which.dtype == bool else which
         return Rows(*(take_rows(getattr(self, field.name), which) for field in fields(self)))
+
+    def split(self, cuts: Ints) -> list["Rows"]:
+        """The stretches between cuts. Their notes are views of these."""
+        if not len(cuts):
+            return [self]
+        arrays = self.values, self.copies, self.positions, self.chances, self.notes
+        edges = itertools.pairwise([0, *cuts.tolist(), len(self)])
+        return [Rows(*[each[start:stop] for each in arrays]) for start, stop in edges]
 
     @property
     def weights(self) -> Floats:

@@ -16,7 +16,7 @@ from streamsketch.kernels.types import Flags, Floats, Ints
 from streamsketch.values.levels import named
 from streamsketch.values.types import Type
 
-_TILE_VALUES = 1 << 15
+_FEW_VALUES = 1 << 17  # which stay in the cache, and are not worth compiling a kernel for
 # With this many columns for each value of a row, a sparse matrix is the faster one to sweep.
 _SPARSE_RATIO = 5
 
@@ -150,13 +150,7 @@ class Block:
         if not dense and (is_sparse(numbers) or width > _SPARSE_RATIO * (len(wanted) + len(hot))):
             return self._sparse(wanted, hot, width)
         matrix = (np.empty if len(wanted) == width else np.zeros)((self.rows, width))
-        # In tiles, so that the rows being written stay in the cache from one column to the next.
-        step = max(_TILE_VALUES // max(len(wanted), 1), 512)
-        columns = {j: self.column(k) for j, k in wanted.items()}
-        for start in range(0, self.rows, step):
-            tile = matrix[start : start + step]
-            for j, column in columns.items():
-                tile[:, j] = column[start : start + step]
+        _fill(matrix, {j: self.column(k) for j, k in wanted.items()})
         for places in hot:
             rows = np.flatnonzero(places >= 0)
             matrix[rows, places[rows]] = 1
@@ -192,3 +186,16 @@ class Block:
                 if isinstance(self.numbers, list) or place != Place.in_memory(error.row):
                     error.place = place  # and else it is an entry of the caller's own array
             raise
+
+
+def _fill(matrix: Floats, columns: dict[int, Floats]) -> None:
+    """Copy columns to their places in a matrix."""
+    if len(matrix) * len(columns) < _FEW_VALUES:
+        for j, column in columns.items():
+            matrix[:, j] = column
+        return
+    from streamsketch.kernels.interleaving import interleave
+
+    held = {j: c if c.flags.aligned else c.copy() for j, c in columns.items()}
+    assert all(c.shape == (len(matrix),) and c.dtype == np.float64 for c in held.values())
+    interleave(np.array([(c.ctypes.data, c.strides[0], j) for j, c in held.items()]), matrix)

@@ -67,8 +67,12 @@ class Cells:
 
     def _numbers(self, name: str, schema: Schema) -> tuple[Floats, Type | None]:
         """A column of numbers or times, with NaN for a missing one, and the type that it had."""
+        is_time = schema.kinds.get(name) == "time"
+        has_marks = schema.options.missing or (self.styles and self.styles[name].missing)
+        if not (is_time or has_marks) and (found := arrow.typed_floats(self.columns[name])) is not None:
+            return self._finite(name, found), "number"
         with self._column(name, schema) as column:
-            if schema.kinds.get(name) == "time":
+            if is_time:
                 if column.value_type == "number":
                     raise self._holds(name, "numbers, but it held dates or durations before")
                 return column.times()
@@ -78,9 +82,13 @@ class Cells:
             if column.value_type == "text" and not is_spelled:
                 self._refuse_text(name, column)
             values = column.numbers()
+        return self._finite(name, values), "categories" if column.type == "categories" else "number"
+
+    def _finite(self, name: str, values: Floats) -> Floats:
+        """A file's numbers are checked here, and those in memory by the kernels."""
         if self.styles is not None and (infinite := np.isinf(values)).any():
             raise self.error(infinite.argmax(), name, "the value is infinite")
-        return values, "categories" if column.type == "categories" else "number"
+        return values
 
     def _holds(self, name: str, what: str, advice: str = "", row: int | None = None) -> SketchError:
         place = self.locate(row or 0)

@@ -53,6 +53,15 @@ class InMemory(Source):
         extra = {name: values[start:stop] for name, values in given.items() if values is not None}
         return replace(self._block(schema, start, stop), **extra)
 
+    def some(self, schema: Schema, rows: Any) -> Block:
+        """These rows alone, which are in rising order, of a schema that has only numbers."""
+        parts, top = [], 0
+        for block in self.read(schema):
+            first, last = rows.searchsorted([top, top + len(block)])
+            parts.append(block.take(rows[first:last] - top).matrix(schema))
+            top += len(block)
+        return Block(len(rows), schema.names, np.concatenate(parts))
+
     def beside(self, ids: Any, weights: Any) -> "InMemory":
         source = copy.copy(self)
         if ids is not None:
@@ -131,7 +140,6 @@ class Matrix(InMemory):
         return replace(self._converted(others, start, stop), names=names, numbers=numbers)
 
     def some(self, schema: Schema, rows: Any) -> Block:
-        """These rows alone, of a schema that has only numbers."""
         table = self._table[rows] if is_sparse(self._table) else self._table.take(rows, axis=0)
         return Block(len(rows), schema.names, self._numbers(table, schema.names))
 
@@ -216,6 +224,14 @@ class Frame(InMemory):
         if type(kind).__name__ == "Enum":
             return DeclaredLevels(kind.categories.to_list(), True)
         return ordered_levels(column) if hasattr(column, "type") else None
+
+    def holds_plain_numbers(self, name: str) -> bool:
+        """Whether a column is read as floats at next to no cost."""
+        from streamsketch.values import arrow
+
+        j = self.position(name)
+        is_typed = str(getattr(self._whole(j), "dtype", "")).lower() != "object"
+        return is_typed and arrow.typed_floats(self._column(j, 0, 0)) is not None
 
     def cells(self, name: str) -> Any:
         """A whole column, in a form that `conversion.Cells` takes."""

@@ -122,6 +122,17 @@ def address_at(typer: Any, address: Any) -> Any:
     return types.intp(types.intp), build
 
 
+@intrinsic
+def float_at(typer: Any, address: Any) -> Any:
+    """The float at an address that is an integer. Like `fetch`, it keeps its loop scalar."""
+
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        place = builder.inttoptr(args[0], _pointer_type(ir.DoubleType()))
+        return builder.load_atomic(place, "unordered", 8, typ=ir.DoubleType())
+
+    return types.float64(types.intp), build
+
+
 def _prefetcher(write: int, nearness: int) -> Any:
     def prefetch(typer: Any, pointer: Any, index: Any) -> Any:
         def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:

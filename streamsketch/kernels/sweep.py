@@ -4,6 +4,7 @@ Blocks are as in `screening`. A dense one is transposed a tile at a time, so tha
 column of many rows. The tile, its norms and its draws then serve the planes of all the quantiles.
 """
 
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -63,7 +64,7 @@ class Listed(NamedTuple):
 
 def aligned_zeros(*shape: int) -> Floats:
     """An array that starts on a cache line, so that no vector straddles two."""
-    space = np.zeros(np.prod(shape) + 7)
+    space = np.zeros(math.prod(shape) + 7)
     return space[-space.ctypes.data // 8 % 8 :][: len(space) - 7].reshape(shape)
 
 

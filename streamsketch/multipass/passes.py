@@ -14,7 +14,7 @@ from streamsketch.data.choosing import Choice, one_hot_groups, term_positions
 from streamsketch.data.scan import OverPieces, Scan, in_one_piece
 from streamsketch.data.schema import Schema
 from streamsketch.data.streams import AGAIN
-from streamsketch.data.tables import Frame, Matrix
+from streamsketch.data.tables import Frame, InMemory, Matrix
 from streamsketch.errors import SketchError, SketchValueError
 from streamsketch.models.design import Design
 from streamsketch.models.solvers.design_matrix import (
@@ -60,12 +60,20 @@ class Passes:
         self.weighted = self.scan.schema.weights is not None or getattr(source, "weighted", False)
         self._plain = self.scan  # or one of the matrix that a frame has been turned into
         self._whole: Block | None = None  # and then, where its rows were in the frame
-        if isinstance(source, Frame) and source.count * len(self.schema.kinds) <= _CACHED_VALUES:
+        if isinstance(source, Frame) and self._is_worth_converting(source):
             self._convert_once()
         elif self.scan.needs_counting or (source.is_spread and self.schema.levels):
             self.run()  # so that each piece has the draws and the levels that it would have here
         if self.count == 0:
             raise self.scan.no_rows()
+
+    def _is_worth_converting(self, frame: Frame) -> bool:
+        """Whether a copy as one matrix is small enough, and spares the passes any work."""
+        schema = self.schema
+        if frame.count * len(schema.kinds) > _CACHED_VALUES:
+            return False
+        is_bare = self.count and not (schema.levels or self.weighted or self.spec.cluster is not None)
+        return not (is_bare and all(map(frame.holds_plain_numbers, schema.kinds)))
 
     def _convert_once(self) -> None:
         block = self.scan.in_one_block()
@@ -130,7 +138,7 @@ class Passes:
     def glance(self, stream: np.uint64, count: int) -> Batch | None:
         """`count` rows drawn evenly without a pass, if that is possible."""
         source = self._plain.source
-        if self.weighted or self.schema.groups or not (self.cheap and isinstance(source, Matrix)):
+        if self.weighted or self.schema.groups or not (self.cheap and isinstance(source, InMemory)):
             return None
         places = np.random.default_rng(stream).integers(source.count, size=count)
         places.sort()

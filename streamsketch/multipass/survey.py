@@ -1,7 +1,8 @@
 """The first look at a source, which knows nothing of it yet."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -58,10 +59,18 @@ class Survey(Reservoir):
 
     def add(self, batch: Batch) -> None:
         self._widen(batch.names)
+        self.offer(self._drawn(batch))
+
+    def prepare(self, batch: Batch) -> Callable[[], None]:
+        if batch.names != self.names or self.limits[0] == np.inf:  # the lanes are yet to settle
+            return partial(self.add, batch)
+        return partial(self.offer, self._drawn(batch))
+
+    def _drawn(self, batch: Batch) -> Rows:
         # Finite, so that a zero entry of a column whose lane is not full counts for nothing.
         limits = self.limits.clip(max=1e300)
         flags = batch.drawn(self.key, np.append(0, limits[1:]), 1, limits[0])
-        self.offer(picked(batch, np.flatnonzero(flags)))
+        return picked(batch, np.flatnonzero(flags))
 
     def merge(self, other: Reservoir) -> None:
         assert isinstance(other, Survey)

@@ -15,6 +15,7 @@ from streamsketch.values.types import Type, is_missing
 
 # Pandas' periods, as their starts and as their counts since 1970, which release 0.1.0 read.
 PERIODS = pa.struct([("period start", pa.timestamp("us")), ("period count", pa.int64())])
+_PLAIN_NUMBERS = {kind.id for kind in (pa.float64(), pa.float32(), pa.int64(), pa.int32())}
 
 
 def type_of(kind: Any) -> Type | None:
@@ -132,6 +133,17 @@ def as_arrow(values: Any, missing: Any = None) -> Any:
         valid = pa.py_buffer(np.packbits(~missing, bitorder="little"))
     buffers = [valid, pa.py_buffer(np.ascontiguousarray(values))]
     return pa.Array.from_buffers(pa.from_numpy_dtype(values.dtype), len(values), buffers)
+
+
+def typed_floats(column: Any) -> Floats | None:
+    """`floats` of a column whose type is a plain number, and None for any other. It is quick."""
+    if isinstance(column, np.ndarray):
+        return column.astype(np.float64, copy=False)
+    if isinstance(column, list) or column.type.id not in _PLAIN_NUMBERS:
+        return None
+    if isinstance(column, pa.ChunkedArray):
+        column = column.chunk(0) if column.num_chunks == 1 else column.combine_chunks()
+    return floats(column)
 
 
 def floats(array: Any) -> Floats:

@@ -69,7 +69,10 @@ class Cells:
         """A column of numbers or times, with NaN for a missing one, and the type that it had."""
         is_time = schema.kinds.get(name) == "time"
         has_marks = schema.options.missing or (self.styles and self.styles[name].missing)
-        if not (is_time or has_marks) and (found := arrow.typed_floats(self.columns[name])) is not None:
+        if (
+            not (is_time or has_marks)
+            and (found := arrow.typed_floats(self.columns[name])) is not None
+        ):
             return self._finite(name, found), "number"
         with self._column(name, schema) as column:
             if is_time:

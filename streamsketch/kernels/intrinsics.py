@@ -106,7 +106,9 @@ def fetch(typer: Any, pointer: Any, index: Any) -> Any:
 
     def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         kind = context.get_data_type(pointer.dtype)
-        return builder.load_atomic(address_of(builder, args[0], args[1], kind), "unordered", 8, typ=kind)
+        return builder.load_atomic(
+            address_of(builder, args[0], args[1], kind), "unordered", 8, typ=kind
+        )
 
     return pointer.dtype(pointer, _WORD), build
 

@@ -149,7 +149,9 @@ def sweep(
             squares = spread(0.0)
             for j in range(len(to_norm)):
                 for line in range(0, LANES, 8):
-                    read_ahead(pointer_to(data), U((top + LANES) * width + _AHEAD + j * LANES + line))
+                    read_ahead(
+                        pointer_to(data), U((top + LANES) * width + _AHEAD + j * LANES + line)
+                    )
                 image = _product(scratch, to_norm, j, j, width)
                 squares = squares + image * image
             store(scratch, _NORMS, roots(squares))

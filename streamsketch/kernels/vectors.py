@@ -111,7 +111,9 @@ def store_transposed(typer: Any, array: Any, index: Any, rows: Any, first: Any, 
             lanes = [j + k for k in (0, 8, 2, 10, 4, 12, 6, 14)]
             upper, lower = _picked(builder, a, b, lanes), _picked(builder, c, d, lanes)
             for half in 0, 2:
-                column = _picked(builder, upper, lower, [half + k for k in (0, 1, 4, 5, 8, 9, 12, 13)])
+                column = _picked(
+                    builder, upper, lower, [half + k for k in (0, 1, 4, 5, 8, 9, 12, 13)]
+                )
                 at = builder.add(args[1], _I64((j + half) * LANES))
                 builder.store(column, _place(context, builder, signature, (args[0], at), eight), 8)
 

@@ -72,7 +72,9 @@ class Passes:
         schema = self.schema
         if frame.count * len(schema.kinds) > _CACHED_VALUES:
             return False
-        is_bare = self.count and not (schema.levels or self.weighted or self.spec.cluster is not None)
+        is_bare = self.count and not (
+            schema.levels or self.weighted or self.spec.cluster is not None
+        )
         return not (is_bare and all(map(frame.holds_plain_numbers, schema.kinds)))
 
     def _convert_once(self) -> None:

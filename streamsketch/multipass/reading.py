@@ -16,7 +16,11 @@ from streamsketch.sampling.batch import Batch, read_only
 
 
 class Collector(Protocol):
-    """What a pass computes. It can be pickled, and its size does not grow with the rows."""
+    """What a pass computes. It can be pickled, and its size does not grow with the rows.
+
+    `add` gets the batches in order, on one thread. A collector may also have ``prepare(batch)``,
+    which changes nothing and so can run on any thread. It returns a function that finishes `add`.
+    """
 
     def add(self, batch: Batch) -> None: ...
 

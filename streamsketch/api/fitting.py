@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Mapping
 from typing import Any, Never, TypedDict, Unpack, overload
 
+from streamsketch.data import cores
 from streamsketch.data.choosing import (
     Choice,
 )
@@ -32,6 +33,7 @@ class _Options(TypedDict, total=False):
     passes: int | None
     conditioner: Any
     seed: int
+    threads: int | None
     dropna: bool
     categorical: Columns
     numeric: Columns
@@ -60,6 +62,7 @@ def fit(
     passes: int | None = None,
     conditioner: Any = None,
     seed: int = 0,
+    threads: int | None = None,
     dropna: bool = False,
     categorical: Columns = (),
     numeric: Columns = (),
@@ -102,6 +105,8 @@ def fit(
         conditioner: for ``"sample"``, how importance is measured: ``"lewis"`` (the default),
             ``"rounding"``, ``"none"``, ``"uniform"``, or an embedding or its class.
         seed: decides which rows are sampled.
+        threads: how many share a pass, which never changes the result. By default there is one
+            for each core, up to 8 or ``OMP_NUM_THREADS``, and just one in a worker process.
         dropna: skip and count the rows with a missing value in a used column, as files always do.
         categorical: columns to read as categories, although they hold numbers or dates.
         numeric: columns to read as numbers, although they hold text; dates and times become days
@@ -138,7 +143,8 @@ def fit(
         **others,
     )
     is_one_pass = method == "sample" and passes == 1 and cluster is None
-    with open_source(source, ids=cluster if isinstance(cluster, str) else None) as opened:
+    ids = cluster if isinstance(cluster, str) else None
+    with cores.using(threads), open_source(source, ids=ids) as opened:
         spec, choice = spec.on(opened, over_pieces=over_pieces)
         most_held = None if is_one_pass else size or SURVEY_ROWS
         return spec.as_asked(Plan(passes_over(choice, spec, most_held), effort).fits())

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from streamsketch.api.fitting import passes_over
+from streamsketch.data import cores
 from streamsketch.data.choosing import Choice, one_hot_groups, scan_for, with_keys
 from streamsketch.data.names import column_index
 from streamsketch.data.opening import open_for
@@ -32,6 +33,7 @@ def refine(
     size: int | None = None,
     passes: int | None = None,
     seed: int = 0,
+    threads: int | None = None,
     **options: Any,
 ) -> Any:
     """The exact `fit` of `source`, with a sketch's coreset in place of the first pass.
@@ -40,7 +42,7 @@ def refine(
     is only a starting point: if it is stale, that costs passes, and the answer is the same.
     """
     spec, effort = ModelSpec.of(routes.REFINING, **options), Effort.of(method, size, passes, seed)
-    with open_for(schema, source, "the source") as opened:
+    with cores.using(threads), open_for(schema, source, "the source") as opened:
         weights = schema.weights if spec.weights is None else spec.weights
         if isinstance(weights, int | np.integer):
             weights = opened.columns[column_index(opened.columns, weights)]

@@ -98,7 +98,9 @@ def make_parser() -> argparse.ArgumentParser:
     group.add_argument("--id", metavar="COL", help="the rows' keys, which are no feature")
     _weights(group)
     _settings(sub, "250,000 rows", is_stored=False)
-    _workers(sub)
+    _workers(sub).add_argument(
+        "--threads", type=values.whole(1, 256), metavar="N", help="for --exact (default: the cores)"
+    )
     _reading(sub)
 
     sub = command("build", "sketches", "summarise files in a sketch", "FILE... -o SKETCH")

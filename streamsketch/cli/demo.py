@@ -9,12 +9,13 @@ from collections import Counter
 import numpy as np
 
 from streamsketch.cli.messages import print_json, say, size_text
+from streamsketch.data.cores import usable_cores
 from streamsketch.kernels.notice import announced_by
 from streamsketch.kernels.types import Floats
 from streamsketch.models import L1, minimize
 from streamsketch.models.fit import findings_of
 from streamsketch.models.fit_record import as_record
-from streamsketch.parallel.processes import Processes, usable_cores
+from streamsketch.parallel.processes import Processes
 from streamsketch.sketches.linear.regression import RegressionSketch
 
 TRUTH = {"intercept": 8.0, "distance": 2.5, "stops": 4.0, "traffic": 6.0}

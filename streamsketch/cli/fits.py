@@ -19,6 +19,7 @@ from streamsketch.cli.sources import (
     settings,
     spelled,
 )
+from streamsketch.data import cores
 from streamsketch.data.choosing import Choice, Request
 from streamsketch.data.files import Files
 from streamsketch.data.schema import Term
@@ -38,7 +39,7 @@ def fit(args: Namespace) -> None:
     files = open_files(args.files, args)
     spec, choice = _model_of(files, args)
     in_passes = args.exact or args.formula is not None  # which has read the files once already
-    with reading(files, passes=in_passes):
+    with cores.using(args.threads), reading(files, passes=in_passes):
         is_small = choice.scan.look_ahead(SMALL_ROWS, _SMALL_BYTES)
         if is_small or in_passes:
             flag = "--exact" if args.exact else "--formula"
@@ -135,7 +136,7 @@ def fits_to_focus_on(files: Files, args: Namespace) -> Fit | list[Fit]:
         raise SketchValueError("--focus reads the data more than once, so save the pipe to a file")
     files = open_files(args.files, args)
     spec, choice = _model_of(files, args)
-    with reading(files, passes=True):
+    with cores.using(None), reading(files, passes=True):
         fits = Plan(passes_over(choice, spec, SMALL_ROWS), Effort(seed=args.seed or 0)).fits()
     return fits if len(fits) > 1 else fits[0]
 

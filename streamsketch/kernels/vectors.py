@@ -1,7 +1,7 @@
 """Vectors of floats that a kernel keeps in registers, with ``+ - * /`` lane by lane.
 
 A loop over an array would store each running sum and load it again. Nothing is fused or reordered,
-so the results are the same on every machine. Arrays are C-ordered, and indexed as if they were flat.
+so the results are the same on every machine. Arrays are C-ordered, and indexed as if flat.
 """
 
 import operator

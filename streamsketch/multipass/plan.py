@@ -16,16 +16,18 @@ import numpy as np
 
 from streamsketch.data.arrays import whole_number
 from streamsketch.errors import SketchValueError, warn
+from streamsketch.kernels.types import Floats
 from streamsketch.models import Fit, Loss, Sample, Solution, Tukey
 from streamsketch.models.estimate import Clustering, Estimate
 from streamsketch.models.fit import make_fits
 from streamsketch.models.solution import minimize_sample
+from streamsketch.multipass import between
 from streamsketch.multipass.clustering import summed_clusters
 from streamsketch.multipass.conditioning import checked_conditioner, conditioning
 from streamsketch.multipass.constants import ConstantCosts
 from streamsketch.multipass.passes import Passes
 from streamsketch.multipass.pilot import SURVEY_ROWS, Pilot, glanced, surveyed
-from streamsketch.multipass.quantiles import QuantileSearch
+from streamsketch.multipass.quantiles import Budget, QuantileSearch
 from streamsketch.multipass.redescending import MMSearch
 from streamsketch.multipass.sampling import HIGHEST_POWER, SampleSearch
 from streamsketch.multipass.search import Search, advance_all
@@ -40,6 +42,7 @@ _MOST_PASSES = 40
 # The multiples in the rules above, which were found by timing fits of 3 to 200 columns.
 _BAND_FOR_ONE_PASS = 8
 _PILOT_FOR_TWO_PASSES, _BAND_FOR_TWO_PASSES = 1.5, 15
+_LEAST_FOR_ERRORS = 8  # times the least rows
 _WHOLE = 4  # with no more than so many pilots' rows, a pilot and a band would hold most of them
 
 
@@ -120,16 +123,22 @@ class Plan:
         # A sketch's pilot may be stale, so it gives no constant for the pseudo-R².
         if pilot.trusted and any(loss.quantile for loss in self.losses):
             source.take_along(ConstantCosts(self.losses, pilot))
-        with np.errstate(all="ignore"):
-            searches = [self._search(loss, pilot) for loss in self.losses]
-        while (source.passes < most or not pilot.trusted) and (
-            busy := [each for each in searches if not each.done]
-        ):
-            advance_all(source, busy, self._band_rows(pilot))
-            if not pilot.trusted:  # it came from a sketch, and this was the first pass
-                if source.settle()[0] != source.chosen:  # the source's levels are not the sketch's
-                    return self._exact()
-                pilot = replace(pilot, trusted=True)
+        found: dict[int, Search] = {}
+        for wave in self._waves(pilot):
+            solutions = (each.solution() for each in found.values() if each.keeps_band)
+            fits = {each.loss.quantile: each.coef for each in solutions if each.loss.quantile}
+            with np.errstate(all="ignore"):
+                found |= {k: self._search(self.losses[k], pilot, fits) for k in wave}
+            last = most + (source.passes if fits else 0)
+            while (source.passes < last or not pilot.trusted) and (
+                busy := [found[k] for k in wave if not found[k].done]
+            ):
+                advance_all(source, busy, self._band_rows(pilot))
+                if not pilot.trusted:  # it came from a sketch, and this was the first pass
+                    if source.settle()[0] != source.chosen:  # the levels are not the sketch's
+                        return self._exact()
+                    pilot = replace(pilot, trusted=True)
+        searches = [found[k] for k in range(len(self.losses))]
         if self.passes is None and not all(search.done for search in searches):
             warn(f"the fit was not proved optimal in {most} passes", advice="try a larger {size}")
         return [self._estimate_of(search, pilot) for search in searches]
@@ -156,14 +165,33 @@ class Plan:
     def _surveyed(self, size: int) -> Pilot:
         return surveyed(self.source, size, self.seed)[0]
 
-    def _search(self, loss: Loss, pilot: Pilot) -> Search:
-        if loss.summed.quantile:
-            return QuantileSearch(loss, self.penalty, pilot, self.seed, self.source.cheap)
+    def _waves(self, pilot: Pilot) -> list[list[int]]:
+        """The losses by their places. Where passes are cheap, some quantiles wait for others."""
+        taus, every = [loss.quantile for loss in self.losses], range(len(self.losses))
+        if self.passes or self.penalty or not (self.source.cheap and pilot.trusted):
+            return [[*every]]
+        later = set(taus) - {None, *between.leading([*filter(None, taus)])}
+        first = [k for k in every if taus[k] not in later]
+        return [first, [k for k in every if taus[k] in later]] if later else [first]
+
+    def _search(self, loss: Loss, pilot: Pilot, fits: dict[float, Floats]) -> Search:
+        """`fits` are the coefficients of quantiles on both sides of this one, if there are any."""
+        if tau := loss.summed.quantile:
+            guess = between.guess(fits, tau) if fits else None
+            return QuantileSearch(loss, self.penalty, pilot, self.seed, self._budget(pilot), guess)
         if isinstance(loss, Tukey):
             return MMSearch(loss, pilot, self.seed, self.source.spec.are_copies)
         if loss.has_exact_route:
             return NewtonSearch(loss, self.penalty, pilot, self.seed)
         return SampleSearch(loss, self.penalty, pilot, self.seed, self.size or _LARGE_SAMPLE, 1)
+
+    def _budget(self, pilot: Pilot) -> Budget:
+        """The more quantiles there are, the fewer rows each keeps for its errors alone."""
+        if self.size or self.passes:
+            return Budget(self.source.cheap)
+        count, width = self.source.count or pilot.rows.weights.sum(), len(self._names)
+        rows = _BAND_FOR_TWO_PASSES * np.sqrt(count * width / len(self.losses))
+        return Budget(self.source.cheap, max(int(rows), _LEAST_FOR_ERRORS * least_rows(width)))
 
     def _band_rows(self, pilot: Pilot) -> int:
         """How many rows a pass may keep: as the rules above say, as far as memory allows."""

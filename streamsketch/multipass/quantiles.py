@@ -44,6 +44,7 @@ from streamsketch.sampling.surrogate import Surrogate
 _BAND, _JITTER = 10, 11  # the streams of draws
 _TAIL = 1 / 12  # the chance of a row just beyond the radius
 _THRIFT = 6  # where passes are cheap, one that cannot be the last keeps this many times fewer rows
+_SAFE = 3.5  # times the rows in doubt, with which a band all but surely makes its pass the last
 _WITHIN_RADIUS = 0.75  # about the share of a band that is inside its radius, given that tail
 _LEAST_EVIDENCE = 30  # the rows in hand that must be inside a radius that is guessed from them
 _CLEAR_OF_TIES = 8  # times its rounding, from which a residual tells how far its row is
@@ -63,19 +64,41 @@ class _Centre(NamedTuple):
     coef: Floats
 
 
+class Budget(NamedTuple):
+    """How far a search may stay below the rows that a pass is allowed to keep.
+
+    Attributes:
+        cheap: whether passes cost little, so that one that cannot be the last keeps few rows.
+        least: the rows that the errors need from the last pass; None if the caller has set the
+            rows or the passes, and so wants the most from each.
+    """
+
+    cheap: bool
+    least: int | None = None
+
+
 class QuantileSearch(Descent):
-    """Where passes are `cheap`, one that cannot be the last keeps few rows."""
+    """A `guess` is a start, with the variance of a row's slope between it and the optimum."""
 
     keeps_band = True
 
     def __init__(
-        self, loss: Loss, penalty: Penalty | None, pilot: Pilot, seed: int, cheap: bool
+        self,
+        loss: Loss,
+        penalty: Penalty | None,
+        pilot: Pilot,
+        seed: int,
+        budget: Budget,
+        guess: tuple[Floats, float] | None = None,
     ) -> None:
-        self._thrift = _THRIFT if cheap else 1
+        self._budget, self._multiple = budget, pinball_multiple(loss)
         self._tau, self._trusted = loss.summed.quantile or 0.5, pilot.trusted
-        self._multiple = pinball_multiple(loss)
         self._centres: list[_Centre] = []
-        super().__init__(loss, penalty, pilot, seed)
+        self._shift, self._is_guessed = np.zeros(len(pilot.design)), guess is not None
+        super().__init__(loss, penalty, pilot, seed, start=guess[0] if guess else None)
+        chances = self.rows.chances
+        variances = guess[1] * chances if guess else self._tau * (1 - self._tau) * (1 - chances)
+        self._doubt = self._rows_in_doubt(self._norms(self._columns), variances)
 
     def collector(self, size: int) -> Band:
         """A band around the fit. The rows in hand tell at what limits its lanes should start."""
@@ -89,13 +112,13 @@ class QuantileSearch(Descent):
             (residuals > _CLEAR_OF_TIES * self._rounding()[: len(rows)]) & (norms > 0)
         )
         distances, chances = residuals[free] / norms[free], rows.chances[free]
-        if not self._passes and self._rows_in_doubt(norms) > size:
+        copies, (size, may_be_last) = rows.mean_copies, self._size(size)
+        if not may_be_last:
             # This pass can only improve the estimate, which a long tail does with the fewest rows.
-            size = max(size // self._thrift, 2 * least_rows(len(self._coef)))
-            band = Band(keys, size, *state, 1 / rows.mean_copies)
-            band.expect(NEAR, rows.copies[free] / rows.mean_copies / distances, chances)
+            band = Band(keys, size, *state, 1 / copies)
+            band.expect(NEAR, rows.copies[free] / copies / distances, chances)
         else:
-            band, order = Band(keys, size, *state, _TAIL / rows.mean_copies), np.argsort(distances)
+            band, order = Band(keys, size, *state, _TAIL / copies), np.argsort(distances)
             filling = np.searchsorted(np.cumsum(1 / chances[order]), _WITHIN_RADIUS * size)
             place = max(int(filling), _LEAST_EVIDENCE)
             if place < len(order):  # starting at the radius that should fill the band saves work
@@ -103,18 +126,31 @@ class QuantileSearch(Descent):
         band.expect(EVERYWHERE, norms * rows.copies, rows.chances)
         return band
 
-    def _rows_in_doubt(self, norms: Floats) -> float:
-        """How many rows are within the pilot's typical error.
+    def _size(self, most: int) -> tuple[int, bool]:
+        """How many rows the next pass should keep, and whether it may be the last."""
+        (cheap, least), width = self._budget, len(self._coef)
+        least = None if self.geometry.levels else least  # the doubt says little of a rare level
+        if not self._passes and self._doubt > most:
+            if cheap:
+                most //= _THRIFT
+            elif least:  # twice what would make the rows of this pass and the next fewest
+                most = int(min(most, 2 * (_SAFE / 2 * self._doubt * width) ** (2 / 3)))
+            return max(most, 2 * least_rows(width)), False
+        if least and (self._passes or self._is_guessed) and _SAFE * self._doubt < most:
+            return min(max(int(_SAFE * self._doubt), least), most), True
+        return most, True
+
+    def _rows_in_doubt(self, norms: Floats, variances: Floats) -> float:
+        """How many rows are within the fit's typical error, if the slopes in hand vary so much.
 
         In a Lewis basis, their share of the rows is twice the standard error of the gradient.
         """
-        rows, tau = self.rows, self._tau
-        variance = tau * (1 - tau) * (rows.weights * norms) ** 2 @ (1 - rows.chances)
-        return float(2 * np.sqrt(variance) * (1 / rows.chances).sum())
+        variance = (self.rows.weights * norms) ** 2 @ variances
+        return float(2 * np.sqrt(variance) * (1 / self.rows.chances).sum())
 
     def advance(self, band: Band) -> None:
         """Take a step. It proves nothing if the pass found rows outside the span of its basis."""
-        rows, had_limits = band.rows(), self._trusted
+        rows, had_limits, self._doubt = band.rows(), self._trusted, np.inf
         self._trusted = bool(len(rows))
         if not len(rows):  # no feature is ever other than zero, or else the limits were far out
             self.done = self.exact = not (had_limits and len(self.geometry.used))
@@ -192,6 +228,10 @@ class QuantileSearch(Descent):
         expected_ties = (1 / self.rows.chances) @ ties[: len(self.rows)]
         if not has_all_ties or expected_ties >= _MANY_TIES * band.capacities[TIES]:
             self._move_shift(band, model, residuals, ties)
+        elif is_minimum and self._passes <= 1:  # a search that needs more gets all the room
+            crossed = ((residuals < 0) != (model.residuals < 0))[: len(self.rows)]
+            variances = crossed * (1 - self.rows.chances)
+            self._doubt = self._rows_in_doubt(self.rows.notes[:, NORM], variances)
         return False
 
     def _minimum(self, model: Surrogate) -> tuple[Floats | None, bool]:

@@ -2,17 +2,24 @@
 
 import zlib
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import closing
+from functools import partial
 from typing import Any, Protocol, Self
 
 import numpy as np
 
+from streamsketch.data import cores
 from streamsketch.data.arrays import is_sparse
+from streamsketch.data.block import Block
 from streamsketch.data.scan import Scan
+from streamsketch.data.schema import Schema
 from streamsketch.kernels import screening
 from streamsketch.kernels.types import Ints
 from streamsketch.models.solvers.design_matrix import neighbours
 from streamsketch.sampling.batch import Batch, read_only
+
+_Prepared = tuple[Block, "Reading", list[Callable[[], Any]]]
 
 
 class Collector(Protocol):
@@ -56,42 +63,41 @@ class Reading:
 
     def read(self, scan: Scan, has_groups: bool = False) -> Self:
         """Take the rows of a source, or of a piece of one."""
-        start = scan.start
-        for block in scan:
-            schema = scan.schema
-            values = block.matrix(schema)
-            batch = Batch(schema.names, values, block.weights, start + self.rows, block.ids)
-            if self.first and not schema.levels:
-                is_thin = is_sparse(batch.values)
-                self._meet(neighbours(batch.values) if is_thin else np.arange(len(batch.names)) - 1)
-            with block.located():
-                self._add(batch, has_groups or bool(schema.groups))
+        with closing(cores.in_order(self._jobs(scan, has_groups))) as prepared:
+            for block, account, steps in prepared:
+                self._include(account)
+                with block.located(), np.errstate(all="ignore"):
+                    for step in steps:
+                        step()
         return self
 
-    def _meet(self, found: Ints) -> None:
-        self.neighbours = found if self.neighbours is None else np.maximum(self.neighbours, found)
+    def _jobs(self, scan: Scan, has_groups: bool) -> Iterator[Callable[[], _Prepared]]:
+        start, source = scan.start, scan.source
+        may_refill = cores.threads() > 1 and source.count is None and not source.in_files
+        for block in scan:
+            block = block.copy() if may_refill else block
+            yield partial(self._prepared, block, scan.schema, start, has_groups)
+            start += len(block)
 
-    def _add(self, batch: Batch, has_groups: bool) -> None:
-        self.rows += len(batch)
-        if (self.first or self.digest is not None) and not self._checked_anyway(batch):
-            batch.check()
-        if self.digest is not None:
-            self.digest = (self.digest + _digest(batch)) % 2**64
-        if self.first:
-            weights = batch.weights
-            self.weight += len(batch) if weights is None else float(weights.sum())
-            self.weightless += 0 if weights is None else int((weights == 0).sum())
-            if has_groups:
-                totals = (np.ones(len(batch)) if weights is None else weights) @ batch.values
-                self.totals.update(dict(zip(batch.names, totals, strict=True)))
-                if not self.examples:
-                    some = batch.values[:256]
-                    some = some.toarray() if is_sparse(some) else some.copy()
-                    self.examples = dict(zip(batch.names, some.T, strict=True))
-        batch = batch.only(self.chosen or batch.names)
-        with np.errstate(all="ignore"):
-            for collector in self.collectors:
-                collector.add(batch)
+    @np.errstate(all="ignore")
+    def _prepared(self, block: Block, schema: Schema, start: int, has_groups: bool) -> _Prepared:
+        """A block, its own account, and the steps that add it to the collectors."""
+        batch = Batch(schema.names, block.matrix(schema), block.weights, start, block.ids)
+        account = Reading((), self.chosen, self.first, self.digest is not None)
+        account.rows = len(batch)
+        with block.located():
+            if (self.first or self.digest is not None) and not self._checked_anyway(batch):
+                batch.check()
+            if self.digest is not None:
+                account.digest = _digest(batch)
+            if self.first:
+                _describe(batch, account, schema, has_groups)
+            batch = batch.only(self.chosen or batch.names)
+            steps = [
+                each.prepare(batch) if hasattr(each, "prepare") else partial(each.add, batch)
+                for each in self.collectors
+            ]
+        return block, account, steps
 
     def _checked_anyway(self, batch: Batch) -> bool:
         """Whether the first collector meets any fault in its own sums, which saves a sweep."""
@@ -99,18 +105,35 @@ class Reading:
         return whole and getattr(self.collectors[0], "checks_values", False)
 
     def merge(self, other: "Reading") -> None:
+        self._include(other)
+        with np.errstate(all="ignore"):
+            for mine, theirs in zip(self.collectors, other.collectors, strict=True):
+                mine.merge(theirs)
+
+    def _include(self, other: "Reading") -> None:
         self.rows += other.rows
         self.weight += other.weight
         self.weightless += other.weightless
         self.totals.update(other.totals)
         self.examples = self.examples or other.examples
-        if other.neighbours is not None:
-            self._meet(other.neighbours)
+        if (theirs := other.neighbours) is not None:
+            self.neighbours = np.maximum(theirs, -1 if self.neighbours is None else self.neighbours)
         if self.digest is not None and other.digest is not None:
             self.digest = (self.digest + other.digest) % 2**64
-        with np.errstate(all="ignore"):
-            for mine, theirs in zip(self.collectors, other.collectors, strict=True):
-                mine.merge(theirs)
+
+
+def _describe(batch: Batch, account: Reading, schema: Schema, has_groups: bool) -> None:
+    """Note what only the first pass has to find out."""
+    values, weights, is_thin = batch.values, batch.weights, is_sparse(batch.values)
+    account.weight = len(batch) if weights is None else float(weights.sum())
+    account.weightless = 0 if weights is None else int((weights == 0).sum())
+    if not schema.levels:
+        account.neighbours = neighbours(values) if is_thin else np.arange(len(batch.names)) - 1
+    if has_groups or schema.groups:
+        totals = (np.ones(len(batch)) if weights is None else weights) @ values
+        account.totals.update(dict(zip(batch.names, totals, strict=True)))
+        some = values[:256].toarray() if is_thin else values[:256].copy()
+        account.examples = dict(zip(batch.names, some.T, strict=True))
 
 
 def _digest(batch: Batch) -> int:

@@ -1,6 +1,8 @@
 """Importance sampling: score each row in a well-conditioned basis, draw by score, and solve."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -62,6 +64,9 @@ class Draw(Reservoir):
         return np.array([rows.notes[:, 0], np.ones(len(rows)), rows.notes[:, 1]]) * rows.copies
 
     def add(self, batch: Batch) -> None:
+        self.prepare(batch)()
+
+    def prepare(self, batch: Batch) -> Callable[[], None]:
         score = self._score
         limit, floor = self.limits[:2].clip(max=1e100)
         reach = score.reach(len(batch.names)) * (limit * (1 + 1e-9)) ** (1 / score.power)
@@ -72,7 +77,7 @@ class Draw(Reservoir):
         rows.notes[:, 0] = score.of(rows.values)
         if strangeness is not None:
             rows.notes[:, 1] = strangeness[found]
-        self.offer(rows)
+        return partial(self.offer, rows)
 
 
 class SampleSearch(Search):

@@ -39,11 +39,17 @@ class Descent(Search):
     """A search that improves one fit with each pass, within the columns that span the rest.
 
     A penalty's rows are `_held` apart from those of the source, and no pass sees them. They count
-    in the basis, which therefore uses every column.
+    in the basis, which therefore uses every column. Without a `start`, the pilot is fitted.
     """
 
     def __init__(
-        self, loss: Loss, penalty: Penalty | None, pilot: Pilot, seed: int, p: float = 1.0
+        self,
+        loss: Loss,
+        penalty: Penalty | None,
+        pilot: Pilot,
+        seed: int,
+        p: float = 1.0,
+        start: Floats | None = None,
     ) -> None:
         self.loss, self.rows, self._seed, self._p, self._passes = loss, pilot.rows, seed, p, 0
         self._columns, self._levels = pilot.design, pilot.levels
@@ -56,7 +62,10 @@ class Descent(Search):
             held = penalty.rows(loss, self._axes, self.rows.target, self.rows.weights)
             self._held = DesignMatrix.of_rows(held.T, self._levels)
             self._measure()
-        self._restart()
+        if start is None:
+            self._restart()
+        else:
+            self._coef, self._cost = start, np.inf
 
     def solution(self) -> Solution:
         redundant = tuple(np.setdiff1d(np.arange(len(self._coef)), self.geometry.used).tolist())

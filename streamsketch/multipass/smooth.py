@@ -6,7 +6,9 @@ so the few rows on which a quadratic model fails do not slow it down. A ridge is
 so joins that model without error.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -59,13 +61,23 @@ class Expansion(Reservoir):
         return rows.notes.T
 
     def add(self, batch: Batch) -> None:
-        scores = self._add_to_sums(batch)
+        self.prepare(batch)()
+
+    def prepare(self, batch: Batch) -> Callable[[], None]:
+        sums, scores = self._sums_of(batch)
         keys = draws(self.key, batch.start + np.arange(len(batch))) / scores
         found = np.flatnonzero((keys < self.limits[:, None]).any(axis=0))
-        self.offer(picked(batch, found, scores.T[found]))
+        rows = picked(batch, found, scores.T[found])
 
-    def _add_to_sums(self, batch: Batch) -> Floats:
-        """Add a batch to the sums, and return its rows' scores in each lane."""
+        def add() -> None:
+            for total, part in zip((self.gradient, self.hessian, self.sums), sums, strict=True):
+                total += part
+            self.offer(rows)
+
+        return add
+
+    def _sums_of(self, batch: Batch) -> tuple[tuple[Any, ...], Floats]:
+        """A batch's parts of the gradient, Hessian and `sums`, and its scores in each lane."""
         geometry = self.geometry
         table = DesignMatrix.of_rows(batch.values, geometry.levels, geometry.intercept)
         design, target = replace(table, dense=table.dense[:-1]), table.dense[-1]
@@ -75,15 +87,15 @@ class Expansion(Reservoir):
             residuals[weights == 0] = 0
         slopes, curvatures, secants = self.curve.terms(residuals)
         slopes, norms, scaled = slopes * weights, basis.norms(), residuals / self.curve.unit
-        self.gradient += basis @ slopes
-        self.hessian += basis.gram(np.sqrt(weights * curvatures))
+        gradient, hessian = basis @ slopes, basis.gram(np.sqrt(weights * curvatures))
         terms = slopes * norms
-        self.sums += weights @ self.curve.loss.value(scaled), slopes @ scaled, terms @ terms
+        sums = weights @ self.curve.loss.value(scaled), slopes @ scaled, terms @ terms
         strangeness = geometry.strangeness(batch)
         strangeness = np.zeros(len(batch)) if strangeness is None else strangeness
         # The third lane is for the errors, which under `Lp` a few large residuals can decide.
         spreads = (secants * scaled * norms) ** 2
-        return weights * np.array([secants * norms**2, norms, spreads, strangeness])
+        scores = weights * np.array([secants * norms**2, norms, spreads, strangeness])
+        return (gradient, hessian, sums), scores
 
     def merge(self, other: Reservoir) -> None:
         assert isinstance(other, Expansion)

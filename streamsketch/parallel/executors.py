@@ -6,9 +6,10 @@ from concurrent.futures import BrokenExecutor, CancelledError, Executor, Future
 from typing import Any
 
 from streamsketch.data.arrays import whole_number
+from streamsketch.data.cores import usable_cores
 from streamsketch.errors import SketchTypeError
 from streamsketch.parallel import inheriting
-from streamsketch.parallel.processes import Processes, usable_cores
+from streamsketch.parallel.processes import Processes
 from streamsketch.parallel.task import Outcome, Task, attempt
 from streamsketch.sketches import fileformat
 from streamsketch.sketches.linear.base import Sketch

@@ -4,7 +4,6 @@ When a process of a `ProcessPoolExecutor` or of loky dies, all the pool's tasks 
 death fails the one call that the process held.
 """
 
-import os
 import pickle
 import queue
 from collections import deque
@@ -13,17 +12,12 @@ from typing import Any, NamedTuple
 
 import cloudpickle
 
+from streamsketch.data.cores import usable_cores
 from streamsketch.errors import SketchError
 from streamsketch.parallel.child import Child
 from streamsketch.parallel.inheriting import own_modules
 
 _EXIT_SECONDS = 5  # that an idle worker is given to end by itself
-
-
-def usable_cores() -> int:
-    if hasattr(os, "sched_getaffinity"):
-        return len(os.sched_getaffinity(0))
-    return os.cpu_count() or 1
 
 
 class Finished(NamedTuple):

@@ -335,7 +335,7 @@ class RegressionSketch(LeveledSketch, Following, kind="RegressionSketch"):
             source: data that can be read again, with the sketch's columns.
             loss, target, features, intercept: as for `solve`, but with one target.
             **options: `weights`, `penalty`, `weight_type`, `method`, `size`, `passes`, `seed`,
-                `dropna`, `exclude` and `baselines`, as for `streamsketch.fit`.
+                `threads`, `dropna`, `exclude` and `baselines`, as for `streamsketch.fit`.
 
         Returns:
             A `Fit`, or a list of them for a list of losses.

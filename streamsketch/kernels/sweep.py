@@ -182,7 +182,7 @@ def sweep(
             )
             while flags:
                 lowest = flags & (~flags + U(1))
-                t, flags = 63 - np.int64(leading_zeros(lowest)), flags ^ lowest
+                t, flags = 63 - int(np.int64(leading_zeros(lowest))), flags ^ lowest
                 listed.rows[size], listed.planes[size] = top + t, plane
                 listed.measures[size, 0] = scratch[_RESIDUALS + t]
                 listed.measures[size, 1] = scratch[_NORMS + t]
@@ -200,9 +200,9 @@ def sweep(
                 for t in range(count):
                     first, terms = span(starts, width, top + t)
                     for k in range(terms):
-                        j = np.int64(column(indices, first, k)) + 1
-                        if j < width:
-                            sums[plane, j, 0] += scratch[_TILE + t] * data[first + U(k)]
+                        place = column(indices, first, k) + U(1)
+                        if place < U(width):
+                            sums[plane, place, 0] += scratch[_TILE + t] * data[first + U(k)]
     return rows[1], size
 
 

@@ -57,7 +57,7 @@ class Rows:
         """The stretches between cuts. Their notes are views of these."""
         if not len(cuts):
             return [self]
-        arrays = self.values, self.copies, self.positions, self.chances, self.notes
+        arrays: Any = self.values, self.copies, self.positions, self.chances, self.notes
         edges = itertools.pairwise([0, *cuts.tolist(), len(self)])
         return [Rows(*[each[start:stop] for each in arrays]) for start, stop in edges]
 

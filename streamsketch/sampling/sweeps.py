@@ -94,7 +94,7 @@ class _Sweep:
         count, is_thin = len(self._bands), is_sparse(batch.values)
         limits = np.array([band.sweep_limits for band in self._bands])
         sums, room = sweep.aligned_zeros(count, self._width + 1, FOLDED), len(batch) + LANES * count
-        done, lists = 0, []
+        done, lists = 0, list[Any]()
         while done < len(batch) or not lists:
             listed = sweep.Listed(np.empty(room, int), np.empty(room, int), np.empty((room, 2)))
             done, size = sweep.sweep(

@@ -57,7 +57,7 @@ SOURCES = {
     "parquet": written,
     "one buffer": lambda table, folder: lambda: refilled(table),
     "levels": lambda table, folder: (
-        {"g": (table[:, 0] * 20).astype(int).astype(str)} | named(table)
+        {"g": np.char.add("g", (table[:, 1] * 20).astype(int).astype(str))} | named(table)
     ),
 }
 

@@ -88,6 +88,7 @@ nav:
       - reference/cli.md
       - reference/data.md
       - reference/files.md
+      - reference/rows.md
       - reference/changes.md
       - reference/losses.md
       - reference/embeddings.md

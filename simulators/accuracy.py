@@ -115,7 +115,7 @@ def main() -> None:
     warnings.simplefilter("ignore", ss.SketchWarning)
     if flags.only != "losses":
         header = ["problem", "fed by", "median ratio", "worst ratio", "median cost error", "warned"]
-        report.publish("cost-ratios", header, quantile_rows(rows, 2 if flags.quick else 20))
+        report.show("cost-ratios", header, quantile_rows(rows, 2 if flags.quick else 20))
     if flags.only != "quantiles":
         names = (
             ["gaussian"] if flags.quick else [name for name in STANDARD if name != "flights_q90"]
@@ -124,7 +124,7 @@ def main() -> None:
             study = functools.partial(loss_column, rows=rows, seeds=2 if flags.quick else 8)
             columns = list(pool.map(study, names))
         table = ([f"`{loss}`", *(column[loss] for column in columns)] for loss in columns[0])
-        report.publish("loss-ratios", ["loss", *(f"`{name}`" for name in names)], table)
+        report.show("loss-ratios", ["loss", *(f"`{name}`" for name in names)], table)
 
 
 if __name__ == "__main__":

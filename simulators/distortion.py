@@ -9,7 +9,7 @@ import numpy as np
 
 import streamsketch as ss
 from simulators import problems
-from simulators.report import parser, publish, publish_plot
+from simulators.report import parser, publish, publish_plot, show
 from streamsketch.kernels.types import Floats
 from streamsketch.models import minimize
 
@@ -194,7 +194,7 @@ def tight_case(widths: Sequence[int], seeds: int) -> None:
         [d, _figure(value), _figure(d**1.5), f"{value / d**1.5:.2f}"]
         for d, value in zip(widths, found, strict=True)
     ]
-    publish("tight-case", ["d", "measured", "d^1.5", "ratio"], table)
+    show("tight-case", ["d", "measured", "d^1.5", "ratio"], table)
 
 
 def accuracy(rows: int, seeds: int) -> None:

@@ -43,7 +43,9 @@ def main():
         ]
         for way, runs in found.items()
     ]
-    report.publish("incomplete", ["fed by", "over twice the optimum, unwarned", "worst ratio"], table)
+    report.publish(
+        "incomplete", ["fed by", "over twice the optimum, unwarned", "worst ratio"], table
+    )
 
 
 if __name__ == "__main__":

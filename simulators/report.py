@@ -20,11 +20,17 @@ def parser(description: str | None) -> argparse.ArgumentParser:
     return flags
 
 
-def publish(name: str, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
-    """Print a Markdown table. Under ``--write``, also replace the block of that name in docs/."""
+def show(name: str, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:
+    """Print a Markdown table that the docs only sum up, and return it."""
     lines = [header, ["---"] * len(header), *rows]
     table = "\n".join("| " + " | ".join(map(str, line)) + " |" for line in lines)
     print(f"\n{name}\n{table}", flush=True)
+    return table
+
+
+def publish(name: str, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
+    """Print a Markdown table. Under ``--write``, also replace the block of that name in docs/."""
+    table = show(name, header, rows)
     if "--write" not in sys.argv:
         return
     block = re.compile(rf"(<!-- table: {re.escape(name)} -->\n).*?(<!-- /table -->)", re.DOTALL)

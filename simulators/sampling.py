@@ -6,7 +6,7 @@ import numpy as np
 
 import streamsketch as ss
 from simulators import problems
-from simulators.report import parser, publish
+from simulators.report import parser, show
 
 CONDITIONERS = {
     '`"lewis"`': "lewis",
@@ -42,7 +42,7 @@ def main() -> None:
         for name, each in found.items()
         for label, statistic in {"median": np.median, "worst": np.max}.items()
     ]
-    publish("sampling", ["problem", "of the seeds", *CONDITIONERS], table)
+    show("sampling", ["problem", "of the seeds", *CONDITIONERS], table)
 
 
 if __name__ == "__main__":

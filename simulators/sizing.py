@@ -97,7 +97,7 @@ def main() -> None:
         table.append(
             [f"`{name}`", *spread(np.array(costs) / least_cost(problem, ss.Quantile(problem.tau)))]
         )
-    report.publish("hinted-ratios", ["problem", "median ratio", "worst ratio"], table)
+    report.show("hinted-ratios", ["problem", "median ratio", "worst ratio"], table)
 
 
 if __name__ == "__main__":

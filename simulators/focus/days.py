@@ -39,7 +39,7 @@ def insert_table(columns: dict[str, Any], focus: ss.Fit, size: int) -> None:
     plain, focused = report.best_seconds(lambda: build(None), lambda: build(focus))
     figures = f"{len(columns['id']):,}", f"{plain:.2f}", f"{focused:.2f}", f"{focused / plain:.1f}"
     header = ["rows", "no focus: seconds", "focus: seconds", "ratio"]
-    report.publish("focus-insert", header, [figures])
+    report.show("focus-insert", header, [figures])
 
 
 def run(rows: int, days: int, size: int, folder: Path) -> list[dict[str, Any]]:
@@ -99,7 +99,7 @@ def publish(found: list[dict[str, Any]]) -> None:
         "`ss.fit` of Parquet: seconds",
     ]
     header += ["times faster than in memory", "times faster than of Parquet", "proved exact"]
-    report.publish("focus-days", header, table)
+    report.show("focus-days", header, table)
 
 
 def plot(found: list[dict[str, Any]]) -> None:

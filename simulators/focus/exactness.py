@@ -99,9 +99,7 @@ def main() -> None:
         errors = [error for error in cases if error is not None]
         counts = f"{len(cases):,}", f"{len(errors):,}"
         table.append([trait or "all", *counts, f"{max(errors, default=0):.0e}"])
-    report.publish(
-        "focus-exact", ["cases with", "cases", "say exact", "worst error of those"], table
-    )
+    report.show("focus-exact", ["cases with", "cases", "say exact", "worst error of those"], table)
 
 
 if __name__ == "__main__":

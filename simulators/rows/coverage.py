@@ -137,7 +137,7 @@ def main() -> None:
         for name, make in TABLES.items()
         for case, tally in coverage(make(name, rows), size, seeds).items()
     ]
-    report.publish("rows-coverage", ["table", "case", *HEADER], found)
+    report.show("rows-coverage", ["table", "case", *HEADER], found)
 
 
 if __name__ == "__main__":

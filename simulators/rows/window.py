@@ -63,7 +63,7 @@ def main() -> None:
     found = {stream: np.array([*slide(stream, window, windows, size)]) for stream in STREAMS}
     header = ["stream", "windows", "mean excess", "worst", "`sketch_error`", "rows held", "MB"]
     table = ([stream, *row] for stream, each in found.items() for row in _stretches(each))
-    report.publish("rows-window", header, table)
+    report.show("rows-window", header, table)
     names = ["excess", "`sketch_error`", "rows held", "MB"]
     trends = (
         [stream, name, *_trend(values)]
@@ -71,7 +71,7 @@ def main() -> None:
         for name, values in zip(names, each.T, strict=True)
     )
     header = ["stream", "quantity", "change", "two standard errors"]
-    report.publish("rows-window-trend", header, trends)
+    report.show("rows-window-trend", header, trends)
 
 
 if __name__ == "__main__":

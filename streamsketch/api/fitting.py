@@ -84,7 +84,8 @@ def fit(
     Args:
         source: an array, a sparse matrix or a data frame; paths of files or folders; a lazy frame,
             a dataset, a query's result or a Dask collection; or a function that returns a fresh
-            iterator of blocks. One that can be read only once must fit in `size` rows (20,000).
+            iterator of blocks. One that can be read only once is held if it has at most
+            20,000 rows, or `size` if that is given.
         loss: several losses share their passes.
         target: a name or an index; by default the last column other than the weights.
         features: by default all the other columns. A text column stands for its levels.
@@ -100,7 +101,8 @@ def fit(
         penalty: a `Lasso` or a `Ridge` on the coefficients. The fit then has no errors.
         method: ``"exact"`` (after Portnoy and Koenker, 1997), or ``"sample"``, which solves on
             rows drawn by importance (Clarkson et al., 2013; Woodruff and Zhang, 2013).
-        size: the rows to sample (10,000), or for ``"exact"`` about how many a pass may keep.
+        size: about how many rows a pass may keep. By default an exact fit keeps what it needs, up
+            to 32 MB, and a sample has 10,000.
         passes: for ``"exact"``, the most to make; for ``"sample"``, how many (2).
         conditioner: for ``"sample"``, how importance is measured: ``"lewis"`` (the default),
             ``"rounding"``, ``"none"``, ``"uniform"``, or an embedding or its class.

@@ -105,7 +105,7 @@ class Cells:
             row, cell = odd
             is_alone = "number" in column.census() or not isinstance(cell, str)
             what = f"the {type(cell).__name__} {shown(cell)}" if is_alone else "text"
-            advice = "use {numeric} if it spells them, or {categorical} if it holds categories"
+            advice = "convert it, or name it in {numeric} or {categorical} of {fit} or {sketch}"
             raise self._holds(name, f"{what}, not numbers", advice, row if is_alone else None)
 
     def _weights(self, name: str, schema: Schema) -> Floats:

@@ -67,7 +67,7 @@ def changed_type(name: str, earlier: str | None, now: str | None, place: Place) 
 def warn_of_late_categories(name: str, earlier: str | None) -> None:
     """Had these rows come first, the column would be a category."""
     cause = f"comes as categories, but it held {described(earlier)} before, and is read so"
-    warn(cause, column=name, advice="say which it is with {categorical} or {numeric}")
+    warn(cause, column=name, advice="name it in {categorical} or {numeric} of a fit")
 
 
 def warn_of_near_twins(name: str, new: Iterable[str], known: Collection[str]) -> None:

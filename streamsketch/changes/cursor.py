@@ -89,10 +89,10 @@ class Cursor:
         self.repeats, self.doubts = 0, Counter[str]()
         journal.has_old_values = any(each.get("old") for each in self.offsets.values())
 
-    def track(self, key: str, remember: Remember, start: Mapping[str, Any] = {}) -> "Track":
-        """`start` is the record for a stream that has none."""
+    def track(self, key: str, remember: Remember, record: Any = None) -> "Track":
+        """By default it starts from the sketch's record under its key."""
         if key not in self.tracks:
-            record = self.offsets.get(key, start)
+            record = record or self.offsets.get(key, {})
             self.tracks[key] = Track(self, key, record, remember, self.restarts)
         return self.tracks[key]
 

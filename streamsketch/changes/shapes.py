@@ -30,7 +30,7 @@ def format_of(message: Any) -> str:
         is_second = message.get("action") in (*"BCIUDTM",) and message.keys() <= _OF_WAL2JSON
         if is_second or type(message.get("change")) is list:
             return "wal2json"
-        is_change = "op" in message and not {"after", "before", "message"}.isdisjoint(message)
+        is_change = "op" in message and not {"after", "before", "source"}.isdisjoint(message)
         if is_change or _has_schema(message) or is_notice(message):
             return "debezium"
     known = "of Debezium or wal2json, or a row with _change_type, diff or mz_diff"

@@ -7,7 +7,7 @@ the sum of their hashes, which shows only whether they all come again before any
 
 import functools
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from decimal import Decimal
 from typing import Any, Self
@@ -18,12 +18,13 @@ from xxhash import xxh3_64_intdigest
 from streamsketch.changes.batch import Copies, Row, Wants
 from streamsketch.changes.memory import DOUBTFUL, NEW, REPEAT, Memory, Verdict
 from streamsketch.errors import SketchValueError
-from streamsketch.values import levels
+from streamsketch.values import levels, times
 from streamsketch.values.types import is_missing
 
 MOST_HASHES = 4096  # of the rows that go, and again of those that come; 20 bytes each in a file
 _NUMBERS = (float, Decimal, bool, np.floating, np.bool_)
-_spelled = functools.lru_cache(1024)(levels.spelled)  # most text is a few levels
+Spelling = Callable[[str], str]
+_as_written = functools.lru_cache(1024)(levels.spelled)  # most text is a few levels
 
 
 @dataclass
@@ -37,15 +38,16 @@ class Applied:
     digest: int = 0
     hashes: list[int] | None = field(default_factory=list)
 
-    def add(self, rows: list[Row], wants: Wants) -> None:
+    def add(self, rows: list[Row], wants: Wants, spelled: Spelling) -> None:
         self.count += len(rows)
         columns = wants.columns and {*wants.columns, *wants.ids}
-        kept = [_hash_of(row, columns) for row in rows]
+        kept = [_hash_of(row, spelled, columns) for row in rows]
         self.digest = (self.digest + sum(kept)) % 2**64
         if self.hashes is None or self.count > MOST_HASHES:
             self.hashes = None
         else:
-            self.hashes = sorted([*self.hashes, *(map(_hash_of, rows) if wants.columns else kept)])
+            whole = [_hash_of(row, spelled) for row in rows] if wants.columns else kept
+            self.hashes = sorted([*self.hashes, *whole])
 
 
 class Version(Memory):
@@ -74,10 +76,11 @@ class Version(Memory):
     ) -> None:
         self._given = wants, doubts, column, from_table
         self._wants, self._was_table = wants, from_table
-        self.weight = 0
+        self.weight, self._spelled = 0, _by_value
         self._unhashed: list[tuple[Row, bool, int]] = []
         self._ids: list[int] = []
         if record and record["at"]:
+            self._spelled = _by_value if record.get("by_value") else _as_written
             self._sides = Applied(*record["gone"]), Applied(*record["come"])
             self.weight, self._ids = record["gone"][0] + record["come"][0], list(record["ids"])
             self._was_table = record["from_table"]
@@ -98,11 +101,15 @@ class Version(Memory):
         sides = self._sides = self._sides or (Applied(), Applied())
         rows, self._unhashed = self._unhashed, []
         for side, applied in enumerate(sides):
-            applied.add([row for row, arrives, _ in rows if arrives == side], self._wants)
+            applied.add(
+                [row for row, arrives, _ in rows if arrives == side], self._wants, self._spelled
+            )
         if sides[True].hashes is None or not self._wants.takes_repeats:
             self._ids = []
         else:
-            self._ids += [_id_of(row, self._wants) for row, arrives, _ in rows if arrives]
+            self._ids += [
+                _id_of(row, self._wants, self._spelled) for row, arrives, _ in rows if arrives
+            ]
         return sides
 
     def recall(
@@ -118,11 +125,11 @@ class Version(Memory):
         found, self.is_open, self.vouches = self._return, True, True
         applied, seen, left = found.applied[arrives], found.seen[arrives], found.left[arrives]
         if applied.hashes is None and seen.count < applied.count:
-            seen.add([row], wants)
+            seen.add([row], wants, self._spelled)
             if seen.count == applied.count and seen.digest != applied.digest:
                 raise self._refusal()
             return REPEAT if seen.count == applied.count else DOUBTFUL
-        if left and left[mark := _hash_of(row)]:
+        if left and left[mark := _hash_of(row, self._spelled)]:
             left[mark] -= 1
             seen.count += 1
             return REPEAT
@@ -133,9 +140,9 @@ class Version(Memory):
             return NEW
         if found.applied[True].count and found.applied[True].hashes is None:
             raise self._refusal()
-        if _id_of(row, wants) not in found.ids:
+        if _id_of(row, wants, self._spelled) not in found.ids:
             return NEW
-        if type(row) is Copies and _hash_of(row) in found.left[True]:
+        if type(row) is Copies and _hash_of(row, self._spelled) in found.left[True]:
             doubts["undone"] += 1
             return NEW
         self.add(step, event)  # its successor has come, which this would take away
@@ -183,7 +190,8 @@ class Version(Memory):
         if state[0] is not None or not self.weight:
             return state[0] or {}
         gone, come = ([each.count, each.digest, each.hashes] for each in self.sides())
-        return {"from_table": self._was_table, "gone": gone, "come": come, "ids": sorted(self._ids)}
+        form = {"from_table": self._was_table, "by_value": self._spelled is _by_value}
+        return form | {"gone": gone, "come": come, "ids": sorted(self._ids)}
 
 
 class _Return:
@@ -215,34 +223,43 @@ class _Return:
 def added(one: Mapping[str, Any], other: Mapping[str, Any]) -> dict[str, Any]:
     """The record of a version of which two sketches have applied different rows."""
     found = {**one, "earlier": one["earlier"] + other["earlier"]}
+    is_alike = one.get("by_value", False) == other.get("by_value", False)
     for side in "gone", "come":
         first, second = Applied(*one[side]), Applied(*other[side])
         count, digest = first.count + second.count, (first.digest + second.digest) % 2**64
         hashes = sorted([*(first.hashes or ()), *(second.hashes or ())])
-        found[side] = [count, digest, hashes if len(hashes) == count <= MOST_HASHES else None]
+        is_listed = len(hashes) == count <= MOST_HASHES and is_alike
+        found[side] = [count, digest, hashes if is_listed else None]
     return found | {"ids": [] if found["come"][2] is None else sorted(one["ids"] + other["ids"])}
 
 
-def _hash_of(row: Row, columns: Any = None) -> int:
+def _hash_of(row: Row, spelled: Spelling, columns: Any = None) -> int:
     """The hash of a row's values, or of those in some `columns`. A missing one is as if absent."""
     parts = [
-        f"{name}={_text(value)}"
+        f"{name}={_text(value, spelled)}"
         for name, value in row.items()
         if not is_missing(value) and (not columns or name in columns)
     ]
     return _hashed([*sorted(parts), str(getattr(row, "copies", 1))])
 
 
-def _id_of(row: Row, wants: Wants) -> int:
-    return _hashed([_text(row.get(name)) for name in wants.ids])
+def _id_of(row: Row, wants: Wants, spelled: Spelling) -> int:
+    return _hashed([_text(row.get(name), spelled) for name in wants.ids])
 
 
-def _text(value: Any) -> str:
+def _text(value: Any, spelled: Spelling) -> str:
     """One spelling of a value, whichever type a reader has given it."""
     if isinstance(value, _NUMBERS):
         number = float(value)
         return str(int(number)) if number.is_integer() else repr(number)
-    return str(value) if type(value) is int else _spelled(str(value))
+    return str(value) if type(value) is int else spelled(str(value))
+
+
+@functools.lru_cache(1024)
+def _by_value(text: str) -> str:
+    """A time is the same in any zone and unit."""
+    time = text[:1] in "-P0123456789" and times.exactly(text)
+    return f"{time[1]} {'ns' if time[0] else 'UTC'}" if time else _as_written(text)
 
 
 def _hashed(parts: list[str]) -> int:

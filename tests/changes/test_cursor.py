@@ -92,6 +92,22 @@ def test_events_that_came_without_their_partition_are_known_with_it():
     sent = events(connectors.postgres, FOUND)
     assert has(apply(apply(linear_sketch(), sent[:20]), in_kafka(sent)), TABLE)
     assert has(apply(apply(linear_sketch(), in_kafka(sent[:20])), sent), TABLE)
+    sketch = linear_sketch()
+    for stop in range(5, len(sent) + 5, 5):
+        apply(sketch, in_kafka(sent[:stop]) if stop % 2 else sent[:stop])
+    assert has(sketch, TABLE)
+
+
+def test_the_last_version_is_known_with_its_times_in_another_zone():
+    sketch = ss.RowSketch()
+    for at in "2024-03-30T08:00:00Z", "2024-03-30 09:00:00+01:00":
+        apply(sketch, [{"at": at, "_change_type": "insert", "_commit_version": 1}])
+    assert sketch.sample().num_rows == 1
+
+
+def test_a_call_may_begin_with_a_truncation():
+    sketch = apply(rows_sketch(), events(connectors.postgres, FOUND))
+    assert has(apply(sketch, [{"op": "t", "source": {"db": "shop", "table": "t"}}]), {})
 
 
 @sketches

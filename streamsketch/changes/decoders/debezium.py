@@ -140,11 +140,11 @@ class Debezium(Decoder):
         # The same events may have come with their partitions and now without, or the reverse.
         offsets = self.cursor.offsets
         names = [whole] if partition else [k for k in offsets if k.startswith(f"{whole} ")]
-        others = [offsets[name] for name in names if name in offsets]
-        start: Any = max(others, key=lambda record: record["at"], default={})
+        records = [offsets[name] for name in (key, *names) if name in offsets]
+        start: Any = max(records, key=lambda r: (r["at"], len(r.get("events", ()))), default={})
+        start = start and start | {"kafka": offsets.get(key, {}).get("kafka", (None, None))}
         remember = functools.partial(Events, self.wants, self.cursor.doubts)
         self.journal.pads |= source.get("connector") not in _WHOLE_OLD_ROWS
-        start = {name: value for name, value in start.items() if name != "kafka"}
         return self._tracks.setdefault(stream, self.cursor.track(key, remember, start))
 
     def _note_truncation(self, partition: str) -> None:

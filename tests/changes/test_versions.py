@@ -46,7 +46,7 @@ def linear_sketch():
 
 def keyed_linear_sketch():
     first = pd.DataFrame({"id": [-1], "x": 1.0, "y": 1.0})
-    return ss.sketch(first, ids="id", buckets=64)._empty()
+    return empty_like(ss.sketch(first, ids="id", buckets=64))
 
 
 def has(sketch, table):

@@ -135,8 +135,10 @@ class Scan:
         for name, type_ in block.types.items():
             if type_ != self._types.get(name, "number"):
                 self._note_type(name, type_, block)
-        known = self.schema.levels
-        categories = {name: codes.among(known[name]) for name, codes in block.categories.items()}
+        categories = {  # `refine` starts without its sketch's levels, but goes by their names
+            name: codes.among(self._known.get(name, {}) | self.schema.levels[name])
+            for name, codes in block.categories.items()
+        }
         return replace(block, categories=categories) if categories else block
 
     def _note_type(self, name: str, type_: Type | None, block: Block) -> None:

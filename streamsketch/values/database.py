@@ -4,6 +4,7 @@ import datetime
 import math
 import re
 from collections.abc import Collection, Mapping
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
@@ -111,6 +112,19 @@ def _is_time(text: str) -> bool:
 
 def _unzoned(text: str) -> str:
     return text[:-1] if _ISO_DAY_OR_CLOCK.fullmatch(text) else text
+
+
+def exactly(text: str) -> tuple[bool, int] | None:
+    """As `times.exactly`, and also for Debezium's spellings of a day, a clock and an interval.
+
+    >>> exactly("08:00:00Z") == exactly("P0Y0M0DT8H0M0S") == exactly("8:00:00")
+    True
+    """
+    found = times.exactly(_unzoned(text))
+    if found is None and text.startswith("P0Y0M"):  # a month has no exact length
+        with suppress(ValueError):
+            found = None if (seconds := _interval(text)) is None else (True, round(seconds * 1e9))
+    return found
 
 
 def time(text: str, is_interval: bool = False) -> Any:

@@ -17,7 +17,7 @@ from typing import Any
 
 import numpy as np
 
-from streamsketch.values import cells, times
+from streamsketch.values import cells, database, times
 from streamsketch.values.display import MAX_TEXT_BYTES, cut
 from streamsketch.values.types import type_of
 
@@ -116,7 +116,7 @@ def value_of(name: str) -> Hashable | None:
     if name.lower() in cells.BOOLEANS:
         return int(cells.BOOLEANS[name.lower()])
     if not _NUMBER.fullmatch(name):
-        return times.exactly(name)
+        return database.exactly(name)
     if (exact := Decimal(name)) == int(exact):
         return int(exact)
     number = float(exact)

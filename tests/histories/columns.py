@@ -18,8 +18,9 @@ TWINS = ["t", "T"]
 class Type:
     """Some values, their types in Postgres and Arrow, and what a user may say about them.
 
-    `trait` names what some forms cannot carry (see `forms.Form`): a "time", text that is "padded",
-    or a "lookalike", which is text that could be taken for something else.
+    `traits` name what some forms cannot carry (see `forms.Form`): a "time", text that is "padded",
+    a "lookalike", which is text that could be taken for something else, or text like 1.0 that a
+    file takes for a "whole" number.
     """
 
     name: str
@@ -27,7 +28,7 @@ class Type:
     postgres: str
     arrow: Sequence[pa.DataType]
     options: Sequence[str | None] = (None,)
-    trait: str | None = None
+    traits: str = ""
 
 
 @dataclass(frozen=True, repr=False)
@@ -48,8 +49,12 @@ class Column:
         return self.option == "categorical" or self.is_text
 
     @property
+    def is_category_of_times(self):
+        return self.is_category and "time" in self.traits
+
+    @property
     def traits(self):
-        return {self.type.trait, "twin" if self.name in TWINS else None}
+        return {*self.type.traits.split(), "twin" if self.name in TWINS else None}
 
 
 def number(value):
@@ -98,8 +103,8 @@ TYPES = [
     Type("booleans", [False, True], "boolean", [pa.bool_()], EITHER),
     Type("decimals", decimals("0.50 -19.99 5.00 1200.10"), "numeric(12,2)", CENTS, EITHER),
     Type("odd words", ["a,b", 'the "x"', "k=v", "007x", "東京"], "text", TEXTS),
-    Type("blanks", ["None", "-", "?", "some"], "text", TEXTS, LEVELS, "lookalike"),
-    Type("releases", ["1.0", "beta", "rc", "2.50", "true"], "text", TEXTS, LEVELS, "lookalike"),
+    Type("blanks", ["None", "-", "?", "true", "some"], "text", TEXTS, LEVELS, "lookalike"),
+    Type("releases", ["1.0", "beta", "rc"], "text", TEXTS, LEVELS, "lookalike whole"),
     Type("postcodes", ["007", "8001", "1.10", "1e3"], "text", TEXTS, LEVELS, "lookalike"),
     Type("written days", ["2024-01-31", "2024-02-01"], "text", TEXTS, LEVELS, "lookalike"),
     Type("padded", ["a", "a ", " a", "A", "NA", "a\nb", ""], "text", TEXTS, LEVELS, "padded"),

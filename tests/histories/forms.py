@@ -159,7 +159,7 @@ def parquet_file(batch, chance):
     return _with_options(path, batch, chance)
 
 
-@form(loses=["padded"])
+@form(loses=["padded"], blurs=["whole"])
 def csv_file(batch, chance):
     missing = chance.choice(["", "", "NA", "NULL", "\\N", "nan"])
     rows = batch.spelled(lambda value: missing if value is None else as_text(value))
@@ -170,7 +170,7 @@ def csv_file(batch, chance):
     return _with_options(path, batch, chance)
 
 
-@form(loses=["padded"])
+@form(loses=["padded"], blurs=["whole"])
 def json_lines(batch, chance):
     rows = batch.spelled(as_json)
     if chance.random() < 0.5:

@@ -19,35 +19,36 @@ class Linear(TableHistory):
         self.known = frozenset(column.name for column in self.layout.columns)
         self.settings = {"dropna": True, **SETTINGS, **self.layout.roles}
         self.settings |= options(self.layout.features)
-        with only_warnings(many_levels(rows, self.layout.features)):
-            self.sketch = ss.sketch(self.source(self.batch(rows))(), **self.settings)
+        self.sketch = self.made_alone(rows)
         self.record((None, row) for row in rows)
+
+    def made_alone(self, rows):
+        """No option says that a category's text stands for times, so those must come typed."""
+        told = [column.name for column in self.layout.columns if not column.is_category_of_times]
+        with only_warnings(many_levels(rows, self.layout.features), *self.causes(rows)):
+            return ss.sketch(self.source(self.batch(rows, known=told))(), **self.settings)
 
     def usable(self, rows):
         return complete(rows, self.layout.features)
 
     def causes(self, rows):
         bare = any(not any(row[c.name] for c in self.layout.features) for row in rows)
-        releases = any(column.type.name == "releases" for column in self.layout.features)
         return [
             len(self.usable(rows)) < len(rows) and SKIPPED,
             bare and "little but its key",
-            releases and "has '(1.0|true)' beside '(1.0|true)'",
         ]
 
     def shard(self, rows):
         """One that is made alone may name a level otherwise, unless that is plain text."""
-        source = self.source(self.batch(rows))
         if self.usable(rows) == rows and self.maybe():
-            with only_warnings(many_levels(rows, self.layout.features), *self.causes(rows)):
-                alone = ss.sketch(source(), **self.settings)
+            alone = self.made_alone(rows)
             try:
                 self.sketch + alone
                 return alone
             except ss.SketchError as error:
                 free = [c for c in self.layout.features if not c.is_text or "lookalike" in c.traits]
                 assert any(f"are one level of column {c.name!r}" in str(error) for c in free), error
-        return ss.sketch(source(), like=self.sketch)
+        return ss.sketch(self.source(self.batch(rows))(), like=self.sketch)
 
     def compare(self, rows):
         """Each row comes back, and each level has one column, whatever that is called."""

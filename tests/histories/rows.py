@@ -183,7 +183,11 @@ class Focused(RowHistory):
     def begin(self):
         self.size = self.chance.choice([SMALL, 1000])
         rows = self.model.draw_new(self.chance, 100 if self.size == SMALL else 20, gaps=0.03)
-        features = [c for c in self.layout.features if not (c.is_category and "time" in c.traits)]
+        features = [  # a focus refuses levels that are times, and takes a file's 0.50 for a code
+            c
+            for c in self.layout.features
+            if not (c.is_category_of_times or (c.is_category and c.type.name == "decimals"))
+        ]
         self.question = Question(features, ss.Quantile(self.chance.choice([0.5, 0.9])))
         source = self.source(self.batch(rows, known=[c.name for c in self.layout.columns]))()
         keywords = self.question.keywords() | {"weights": self.layout.roles["weights"]}

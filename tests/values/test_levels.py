@@ -13,6 +13,7 @@ import streamsketch as ss
 
 OSLO = pd.to_datetime(["2024-01-01 01:00", "2024-06-01 08:30"]).tz_localize("Europe/Oslo")
 HOURS = [datetime.timedelta(hours=8), datetime.timedelta(hours=9)]
+DAYS = [datetime.date(2024, 1, 31), datetime.date(2024, 2, 1)]
 # Two levels, in two forms.
 FORMS = {
     "flags": ([True, False], [1, 0]),
@@ -23,8 +24,11 @@ FORMS = {
     "zones": (OSLO, OSLO.tz_convert("UTC")),
     "zones as text": (OSLO, ["2024-01-01T00:00:00Z", "2024-06-01 08:30:00+02"]),
     "clocks": ([datetime.time(8), datetime.time(9)], HOURS),
+    "Debezium's clocks": ([datetime.time(8), datetime.time(9)], ["08:00:00Z", "09:00:00Z"]),
+    "Debezium's intervals": (HOURS, ["P0Y0M0DT8H0M0S", "P0Y0M0DT9H0M0S"]),
+    "Debezium's days": (DAYS, ["2024-01-31Z", "2024-02-01Z"]),
     "durations": (HOURS, pd.to_timedelta(HOURS).as_unit("ns")),
-    "days": ([datetime.date(2024, 1, 31), datetime.date(2024, 2, 1)], ["31.01.2024", "1.2.2024"]),
+    "days": (DAYS, ["31.01.2024", "1.2.2024"]),
 }
 
 
@@ -60,6 +64,13 @@ def test_a_saved_linear_sketch_takes_and_deletes_the_other_type(halves):
     assert_two_levels(sketch.solve(target="y"), *halves)
     sketch.delete(second | {"id": first["id"]})
     assert sketch.solve(target="y").rows == 20
+
+
+def test_refine_names_the_levels_as_its_sketch_does(halves):
+    sketch = ss.sketch(halves[0], ids="id", categorical="k", buckets=256)
+    fit = sketch.refine(halves[1], target="y")
+    assert fit.features == sketch.solve(target="y").features
+    assert_two_levels(fit, *halves)
 
 
 def test_a_row_sketch_predicts_for_raw_rows_and_takes_a_raw_baseline(halves):
@@ -115,6 +126,15 @@ def test_text_is_the_same_level_in_a_frame_and_in_its_file(tmp_path, file_first)
         assert sketch.solve(target="y").predict(rows) == pytest.approx(rows.y)
         assert len(sketch.solve(target="y").features) == 4
     assert held.sample()["k"].to_pylist() == rows.k.tolist()
+
+
+@pytest.mark.parametrize("other, kept", [("beta", "1.0"), ("2", "1")])
+def test_a_file_s_categories_are_held_as_written_beside_words(tmp_path, other, kept):
+    (path := tmp_path / "first.csv").write_text(f"id,k\n1,1.0\n2,{other}\n")
+    sketch = ss.RowSketch(ids="id")
+    sketch.insert(ss.readers.Table(path, ss.readers.ReadOptions(categorical=("k",))))
+    sketch.insert({"id": 3, "k": kept})
+    assert sketch.sample()["k"].to_pylist() == [kept, other, kept]
 
 
 def test_a_fit_of_numbers_predicts_for_the_file_that_spells_them(tmp_path):

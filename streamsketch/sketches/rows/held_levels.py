@@ -70,8 +70,9 @@ class HeldLevels:
 
 
 def _as_levels(name: str, names: Sequence[str], held: dict[str, None]) -> Sequence[str]:
-    """A store does not know whether its levels were typed, or were text."""
-    names = [levels.of_written(each) if isinstance(each, Cell) else each for each in names]
+    """A store does not know whether its levels were typed. Beside words, a file's 1.0 is text."""
+    if None not in map(levels.value_of, [*names, *held]):
+        names = [levels.of_written(each) if isinstance(each, Cell) else each for each in names]
     found: Any = levels.named(names, held)
     warn_of_near_twins(name, (level for level in found if level not in held), held)
     return found

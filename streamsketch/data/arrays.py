@@ -52,7 +52,8 @@ def as_array(values: Any, what: str) -> NDArray[Any]:
     if isinstance(values, np.ma.MaskedArray) and np.ma.is_masked(values):
         where = np.argwhere(np.ma.getmaskarray(values))[0]
         raise SketchValueError(f"{position(what, where)} is masked")
-    if type(values) in (list, tuple) and not {*map(type, values)} <= _PLAIN_ROWS:
+    are_rows = type(values) in (list, tuple) and values and type(values[0]) not in (float, int)
+    if are_rows and not {*map(type, values)} <= _PLAIN_ROWS:
         values = _checked_rows(values, what)
     try:
         return np.asarray(values)

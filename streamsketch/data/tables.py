@@ -208,7 +208,10 @@ class Frame(InMemory):
         return self._examples[j, rows]
 
     def form(self, name: str) -> Form:
-        is_declared = getattr(self._whole(self.position(name)), "dtype", None) == "category"
+        whole = self._whole(self.position(name))
+        if type(whole) is np.ndarray and whole.dtype.kind in "biuf" and whole.ndim == 1:
+            return "numbers"
+        is_declared = getattr(getattr(whole, "dtype", None), "name", "") == "category"
         return "categories" if is_declared else super().form(name)
 
     def every(self, step: int) -> InMemory:

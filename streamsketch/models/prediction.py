@@ -155,6 +155,9 @@ def predictions(
         if source.named and source.has(name)
     }
     kinds |= scan.schema.kinds
+    if len(fits) == 1 and not ids and kinds == fits[0].design.schema.kinds:
+        scan.schema = fits[0].design.schema  # which is what the lines below would make again
+        return _predictions(fits, scan.blocks(), strict)
     known = (term for fit in fits for term in fit.design.schema.terms if term.level is not None)
     levels = [term for term in known if kinds.get(term.column) == "category"]
     terms = tuple(dict.fromkeys([*scan.schema.terms, *levels]))

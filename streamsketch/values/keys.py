@@ -8,7 +8,8 @@ import operator
 import re
 import struct
 import uuid
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -23,6 +24,7 @@ KeyFunction = Callable[[Any], int]
 
 MOMENTS = (datetime.date, np.datetime64)
 _GROUPED = re.compile(r"-?[1-9][0-9]{0,2}([,.\xa0\u202f])[0-9]{3}(?:\1[0-9]{3}){0,5}")
+_INTEGER = re.compile(r"\n(0|-?[1-9][0-9]{0,17})\n")
 _ROUNDED = re.compile(r"-?[0-9](?:[.,][0-9]+)?[eE]\+[0-9]+")
 
 
@@ -145,14 +147,19 @@ class Spellings:
         """Ids have come that were not seen here, such as those of a saved sketch."""
         self._seen = self._seen or {0: "1"}
 
-    def check(self, ids: Iterable[Any]) -> None:
+    def check(self, ids: Any) -> None:
+        with suppress(TypeError):  # unless all are text, of which few need a closer look
+            ids = ids.tolist() if isinstance(ids, np.ndarray) else ids
+            text = "\n" + "\n".join(ids) + "\n"
+            first = None if 0 in self._seen else _INTEGER.search(text)
+            if ".0" not in text:
+                ids = [first[1]] if first else []
         for key in ids:
-            if type(key) is tuple:
-                self.check(key)
-            elif type(key) is str and key[-1:].isdigit():
-                decimals = len(key.partition(".")[2])
-                if decimals not in self._seen and integer_or_text(key) is not key:
-                    self._add(decimals, key)
+            for part in key if type(key) is tuple else (key,):
+                if type(part) is str and part[-1:].isdigit():
+                    decimals = len(part.partition(".")[2])
+                    if decimals not in self._seen and integer_or_text(part) is not part:
+                        self._add(decimals, part)
 
     def _add(self, decimals: int, key: str) -> None:
         self._seen[decimals] = key

@@ -117,17 +117,19 @@ def _add_residues(mine: Any, theirs: Any, count: int, sign: int) -> None:
 def add_state(state: State, other: State, places: Ints, sign: int, times: Ints) -> None:
     """Add or subtract another state, whose column j is this one's column `places[j]`.
 
+    It may have only the first of this one's buckets.
+
     `sign` is also added to `times[0]`, which so tells a caller that is interrupted whether it ran.
     """
     times[0] += sign
     counters, theirs = pointer_to(state.counters), pointer_to(other.counters)
     width, their_width = state.counters.shape[1], len(places)
-    for bucket in range(len(state.counters)):
+    for bucket in range(len(other.counters)):
         for j in range(their_width):
             at = 2 * (bucket * their_width + j)
             low, high = theirs[at], theirs[at + 1]
             if low | high:  # untouched pages then stay unallocated
                 low, high = (low, high) if sign > 0 else negated(low, high)
                 add_counter(counters, 2 * (bucket * width + places[U(j)]), low, high)
-    _add_residues(pointer_to(state.checks), pointer_to(other.checks), state.checks.size, sign)
+    _add_residues(pointer_to(state.checks), pointer_to(other.checks), other.checks.size, sign)
     _add_residues(pointer_to(state.guard), pointer_to(other.guard), state.guard.size, sign)

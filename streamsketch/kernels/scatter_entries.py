@@ -44,7 +44,8 @@ U = np.uint64
 # Groups of 16 and 64 were slower. The ring is small enough to stay in the first cache.
 _GROUP, _RING = 32, 128
 _RING_PAIRS = 2 * _RING
-_EVERY_HASH = U(2**64 - 1)
+# A part with this many hashes goes through the other items too, as zeros, which beats sorting out.
+_MOST_HASHES = U(3 * 2**62)
 
 
 class _Ring(NamedTuple):
@@ -83,7 +84,7 @@ def add_entries(
     last_column = width - U(2)  # the count comes after it
     own_keys, own_columns, own_deltas = stack_words(BATCH), stack_words(BATCH), stack_words(BATCH)
     hashes, places, scale = stack_words(_GROUP), stack_words(_GROUP), stack_words(_GROUP)
-    constant, fingerprints = stack_words(_GROUP), stack_words(_GROUP)
+    constant, fingerprints, signs = stack_words(_GROUP), stack_words(_GROUP), stack_words(_GROUP)
     buckets, slots = stack_words(_RING_PAIRS), stack_words(_RING_PAIRS)
     amounts, words = stack_words(_RING_PAIRS), stack_words(_RING_PAIRS)
     ring = _Ring(buckets, slots, amounts, words)
@@ -93,7 +94,7 @@ def add_entries(
         key, column = words_at(pointer_to(keys), start), words_at(pointer_to(columns), start)
         delta = words_at(pointer_to(deltas), start)
         given = key, column, delta
-        if part.greatest - part.least != _EVERY_HASH or size < BATCH:
+        if part.greatest - part.least < _MOST_HASHES or size < BATCH:
             for k in range(size):
                 own_keys[k] = owns(part, hash_key(key[k], recipe.seed))
             count = 0
@@ -117,7 +118,9 @@ def add_entries(
                 read_ahead(given[1], k)
                 read_ahead(given[2], k)
             for m in range(_GROUP):
-                hashes[m] = hash_key(key[top + m], recipe.seed)
+                hashed = hash_key(key[top + m], recipe.seed)
+                hashes[m] = hashed if owns(part, hashed) else part.greatest
+                signs[m] = as_word(part.sign if owns(part, hashed) else 0.0)
                 buckets[new + m] = tier_index(hashes[m])
                 places[m] = column[top + m] if column[top + m] < last_column else last_column
             for m in range(_GROUP):
@@ -132,10 +135,10 @@ def add_entries(
                 slots[_RING + k] = U(2) * ((second & HALF) * (width & HALF) + places[m])
             for m in range(_GROUP):
                 value = as_float(delta[top + m])
-                whole = np.rint(value * as_float(scale[m])) * part.sign
+                whole = np.rint(value * as_float(scale[m]))
                 bad |= (column[top + m] > last_column) | (not abs(whole) < LIMIT)
                 tiny |= (whole == 0) & (value != 0)
-                low, high = to_counter(whole)
+                low, high = to_counter(whole * as_float(signs[m]))
                 amounts[new + m], amounts[_RING + new + m] = low, high
                 fingerprints[m] = multiply_in_halves(counter_residue(low, high), constant[m])
             for m in range(_GROUP):

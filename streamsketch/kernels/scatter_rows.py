@@ -16,7 +16,7 @@ from streamsketch.kernels.intrinsics import (
     use_widest_vectors,
     words_at,
 )
-from streamsketch.kernels.jit import bare_kernel
+from streamsketch.kernels.jit import bare_kernel, inline
 from streamsketch.kernels.modular import PRIME, counter_residue, fold, multiply_in_halves
 from streamsketch.kernels.placement import buckets_of, tier_index
 from streamsketch.kernels.scatter import (
@@ -32,10 +32,46 @@ from streamsketch.kernels.scatter import (
     owns,
 )
 from streamsketch.kernels.tiles import HEIGHT, LINE, Tile, load, scale_and_constant
-from streamsketch.kernels.types import Floats
+from streamsketch.kernels.types import Floats, Words
 
 U = np.uint64
 _QUARTER = HEIGHT // 4
+
+
+@inline
+def _key_by_content(
+    key: Any,
+    start: int,
+    size: int,
+    tile: Tile,
+    source: Any,
+    indices: Any,
+    starts: Any,
+    recipe: Recipe,
+    count: float,
+) -> None:
+    """Put the keys of `size` rows into `key`, which has room for whole tiles."""
+    rows, sums, value = stack_words(HEIGHT), stack_words(HEIGHT), pointer_to(tile.values)
+    for top in range(0, size, HEIGHT):
+        for k in range(HEIGHT):
+            rows[k], sums[k] = start + (top + k if top + k < size else top), 0
+        for j in range(load(tile, rows, source, indices, starts, recipe, count)):
+            for k in range(HEIGHT):
+                scale, constant = scale_and_constant(tile, recipe, starts, j, k)
+                sums[k] += hash_value(np.rint(value[j * HEIGHT + k] * scale), constant)
+        for k in range(HEIGHT):
+            key[top + k] = sums[k]
+
+
+@bare_kernel
+def content_keys(
+    recipe: Recipe, values: Floats, indices: Any, starts: Any, tile: Tile, size: int, keys: Words
+) -> None:
+    """The keys that `add_rows` would give to `size` counted rows. `keys` has room for a tile more."""
+    use_widest_vectors()
+    _key_by_content(
+        pointer_to(keys), 0, size, tile, pointer_to(values), indices, starts, recipe, 1.0
+    )
 
 
 @bare_kernel
@@ -69,15 +105,7 @@ def add_rows(
         # Find the batch's keys. A tile that is not full repeats one of its rows.
         size = BATCH if start + BATCH < part.stop else part.stop - start
         if keys is None:
-            for top in range(0, size, HEIGHT):
-                for k in range(HEIGHT):
-                    rows[k], sums[k] = start + (top + k if top + k < size else top), 0
-                for j in range(load(tile, rows, source, indices, starts, recipe, count)):
-                    for k in range(HEIGHT):
-                        scale, constant = scale_and_constant(tile, recipe, starts, j, k)
-                        sums[k] += hash_value(np.rint(value[j * HEIGHT + k] * scale), constant)
-                for k in range(HEIGHT):
-                    key[top + k] = sums[k]
+            _key_by_content(key, start, size, tile, source, indices, starts, recipe, count)
         else:
             for k in range(size):
                 key[k] = keys[U(start + k)]

@@ -14,7 +14,7 @@ from xxhash import xxh3_64_intdigest
 from streamsketch.errors import SketchTypeError, SketchValueError
 
 MAGIC = b"\x89SKETCH\n"
-VERSION = 2
+VERSION = 3
 HEADER = struct.Struct("<8sIIQQ")  # magic, version, and the lengths of description, state, body
 _CHECKSUM = struct.Struct("<Q")
 _BEST_DEFLATE_RATIO = 1032
@@ -29,8 +29,15 @@ def encode(description: dict[str, Any], arrays: Sequence[NDArray[Any]]) -> bytes
     packer = zlib.compressobj(strategy=zlib.Z_RLE)  # counters repeat nothing but runs of 00 and FF
     body = b"".join([*(packer.compress(array.data) for array in arrays), packer.flush()])
     size = sum(array.nbytes for array in arrays)
-    data = b"".join([HEADER.pack(MAGIC, VERSION, len(text), size, len(body)), text, body])
+    data = b"".join(
+        [HEADER.pack(MAGIC, _version(description), len(text), size, len(body)), text, body]
+    )
     return data + _CHECKSUM.pack(xxh3_64_intdigest(data))
+
+
+def _version(description: dict[str, Any]) -> int:
+    """The oldest that has all that a sketch needs, so that its bytes stay as they were."""
+    return 3 if "held" in description or "finds_columns" in description.get("schema", ()) else 2
 
 
 def declared_length(start: bytes | memoryview) -> int:

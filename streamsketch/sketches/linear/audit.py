@@ -32,7 +32,7 @@ def keyed_by(schema: Schema, buckets: Sums) -> str | None:
     if np.mean(np.abs(ids.view(np.int64)) > 2**48) <= 0.5 or not len(counted):
         return "id"
     # So do hashed ids: insert the rows anew without ids, and see whether any gets the key it had.
-    plan = buckets.plan._replace(tiers=Tiers.plan(4096, 2 * _ROWS_TESTED, None))
+    plan = buckets.plan._replace(tiers=Tiers.plan(4096, 2 * _ROWS_TESTED, None), exact_rows=0)
     probe = Buckets(plan, buckets.columns, buckets.resolution)
     try:
         probe.add_rows(Rows(counted[:, :-1] / counted[:, -1:], None, sign=1), 1, [])
@@ -139,4 +139,5 @@ def facts(schema: Schema, buckets: Buckets) -> dict[str, Any]:
         "options": schema.options.to_record(),
         "nbytes": buckets.nbytes,
         **{name: options[name] for name in _SETTINGS},
+        "exact_rows": buckets.plan.exact_rows,
     }

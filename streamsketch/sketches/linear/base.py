@@ -52,7 +52,7 @@ class Sketch(Saveable):
 
     @property
     def nbytes(self) -> int:
-        """The size of the state in memory, which no stream changes."""
+        """The most that the state takes in memory, whatever the stream."""
         return self._table.nbytes
 
     def key(self, i: Key) -> int:

@@ -1,7 +1,6 @@
 """The SAMPLER of Sohler and Woodruff (2011): buckets in tiers, with exact counters."""
 
 import functools
-from collections.abc import Callable
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -17,12 +16,12 @@ from streamsketch.kernels.scatter import BATCH, Part, Recipe, State
 from streamsketch.kernels.scatter_entries import add_entries
 from streamsketch.kernels.scatter_rows import add_rows
 from streamsketch.kernels.tiles import Tile, has_repeats
-from streamsketch.kernels.types import Floats, Ints
+from streamsketch.kernels.types import Floats, Ints, Words
 from streamsketch.sketches import fileformat
 from streamsketch.sketches.linear.checking import Checker
 from streamsketch.sketches.linear.extraction.peeling import Peeled, peel
 from streamsketch.sketches.linear.sums import Entries, Layout, Rows, Sums, zeros
-from streamsketch.sketches.linear.threads import Kernel, add_whole, apply_all, hash_ranges
+from streamsketch.sketches.linear.threads import Work, add_whole, apply_all, hash_ranges
 from streamsketch.sketches.linear.tiers import Tiers
 from streamsketch.sketches.table import Undo
 
@@ -42,10 +41,13 @@ class Plan(NamedTuple):
     max_rows: int
     expected_rows: int | None
     tiers: Tiers
+    exact_rows: int = 0
 
 
 class Buckets(Sums):
     """Each bucket has a counter for each column and for the count, and two check words."""
+
+    cut = 0  # rows whose hashes are below it bypass the buckets; see `exact.py`
 
     def __init__(self, plan: Plan, columns: tuple[str, ...], resolution: Any) -> None:
         self.plan, self.resolution = plan, _resolutions(resolution, columns)
@@ -70,6 +72,8 @@ class Buckets(Sums):
     def options(self, columns: tuple[str, ...] | None = None) -> dict[str, Any]:
         resolution, options = self._resolution_for(columns or self.columns), self.plan._asdict()
         tiers = options.pop("tiers")
+        if not self.plan.exact_rows:
+            del options["exact_rows"]
         levels = zip(tiers.floors, tiers.widths, strict=True)
         return options | {
             "resolution": resolution[0] if len(set(resolution)) == 1 else resolution,
@@ -80,28 +84,54 @@ class Buckets(Sums):
         return type(self)(self.plan, columns, self._resolution_for(columns))
 
     def _layout(self) -> Layout:
-        size = self.plan.tiers.size
+        size = self.plan.tiers.size_above(self.cut)
         return [(shape, np.uint64) for shape in [(size, len(self.columns) + 1, 2), (size, 2), (1,)]]
+
+    @property
+    def state(self) -> State:
+        return State(*self.arrays)
+
+    def folded(self) -> "Buckets":
+        """The same sums with every row in its buckets."""
+        return self
+
+    def equals(self, other: "Buckets") -> bool:
+        return all(map(np.array_equal, self.folded().arrays, other.folded().arrays))
 
     def unpack(self, contents: fileformat.Contents) -> None:
         contents.unpack_into(self.arrays)
-        if max(words.max() for words in self.arrays[1:]) >= PRIME:
+        self._check_words(*self.arrays[1:])
+
+    def _check_words(self, *arrays: Words) -> None:
+        if max(words.max(initial=0) for words in arrays) >= PRIME:
             raise fileformat.damaged("a check word is out of range")
 
     def peel(self) -> Peeled:
-        plan = self.plan
-        return peel(State(*self.arrays), self.recipe, plan.tiers, self.columns, plan.max_rows)
+        return peel(self.state, self.recipe, self.plan.tiers, self.columns, self.plan.max_rows)
 
     # Adding.
 
-    def add(self, other: Self, sign: int, undo: Undo) -> Self:
-        theirs = other.copy() if other is self else other  # or the undoing would read its result
-        places = np.append(self.places_of(other), len(self.columns))
-        add_whole(State(*self.arrays), State(*theirs.arrays), places, sign, undo)
+    def counters_of(self, other: "Buckets") -> Ints:
+        """The place here of each of another's counters."""
+        return np.append(self.places_of(other), len(self.columns))
+
+    def add(self, other: "Buckets", sign: int, undo: Undo) -> "Buckets":
+        theirs = other.copy() if other is self else other.folded()  # undoing reads them again
+        add_whole(self.state, theirs.state, self.counters_of(other), sign, undo)
         return self
 
-    def add_entries(self, entries: Entries, threads: int, undo: Undo) -> Self:
-        recipe, (keys, columns, deltas) = self.recipe, map(_frozen, entries)
+    def add_entries(self, entries: Entries, threads: int, undo: Undo) -> "Buckets":
+        work = self._work_of_entries(entries, threads)
+        self.apply(work, range(work.items), undo)
+        return self
+
+    def add_rows(self, rows: Rows, threads: int, undo: Undo) -> "Buckets":
+        work = self._work_of_rows(rows, threads)
+        self.apply(work, range(work.items), undo)
+        return self
+
+    def _work_of_entries(self, entries: Entries, threads: int) -> Work:
+        recipe, (keys, columns, deltas) = self.recipe, map(frozen, entries)
 
         def kernel(state: State, part: Part) -> None:
             add_entries(state, recipe, part, keys, columns, deltas)
@@ -111,23 +141,22 @@ class Buckets(Sums):
             self.checker.check_entries(columns[batch], deltas[batch], start)
             self._warn_of_tiny(deltas[batch], columns[batch], 1.0)
 
-        self._apply(kernel, explain, len(keys), _useful(threads, len(keys)), 1, undo)
-        return self
+        return Work(kernel, explain, len(keys), _useful(threads, len(keys)), 1)
 
-    def add_rows(self, rows: Rows, threads: int, undo: Undo) -> Self:
-        recipe, block, (stored, longest) = self.recipe, rows.values, _stored(rows.values)
-        keys, weights = (None if array is None else _frozen(array) for array in rows[1:3])
+    def _work_of_rows(self, rows: Rows, threads: int) -> Work:
+        (block, keys, weights, sign), recipe = rows, self.recipe
+        values, longest = stored(block)
+        keys = None if keys is None else frozen(keys)
+        weights = None if weights is None else frozen(weights)
 
         def kernel(state: State, part: Part) -> None:
             tile = Tile.for_rows(longest)
-            add_rows(state, recipe, part, keys, *stored, weights, float(rows.sign != 0), tile)
+            add_rows(state, recipe, part, keys, *values, weights, float(sign != 0), tile)
 
         def explain(start: int) -> None:
             self._warn_of_tiny(*self.check_rows(rows, start, start + BATCH))
 
-        threads = _useful(threads, len(stored[0]))
-        self._apply(kernel, explain, block.shape[0], threads, rows.sign or 1, undo)
-        return self
+        return Work(kernel, explain, block.shape[0], _useful(threads, len(values[0])), sign or 1)
 
     def check_rows(self, rows: Rows, start: int, stop: int) -> tuple[Floats, Ints, Any]:
         """Raise for the first bad row among some. Return their values, columns and weights."""
@@ -143,18 +172,13 @@ class Buckets(Sums):
             raise SketchValueError(cause, place=Place.at("block", start + row), advice=_COARSER)
         return values, np.arange(values.shape[1]), copies
 
-    def _apply(
-        self,
-        kernel: Kernel,
-        explain: Callable[[int], None],
-        count: int,
-        threads: int,
-        sign: int,
-        undo: Undo,
-    ) -> None:
-        ranges = hash_ranges(self.plan.tiers, threads)
-        others = [State(*zeros(self._layout())) for _ in range(1, threads // len(ranges))]
-        apply_all(kernel, explain, [State(*self.arrays), *others], ranges, count, sign, undo)
+    def apply(self, work: Work, items: range, undo: Undo) -> None:
+        """Add those of some items whose hashes are not below the cut."""
+        threads = max(1, work.threads * len(items) // max(work.items, 1))
+        ranges, states = hash_ranges(self.plan.tiers, threads, self.cut), [self.state]
+        while len(states) < threads // len(ranges):
+            states.append(State(*zeros(self._layout())))
+        apply_all(work, states, ranges, items, undo)
 
     def _warn_of_tiny(self, values: Floats, columns: Ints, weights: Any) -> None:
         scaled = np.abs(values) * self._scales[columns] * np.minimum(weights, 1)
@@ -172,20 +196,20 @@ def _useful(threads: int, values: int) -> int:
     return max(1, min(threads, values // _VALUES_PER_THREAD))
 
 
-def _stored(block: Any) -> tuple[tuple[Any, Any, Any], int]:
+def stored(block: Any) -> tuple[tuple[Any, Any, Any], int]:
     """A block as the kernels take it, and the most values that one of its rows stores."""
     if not is_sparse(block):
-        return (_frozen(block.ravel()), None, None), block.shape[1]
+        return (frozen(block.ravel()), None, None), block.shape[1]
     kinds = (block.data, np.float64), (block.indices, np.int32), (block.indptr, np.int64)
-    values, indices, starts = (_frozen(np.ascontiguousarray(*kind)) for kind in kinds)
+    values, indices, starts = (frozen(np.ascontiguousarray(*kind)) for kind in kinds)
     if has_repeats(indices, starts, np.full(block.shape[1], -1)):
         block = block.copy()
         block.sum_duplicates()  # before they are rounded, as in the dense matrix
-        return _stored(block)
+        return stored(block)
     return (values, indices, starts), int(np.diff(starts).max(initial=0))
 
 
-def _frozen(array: Any) -> Any:
+def frozen(array: Any) -> Any:
     """A read-only view, so that numba compiles one version of a kernel for all callers."""
     view = array.view()
     view.flags.writeable = False

@@ -66,7 +66,10 @@ def other_settings(sums: Sums, other: Sums) -> dict[str, tuple[Any, Any]]:
     """The options on which two sketches of one kind differ, with both values."""
     shared = tuple(name for name in sums.columns if name in other.checker.indices) or sums.columns
     mine, theirs = sums.options(shared), other.options(shared)
-    return {name: (mine[name], theirs[name]) for name in mine if mine[name] != theirs[name]}
+    shared_options = (name for name in mine if name != "exact_rows")  # a sum has the smaller
+    return {
+        name: (mine[name], theirs[name]) for name in shared_options if mine[name] != theirs[name]
+    }
 
 
 def no_merge(differences: list[str], advice: str = "") -> SketchValueError:

@@ -27,6 +27,8 @@ class L1Sampler(LeveledSketch, kind="L1Sampler"):
         expected_rows: tunes the sketch for about so many rows.
         resolution: values are rounded to multiples of it. It is one number, or one for each column.
         key_hash: ``"xxh3"`` or ``"murmur3"``, which turns text keys into integers.
+        exact_rows: up to so many rows are held whole, so that every answer is exact. Beyond, they
+            are a uniform sample. 100,000 is a good choice; each takes 16 bytes a column and 40 more.
 
     Raises:
         SketchError: if an argument cannot be used.

@@ -13,8 +13,9 @@ from streamsketch.data.schema import Schema
 from streamsketch.data.tally import Skipped
 from streamsketch.errors import SketchValueError
 from streamsketch.sketches.linear.buckets import Buckets
+from streamsketch.sketches.linear.exact import Exact
 from streamsketch.sketches.linear.growing import with_room
-from streamsketch.sketches.linear.staging import Change, rows_of
+from streamsketch.sketches.linear.staging import Addend, Change, rows_of
 
 
 def wants(schema: Schema) -> Wants:
@@ -48,13 +49,17 @@ def staged(batch: Batch, schema: Schema, buckets: Buckets) -> Change:
     if block.weights is not None or np.abs(copies).max() > 1:
         weights = np.abs(copies) * (1 if block.weights is None else block.weights)
         block = replace(block, weights=weights)
-    wider, parts = with_room(schema, scan.schema, block, schema.from_table), []
+    wider, parts = with_room(schema, scan.schema, block, schema.from_table), list[Any]()
     judge = buckets if wider is schema else buckets.empty(wider.names)
     with block.located():
-        for sign in 1, -1:
+        for sign in -1, 1:  # so that a table of exact rows makes room first
             if len(some := block.take(np.flatnonzero(sign * copies > 0))):
                 parts.append(rows_of(some, wider, buckets, sign))
                 judge.check_rows(parts[-1], 0, len(some))
+    if isinstance(buckets, Exact) and (batch.truncates or buckets.is_nearly_full(len(block))):
+        # Rows that come and go within the batch must not take the room of those that stay.
+        net = buckets.empty(wider.names).scratch(len(block))
+        parts = [Addend(Change(wider, parts).write(net, []), 1)]
     return Change(wider, parts, truncates=batch.truncates, skipped=skipped)
 
 

@@ -56,13 +56,13 @@ class Sums(ABC):
     def empty(self, columns: tuple[str, ...]) -> Self: ...
 
     @abstractmethod
-    def add_entries(self, entries: Entries, threads: int, undo: Undo) -> Self: ...
+    def add_entries(self, entries: Entries, threads: int, undo: Undo) -> "Sums": ...
 
     @abstractmethod
-    def add_rows(self, rows: Rows, threads: int, undo: Undo) -> Self: ...
+    def add_rows(self, rows: Rows, threads: int, undo: Undo) -> "Sums": ...
 
     @abstractmethod
-    def add(self, other: Self, sign: int, undo: Undo) -> Self:
+    def add(self, other: Any, sign: int, undo: Undo) -> "Sums":
         """Add `sign` times other sums, whose columns are among these."""
 
     @abstractmethod
@@ -92,11 +92,11 @@ class Sums(ABC):
             theirs[...] = mine
         return sums
 
-    def widened(self, columns: tuple[str, ...]) -> Self:
+    def widened(self, columns: tuple[str, ...]) -> Any:
         """A copy with these columns, which include the present ones."""
         return self.empty(columns).add(self, 1, [])
 
-    def equals(self, other: Self) -> bool:
+    def equals(self, other: Any) -> bool:
         return all(map(np.array_equal, self.arrays, other.arrays))
 
     def contents(self) -> tuple[dict[str, Any], Arrays]:

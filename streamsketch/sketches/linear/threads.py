@@ -11,6 +11,7 @@ import functools
 import threading
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from typing import NamedTuple
 
 import numpy as np
 
@@ -23,7 +24,6 @@ from streamsketch.sketches.table import Undo
 
 Kernel = Callable[[State, Part], None]
 _GREATEST_HASH = 2**64 - 1
-_ALL_HASHES = [(0, _GREATEST_HASH)]
 # If no run of tiers has from this share of the rows to all but it, a second thread would mostly
 # idle, and gets a state of its own instead. That happens only with `expected_rows`, or one tier.
 _MOST_UNEVEN = 1 / 3
@@ -54,22 +54,31 @@ class _Share:
                 self._kernel(self.state, back)
 
 
+class Work(NamedTuple):
+    """The items of a call. `explain` raises or warns for the batch that starts at one of them."""
+
+    kernel: Kernel
+    explain: Callable[[int], None]
+    items: int
+    threads: int
+    sign: int
+
+
 def apply_all(
-    kernel: Kernel,
-    explain: Callable[[int], None],
+    work: Work,
     states: Sequence[State],
     hash_ranges: Sequence[tuple[int, int]],
-    count: int,
-    sign: int,
+    items: range,
     undo: Undo,
 ) -> None:
-    """Apply `count` items to the first of `states`, with a thread for each state and range.
+    """Apply some items to the first of `states`, with a thread for each state and range.
 
-    `explain` raises or warns for the batch that starts at an item. The other states are empty.
+    The other states are empty.
     """
+    kernel, explain, _, _, sign = work
     shares, guard = [], states[0].guard
     for k, state in enumerate(states):
-        start, stop = count * k // len(states), count * (k + 1) // len(states)
+        start, stop = (items.start + len(items) * end // len(states) for end in (k, k + 1))
         for least, greatest in hash_ranges:
             progress = np.array([start, -1, -1])
             part = Part(start, stop, np.uint64(least), np.uint64(greatest), float(sign), progress)
@@ -86,14 +95,14 @@ def apply_all(
 
 def add_whole(state: State, other: State, places: Ints, sign: int, undo: Undo) -> None:
     """Add or subtract another state, whose column j is this one's column `places[j]`."""
+    undoably(functools.partial(add_state, state, other, places), sign, undo)
+
+
+def undoably(kernel: Callable[[int, Ints], None], sign: int, undo: Undo) -> None:
+    """Run a kernel that adds with a sign, and counts the times that it has, as `add_state` does."""
     times = np.zeros(1, np.int64)
-
-    def take_back() -> None:
-        if times[0]:
-            add_state(state, other, places, -sign, times)
-
-    undo.append(take_back)
-    add_state(state, other, places, sign, times)
+    undo.append(lambda: kernel(-sign, times) if times[0] else None)
+    kernel(sign, times)
 
 
 def _report(parts: list[Part], explain: Callable[[int], None]) -> None:
@@ -105,11 +114,17 @@ def _report(parts: list[Part], explain: Callable[[int], None]) -> None:
         explain(min(tiny))
 
 
-def hash_ranges(tiers: Tiers, threads: int) -> list[tuple[int, int]]:
-    """The first and last hash for each of the threads that share a state. A range may wrap."""
-    middle = min(tiers.floors, key=lambda floor: abs(floor - 2**63)) if threads > 1 else 0
-    if not _MOST_UNEVEN <= middle / 2**64 <= 1 - _MOST_UNEVEN:
-        return _ALL_HASHES
+def hash_ranges(tiers: Tiers, threads: int, cut: int) -> list[tuple[int, int]]:
+    """The first and last hash for each of the threads that share a state. A range may wrap.
+
+    Hashes below the `cut` are in none.
+    """
+    halfway = (2**64 + cut) // 2
+    middle = min(tiers.floors, key=lambda floor: abs(floor - halfway)) if threads > 1 else 0
+    if not _MOST_UNEVEN <= (middle - cut) / (2**64 - cut) <= 1 - _MOST_UNEVEN:
+        return [(cut, _GREATEST_HASH)]
+    if cut:
+        return [(middle, _GREATEST_HASH), (cut, middle - 1)]
     low = max(floor for floor in tiers.floors if floor <= _DEEP * 2**64)
     return [(middle, (low - 1) % 2**64), (low, middle - 1)]
 

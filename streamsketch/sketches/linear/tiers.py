@@ -65,6 +65,17 @@ class Tiers:
     def size(self) -> int:
         return sum(self.widths)
 
+    def above(self, cut: int) -> int:
+        """How many tiers have a hash that is not below `cut`. They are the first ones."""
+        return sum(ceiling > cut for ceiling in (_ALL, *self.floors[:-1]))
+
+    def size_above(self, cut: int) -> int:
+        return sum(self.widths[: self.above(cut)] if cut else self.widths)
+
+    def shares_above(self, cut: int) -> Floats:
+        """The probability that a row is in each of those tiers, and not below `cut`."""
+        return -np.diff(self.tails[: self.above(cut)], append=cut / _ALL)
+
     @property
     def starts(self) -> Ints:
         return np.cumsum([0, *self.widths])
@@ -73,10 +84,6 @@ class Tiers:
     def tails(self) -> Floats:
         """The probability that a row is at each tier or a deeper one."""
         return np.array([_ALL, *self.floors[:-1]], dtype=float) / float(_ALL)
-
-    @property
-    def shares(self) -> Floats:
-        return -np.diff(self.tails, append=0.0)
 
     @functools.cached_property
     def lookup(self) -> Words:

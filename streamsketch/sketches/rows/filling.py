@@ -25,7 +25,7 @@ def scan_for(sketch: RowSketch, source: Source) -> Scan:
     """How to read `source` for `sketch`, which gains its columns."""
     table = table_of(sketch)
     scan = (intake := table.intake()).scan_of(source)
-    table.commit(Change(intake=intake, options=options_after(source, intake, table.options)))
+    table.write(Change(intake=intake, options=options_after(source, intake, table.options)))
     return scan
 
 
@@ -58,7 +58,7 @@ class RowFilling:
             arrivals = intake.arrivals(scan, block)
             options = options_after(scan.source, intake, table.options)
             # As a store that nobody else has, it is spared the notes for undoing.
-            table.commit(
+            table.write(
                 Change(table.store.draft(), intake, options, arrivals=[arrivals], roomy=True)
             )
             if keys is not None:
@@ -75,6 +75,6 @@ class RowFilling:
 
     def add(self, sketch: RowSketch, piece: Piece) -> None:
         table = table_of(sketch)
-        table.commit(Change(gone=piece.keys))
+        table.write(Change(gone=piece.keys))
         sketch.merge(piece.sketch)
         table.review()

@@ -97,9 +97,9 @@ class Store:
 
     def draft(self, undo: Undo | None = None) -> "Store":
         """A store to change in this one's place. Until it is resized, they share their arrays."""
-        store = copy.copy(self)
-        store.id_texts, store.ledger = copy.copy(self.id_texts), self.ledger and self.ledger.copy()
-        store.texts = {name: copy.copy(texts) for name, texts in self.texts.items()}
+        store = _shallow(self)
+        store.id_texts, store.ledger = _shallow(self.id_texts), self.ledger and self.ledger.copy()
+        store.texts = {name: _shallow(texts) for name, texts in self.texts.items()}
         if undo is not None:
             store.undo = undo
             undo.append(self._clear_beyond_count)
@@ -109,19 +109,14 @@ class Store:
         self.held.values[self.count :] = 0
         kernels.keep(self.held, np.ones(self.count, bool), self.seed)
 
-    def _spare(self, rows: Ints, leave: bool = True) -> None:
-        """Note how to put these rows back. If they `leave`, the last ones move to their places."""
+    def _spare(self, rows: Ints, leaving: int) -> None:
+        """Note how to put these rows back. The last ones move to the places of those `leaving`."""
         if self.undo is not None and len(rows):
-            if leave:
-                first = max(self.count - len(rows), 0)
-                rows = np.concatenate([rows[rows < first], np.arange(first, self.count)])
-            before = [array.take(rows, axis=0) for array in self.held[:3]]
+            if leaving:
+                rows = np.concatenate([rows, np.arange(max(self.count - leaving, 0), self.count)])
+            values, keys, caps = self.held[:3]
+            before = values.take(rows, axis=0), keys[rows], caps[rows]
             self.undo.append(functools.partial(_put_back, self.held, rows, before))
-
-    def _spare_keys(self, keys: Words) -> None:
-        if self.undo is not None and self.ids:
-            rows = self.find(keys)
-            self._spare(rows[rows >= 0])
 
     def copy(self, roomy: bool = False) -> "Store":
         store, room = self.draft(), len(self.held.keys)
@@ -208,8 +203,10 @@ class Store:
                 wanted = self._screen(table, arrivals.places, hashed) | near[some]
                 first, before = done, self.count
                 given = table, places, keys, hashed, caps, wanted
-                if not are_new:
-                    self._spare_keys(keys[first:])
+                if self.undo is not None and self.ids and not are_new:
+                    found = self.find(keys[first:])
+                    replaced = found >= 0
+                    self._spare(found[replaced], np.count_nonzero(replaced & ~wanted[first:]))
                 self.count, done, has_replaced = kernels.put(
                     self.held, self.count, self.seed, *given, first
                 )
@@ -341,7 +338,9 @@ class Store:
 
     def keep(self, wanted: Flags) -> None:
         if self.undo is not None:
-            self._spare(np.flatnonzero(~wanted))
+            leaving = np.flatnonzero(~wanted)
+            self._spare(leaving[leaving < self.count - len(leaving)], 0)
+            self._spare(np.arange(self.count - len(leaving), self.count), 0)
         self.count, self._is_tidy = kernels.keep(self.held, wanted, self.seed), False
 
     def find(self, keys: Words) -> Ints:
@@ -356,13 +355,13 @@ class Store:
             self.ledger = ledger
         elif len(keys):
             self._spoil()
-        self._spare_keys(keys)
+        self._spare(self.find(keys), len(keys))
         self.count, self._is_tidy = kernels.remove(self.held, self.count, keys, self.seed), False
 
     def correct(self, rows: Ints, columns: Ints, deltas: Floats) -> None:
         """Add to cells. Rows like these that were not held stay away, so no chance may rise."""
         changed = np.unique(rows)
-        self._spare(changed, leave=False)
+        self._spare(changed, 0)
         if self.lanes:
             self.held.caps[changed] = self.chances(changed)
         with np.errstate(all="ignore"):
@@ -423,5 +422,12 @@ class Store:
         return draws(self.hashes(keys)) < self.lanes.limits[0]
 
 
-def _put_back(held: kernels.Room, rows: Ints, before: list[Any]) -> None:
+def _put_back(held: kernels.Room, rows: Ints, before: tuple[Any, ...]) -> None:
     held.values[rows], held.keys[rows], held.caps[rows] = before
+
+
+def _shallow(thing: Any) -> Any:
+    """As `copy.copy`, in a quarter of the time, which counts for changes to single rows."""
+    twin = object.__new__(type(thing))
+    twin.__dict__ = vars(thing).copy()
+    return twin

@@ -109,14 +109,16 @@ class RowTable(Table):
     def commit(self, change: Change, offsets: Offsets | None = None) -> "Outcome":
         from streamsketch.changes.batch import Outcome
 
-        state = State(
-            change.store or self.store,
-            change.options or self.options,
-            change.intake.total if change.intake else self._state.total,
-            self.offsets if offsets is None else offsets,
-        )
-        self._write(lambda store: change.write(store, self._strangers), state, change.flushes)
+        self.write(change, offsets)
         return Outcome(strangers=change.strangers)
+
+    def write(self, change: Change, offsets: Offsets | None = None) -> None:
+        """Commit, for a caller that holds the lock and needs no outcome."""
+        store, options, total, reached = self._state
+        total = change.intake.total if change.intake else total
+        reached = reached if offsets is None else offsets
+        state = State(change.store or store, change.options or options, total, reached)
+        self._write(lambda store: change.write(store, self._strangers), state, change.flushes)
 
     def _write(
         self, write: Callable[[Store], None], state: State | None = None, flushes: bool = False
@@ -185,7 +187,7 @@ class RowTable(Table):
         with self._consuming(), source:
             change = insertion(self.store, source, self.options, self._state.total)
         change.flushes = flushes
-        self.commit(change)
+        self.write(change)
         del change  # so that a roomy copy is freed as it is trimmed
         self.trim()
         self.review()
@@ -213,7 +215,7 @@ class RowTable(Table):
                 gone = removal.held_keys(store, ids, self.options, self._strangers)
                 change = Change(gone=gone)
             self.warn_if_sparse(store.count, store.count - len(gone))
-            self.commit(change)
+            self.write(change)
 
     def drop(self, filters: Any) -> None:
         with self.reading() as store:
@@ -221,16 +223,14 @@ class RowTable(Table):
                 raise withdrawal.refusal("drop rows by a condition", "delete those rows")
             kept = ~matching(store, filters)
             self.warn_if_sparse(store.count, int(kept.sum()))
-            self.commit(Change(kept=kept))
+            self.write(Change(kept=kept))
 
     def correct(self, read: Callable[[Store], Iterable[corrections.Corrections]]) -> None:
         """Add to cells the updates that `read` finds for the store."""
         if self.store.ledger:
             raise withdrawal.refusal("correct a cell", "delete the old row and insert the new one")
         with self._finding("correct") as store:
-            self.commit(
-                Change(corrections=corrections.located(store, read(store), self._strangers))
-            )
+            self.write(Change(corrections=corrections.located(store, read(store), self._strangers)))
 
     @contextlib.contextmanager
     def _finding(self, verb: str) -> Iterator[Store]:

@@ -3,6 +3,7 @@
 import functools
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -89,11 +90,33 @@ class Peeled:
         return float(self.totals[-1]) if self.counted and self.rows[:, -1].all() else None
 
 
-def peel(state: State, recipe: Recipe, tiers: Tiers, names: Sequence[str], max_rows: int) -> Peeled:
-    """Peel every tier. Raise if counters have wrapped or the sketch is overfull."""
+class HeldRows(NamedTuple):
+    """All the rows whose hashes are below `cut`, which are in no bucket."""
+
+    cut: int
+    values: Floats
+    ids: Words
+    have_wrapped: bool
+
+
+def peel(
+    state: State,
+    recipe: Recipe,
+    tiers: Tiers,
+    names: Sequence[str],
+    max_rows: int,
+    held: HeldRows | None = None,
+) -> Peeled:
+    """Peel every tier. Raise if counters have wrapped or the sketch is overfull.
+
+    Rows that are `held` count as one more tier, the deepest, which has peeled to the end.
+    """
+    shares = tiers.shares_above(held.cut if held else 0)
     found, ids, crowds, sizes, guard = [], [], [], [], 0
     room = np.empty_like(state.counters[: max(tiers.widths)])
-    for tier, (start, width) in enumerate(zip(tiers.starts, tiers.widths, strict=False)):
+    for tier, (start, width) in enumerate(
+        zip(tiers.starts, tiers.widths[: len(shares)], strict=False)
+    ):
         copy = Tier.of(state, start, width, room)
         guard += peel_tier(copy, recipe)
         values, keys, kinds = copy.values, copy.keys, copy.kinds
@@ -104,6 +127,9 @@ def peel(state: State, recipe: Recipe, tiers: Tiers, names: Sequence[str], max_r
             values[peeled] = 0
             crowds.append(Crowd(tier, values, kinds == CROWDED, keys))
         sizes.append(_rows_in_tier(kinds, state.checks[start : start + width]))
+    if held:
+        found, ids, sizes = [*found, held.values], [*ids, held.ids], [*sizes, len(held.ids)]
+        shares = np.append(shares, held.cut / 2**64)
     rows, resolution = np.concatenate(found), 1 / recipe.scales
 
     @functools.cache
@@ -111,10 +137,10 @@ def peel(state: State, recipe: Recipe, tiers: Tiers, names: Sequence[str], max_r
         parts = [rows, *(crowd.buckets for crowd in crowds)]
         return np.max([np.abs(part).max(axis=0, initial=0) for part in parts], axis=0)
 
-    if guard % int(PRIME) != state.guard[0]:
+    if guard % int(PRIME) != state.guard[0] or (held and held.have_wrapped):
         raise _overflow(int(np.argmax(largest() / resolution)), names)
     stuck = [crowd.tier for crowd in crowds]
-    left = (_tier_sizes(np.array(sizes), tiers, max_rows, stuck) - list(map(len, found)))[stuck]
+    left = (_tier_sizes(np.array(sizes), shares, max_rows, stuck) - list(map(len, found)))[stuck]
     reach = np.cumsum([len(rows), *np.maximum(left[::-1], 1)])[::-1]
     # A row lies once in each half of its tier.
     totals = rows.sum(axis=0) + sum(np.ones(len(c.buckets)) @ c.buckets / 2 for c in crowds)
@@ -135,7 +161,7 @@ def peel(state: State, recipe: Recipe, tiers: Tiers, names: Sequence[str], max_r
         rows[~residue],
         np.concatenate(ids)[~residue],
         crowds,
-        tiers.shares[stuck],
+        shares[stuck],
         reach / reach[0] if stuck else np.ones(1),
         int(residue.sum()),
         totals,
@@ -155,9 +181,9 @@ def _rows_in_tier(kinds: Ints, checks: Words) -> float:
     return float(np.log(vacant / buckets) / np.log1p(-2 / buckets))
 
 
-def _tier_sizes(counts: Floats, tiers: Tiers, max_rows: int, stuck: list[int]) -> Floats:
+def _tier_sizes(counts: Floats, shares: Floats, max_rows: int, stuck: list[int]) -> Floats:
     """Fill in the NaN among the tiers' row counts, in proportion to the others."""
-    known, shares = ~np.isnan(counts), tiers.shares
+    known = ~np.isnan(counts)
     if not known[-1]:
         raise SketchValueError(
             f"the sketch is overfull: it holds far more rows than its max_rows of {max_rows:,}; "

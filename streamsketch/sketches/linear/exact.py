@@ -1,0 +1,300 @@
+"""Buckets, and a table of the rows whose hashes are below a *cut*, which bypass them.
+
+At first the cut admits every row. When the table is full, the cut falls, and the rows above it are
+added to their buckets. So the table is a uniform sample that takes updates, and the tiers still
+find the heavy rows. The cut never rises, which is why this suits streams that delete a bounded
+share (Jayaram and Woodruff, 2018); after other streams the tiers peel as they always do.
+"""
+
+import copy
+import functools
+from collections.abc import Callable
+from typing import Any, Self
+
+import numpy as np
+
+from streamsketch.data.arrays import is_sparse, whole_number
+from streamsketch.errors import SketchValueError
+from streamsketch.kernels import held as kernels
+from streamsketch.kernels.held import Held
+from streamsketch.kernels.lanes import hash_keys
+from streamsketch.kernels.scatter import FIRST_BAD, FIRST_TINY, REACHED
+from streamsketch.kernels.scatter_rows import content_keys
+from streamsketch.kernels.tiles import HEIGHT, Tile
+from streamsketch.kernels.types import Ints, Words
+from streamsketch.sketches import fileformat
+from streamsketch.sketches.linear.buckets import Buckets, Plan, frozen, stored
+from streamsketch.sketches.linear.extraction.peeling import HeldRows, Peeled, peel
+from streamsketch.sketches.linear.sums import Arrays, Entries, Rows, size_of
+from streamsketch.sketches.linear.threads import Work, add_whole, undoably
+from streamsketch.sketches.table import Undo
+
+MAX_EXACT_ROWS = 2**28
+_ALL = 2**64  # hashes
+_CUT_BITS = 4  # significant ones, so that a table that has overflowed stays over 8/9 full
+_LEAST_ROOM, _GROWTH = 1024, 8
+_VALUES_AT_ONCE = 1 << 16
+
+# Adds the picked items to a table with a sign, and notes its progress. See `kernels/held.py`.
+Put = Callable[[Held, Ints, int, Ints], None]
+
+
+def with_plan(plan: Plan, columns: tuple[str, ...], resolution: Any) -> Buckets:
+    return (Exact if plan.exact_rows else Buckets)(plan, columns, resolution)
+
+
+def row_bytes(columns: int) -> int:
+    """A held row has a counter for each column and the count, a key, a fingerprint and two slots."""
+    return 16 * (columns + 1) + 24
+
+
+def most_places(exact_rows: int, buckets: int) -> int:
+    """The most held rows and buckets in use that there are together."""
+    return max(exact_rows, (exact_rows + 1) // 2 + buckets)
+
+
+class Exact(Buckets):
+    """Only the tiers that reach above the cut have buckets.
+
+    To make room for those, the table may shrink to half of `exact_rows`.
+    """
+
+    cut = _ALL
+
+    @functools.cached_property
+    def held(self) -> Held:
+        return self._table_for(0)
+
+    @property
+    def rows(self) -> Words:
+        return self.held.rows[: self.held.count[0]]
+
+    @property
+    def nbytes(self) -> int:
+        places = most_places(self.plan.exact_rows, self.plan.tiers.size)
+        return places * row_bytes(len(self.columns)) + 16
+
+    @property
+    def is_empty(self) -> bool:
+        return not len(self.rows) and super().is_empty
+
+    def _capacity(self, cut: int) -> int:
+        rows, tiers = self.plan.exact_rows, self.plan.tiers
+        return min(rows, most_places(rows, tiers.size) - tiers.size_above(cut))
+
+    def _table_for(self, rows: int) -> Held:
+        room = min(self._capacity(self.cut), max(_GROWTH * rows, _LEAST_ROOM))
+        return Held.empty(room, len(self.columns) + 1)
+
+    def _hashes(self, rows: Words) -> Words:
+        hashes = np.empty(len(rows), np.uint64)
+        hash_keys(rows[:, 0, 0].copy(), self.recipe.seed, hashes)
+        return hashes
+
+    def _fitting_cut(self, hashes: Words, cut: int) -> int:
+        """The greatest cut, from this one down, below which the rows with these hashes fit."""
+        while np.count_nonzero(hashes <= cut - 1) > self._capacity(cut):
+            cut = _below(cut)
+        return cut
+
+    def scratch(self, more: int) -> "Exact":
+        """Empty sums with room for `more` rows, in which to net a change before it is added."""
+        plan = self.plan._replace(exact_rows=min(self.plan.exact_rows + more, MAX_EXACT_ROWS))
+        return Exact(plan, self.columns, self.resolution)
+
+    def is_nearly_full(self, more: int) -> bool:
+        """Whether it has every row, and so many `more` might end that."""
+        return self.cut == _ALL and len(self.rows) + more > self.plan.exact_rows
+
+    # Making new sums.
+
+    def of(self, rows: Words, cut: int, *parts: tuple[Buckets, int]) -> Self:
+        """Let empty sums take distinct rows, and the buckets of others with their signs."""
+        hashes = self._hashes(rows)
+        self.cut = self._fitting_cut(hashes, cut)
+        for other, sign in parts:
+            add_whole(self.state, other.state, self.counters_of(other), sign, [])
+        stays = hashes <= self.cut - 1
+        _fold(self, rows[~stays], self.counters_of(self), [])
+        self.held = self._table_for(int(stays.sum()))
+        _put_all(self, self.held, rows, self.counters_of(self), np.flatnonzero(stays), 1)
+        return self
+
+    def copy(self) -> Self:
+        sums, (rows, index, count) = copy.copy(self), self.held
+        sums.held = Held(np.empty_like(rows), index.copy(), count.copy())
+        sums.rows[...] = self.rows
+        vars(sums).pop("arrays", None)
+        for mine, theirs in zip(self.arrays, sums.arrays, strict=True):
+            theirs[...] = mine
+        return sums
+
+    def folded(self) -> Buckets:
+        plain = Buckets(self.plan._replace(exact_rows=0), self.columns, self.resolution)
+        add_whole(plain.state, self.state, self.counters_of(self), 1, [])
+        _fold(plain, self.rows, self.counters_of(self), [])
+        return plain
+
+    def add(self, other: Buckets, sign: int, undo: Undo) -> Buckets:
+        if not isinstance(other, Exact):
+            return self.folded().add(other, sign, [])
+        both = Held.empty(len(self.rows) + len(other.rows) + 1, len(self.columns) + 1)
+        for sums, times in (self, 1), (other, sign):
+            rows = sums.rows
+            _put_all(self, both, rows, self.counters_of(sums), np.arange(len(rows)), times)
+        plan = min(self.plan, other.plan, key=lambda each: each.exact_rows)
+        rows, cut = both.rows[: both.count[0]], min(self.cut, other.cut)
+        return Exact(plan, self.columns, self.resolution).of(rows, cut, (self, 1), (other, sign))
+
+    # Adding in place.
+
+    def add_entries(self, entries: Entries, threads: int, undo: Undo) -> Buckets:
+        recipe, arrays = self.recipe, [*map(frozen, entries)]
+
+        def put(held: Held, picked: Ints, sign: int, progress: Ints) -> None:
+            kernels.put_entries(held, recipe, *arrays, picked, sign, progress)
+
+        return _fed(self, self._work_of_entries(entries, threads), arrays[0], put, 1, undo)
+
+    def add_rows(self, rows: Rows, threads: int, undo: Undo) -> Buckets:
+        (block, _, weights, counted), recipe = rows, self.recipe
+        keys = frozen(self._content_keys(block) if rows.keys is None else rows.keys)
+        width, places = block.shape[1] + 1, self.counters_of(self)
+
+        def put(held: Held, picked: Ints, sign: int, progress: Ints) -> None:
+            values, some = np.full((len(picked), width), float(counted != 0)), block[picked]
+            values[:, :-1] = some.toarray() if is_sparse(some) else some
+            new, flaws = np.empty((len(picked), width + 1, 2), np.uint64), _no_progress()
+            new[:, 0, 0], copies = keys[picked], np.ones(len(picked))
+            kernels.as_rows(
+                recipe, values, copies if weights is None else weights[picked], new, flaws
+            )
+            good = len(picked) if flaws[FIRST_BAD] < 0 else flaws[FIRST_BAD]
+            kernels.put_rows(held, recipe.seed, new, places, np.arange(good), sign, progress)
+            for flaw in FIRST_BAD, FIRST_TINY:
+                if 0 <= flaws[flaw] <= progress[REACHED]:
+                    progress[flaw] = picked[flaws[flaw]]
+
+        work = self._work_of_rows(rows._replace(keys=keys), threads)
+        return _fed(self, work, keys, put, width, undo)
+
+    def _content_keys(self, block: Any) -> Words:
+        (values, longest), count = stored(block), block.shape[0]
+        keys = np.empty(count + HEIGHT, np.uint64)
+        content_keys(self.recipe, *values, Tile.for_rows(longest), count, keys)
+        return keys[:count]
+
+    def with_room(self, undo: Undo) -> "Exact":
+        """The sums to go on with when the table is full: a larger table, or a lower cut."""
+        rows, cut, tiers = self.rows, self.cut, self.plan.tiers
+        if len(rows) == self._capacity(cut):
+            hashes = self._hashes(rows)
+            cut = self._fitting_cut(hashes, _below(cut))
+        if cut == self.cut or tiers.above(cut) > tiers.above(self.cut):
+            return self.empty(self.columns).of(rows, cut, (self, 1))
+        leaving, places = rows[hashes >= cut], self.counters_of(self)
+
+        def put(held: Held, picked: Ints, sign: int, progress: Ints) -> None:
+            kernels.put_rows(held, self.recipe.seed, leaving, places, picked, sign, progress)
+
+        _put_undoably(put, self.held, np.arange(len(leaving)), -1, undo)
+        _fold(self, leaving, places, undo)
+        (sums := copy.copy(self)).cut = cut
+        return sums
+
+    # Reading.
+
+    def _in_order(self) -> Words:
+        """By hash, which the order of the updates does not change."""
+        return self.rows[np.argsort(self._hashes(self.rows))]
+
+    def peel(self) -> Peeled:
+        rows, plan = self._in_order(), self.plan
+        values = np.empty((len(rows), len(self.columns) + 1))
+        held = HeldRows(
+            self.cut, values, rows[:, 0, 0], not kernels.as_values(self.recipe, rows, values)
+        )
+        return peel(self.state, self.recipe, plan.tiers, self.columns, plan.max_rows, held)
+
+    def contents(self) -> tuple[dict[str, Any], Arrays]:
+        held = {"cut": f"{self.cut:x}", "rows": len(self.rows)}
+        arrays = tuple(array for array in (*self.arrays, self._in_order()) if array.size)
+        return {"options": self.options(), "held": held}, arrays
+
+    def saved_bytes(self, description: dict[str, Any]) -> int:
+        self.cut = whole_number(int(description["held"]["cut"], 16), "the cut", 1, _ALL)
+        if self.cut % (1 << max(self.cut.bit_length() - _CUT_BITS, 0)):
+            raise ValueError("the cut has too many bits")
+        rows = whole_number(description["held"]["rows"], "rows", 0, self._capacity(self.cut))
+        return size_of(self._layout()) + rows * 16 * (len(self.columns) + 2)
+
+    def unpack(self, contents: fileformat.Contents) -> None:
+        count = contents.description["held"]["rows"]
+        rows = np.empty((count, len(self.columns) + 2, 2), np.uint64)
+        contents.unpack_into([array for array in (*self.arrays, rows) if array.size])
+        self._check_words(*self.arrays[1:], rows[:, 0, 1])
+        hashes, filled = self._hashes(rows), rows[:, 1:].any(axis=(1, 2)) | (rows[:, 0, 1] != 0)
+        if not (
+            (hashes[1:] > hashes[:-1]).all() and (hashes <= self.cut - 1).all() and filled.all()
+        ):
+            raise fileformat.damaged("its exact rows are out of order, above the cut or all zero")
+        self.of(rows, self.cut)
+
+
+def _below(cut: int) -> int:
+    """The next lower number with `_CUT_BITS` significant bits."""
+    return cut - (1 << max((cut - 1).bit_length() - _CUT_BITS, 0))
+
+
+def _fed(sums: Exact, work: Work, keys: Words, put: Put, width: int, undo: Undo) -> Exact:
+    """The table takes its items until it is full, and the buckets take theirs up to there."""
+    start, step = 0, max(_VALUES_AT_ONCE // width, 1)
+    while start < work.items:
+        stop, flaws, is_stuck = start, [], False
+        while stop < work.items and not is_stuck:
+            end = min(stop + step, work.items)
+            picked, greatest = np.empty(end - stop, np.int64), np.uint64(sums.cut - 1)
+            picked = picked[
+                : kernels.pick(keys, sums.recipe.seed, greatest, stop, end, picked)
+            ].copy()
+            reached, bad, tiny = _put_undoably(put, sums.held, picked, work.sign, undo).tolist()
+            flaws += [tiny] * (tiny >= 0)
+            is_stuck = reached < len(picked)
+            stop = int(picked[reached]) if is_stuck else end
+        if sums.cut < _ALL:
+            sums.apply(work, range(start, stop), undo)
+        for flaw in [bad] if bad >= 0 else flaws[:1]:
+            work.explain(flaw)
+        if bad >= 0:
+            raise SketchValueError("the arrays changed while they were being read")
+        if is_stuck:
+            roomier = sums.with_room(undo)
+            sums, undo = roomier, undo if roomier.held is sums.held else []  # it is nobody's yet
+        start = stop
+    return sums
+
+
+def _no_progress() -> Ints:
+    return np.array([0, -1, -1])
+
+
+def _put_undoably(put: Put, held: Held, picked: Ints, sign: int, undo: Undo) -> Ints:
+    progress, undone = _no_progress(), _no_progress()
+
+    def take_back() -> None:
+        if undone[REACHED] < progress[REACHED]:
+            put(held, picked[: progress[REACHED]][::-1].copy(), -sign, undone)
+
+    undo.append(take_back)
+    put(held, picked, sign, progress)
+    return progress
+
+
+def _put_all(sums: Buckets, held: Held, rows: Words, places: Ints, picked: Ints, sign: int) -> None:
+    kernels.put_rows(held, sums.recipe.seed, rows, places, picked, sign, _no_progress())
+
+
+def _fold(buckets: Buckets, rows: Words, places: Ints, undo: Undo) -> None:
+    undoably(
+        functools.partial(kernels.fold_rows, buckets.state, buckets.recipe, rows, places), 1, undo
+    )

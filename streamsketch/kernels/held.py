@@ -1,8 +1,8 @@
 """The rows that a linear sketch holds exactly, in a hash table, as the sums that a bucket has.
 
-A row is a run of pairs of words: its key and its fingerprint, and then a counter for each column
-and for the count. The fingerprint is summed apart, modulo the prime. So it shows a counter that has
-wrapped, and a row that goes to its buckets leaves just what its updates would have.
+A row has a *head* of two words, its key and its fingerprint, and a counter for each column and for
+the count. The fingerprint is summed apart, modulo the prime. So it shows a counter that has wrapped,
+and a row that goes to its buckets leaves just what its updates would have.
 
 The kernels that add take the items that are `picked`, in that order, and note in `progress` how
 many they have `REACHED`. They stop short at a new row for which there is no room. The same items in
@@ -19,11 +19,12 @@ from streamsketch.kernels.intrinsics import (
     add_counter,
     pointer_to,
     prefetch,
+    read_ahead,
     stack_words,
     use_widest_vectors,
 )
 from streamsketch.kernels.jit import bare_kernel, inline
-from streamsketch.kernels.modular import PRIME, counter_residue, multiply, reduce, settle
+from streamsketch.kernels.modular import PRIME, counter_residue, multiply, settle
 from streamsketch.kernels.placement import buckets_of, tier_index
 from streamsketch.kernels.scatter import (
     BATCH,
@@ -38,31 +39,37 @@ from streamsketch.kernels.scatter import (
 from streamsketch.kernels.types import Floats, Ints, Words
 
 U = np.uint64
-_GROUP = 64  # items whose slots, and then whose rows, are fetched side by side
+# An item's slot is asked for twice so many items ahead, and its row so many. A ring has their slots.
+_AHEAD, _RING = 16, 64
+
+
+class RowSums(NamedTuple):
+    heads: Words
+    counters: Words  # per row and column, two words
+
+    @classmethod
+    def empty(cls, rows: int, width: int) -> "RowSums":
+        return cls(np.empty((rows, 2), U), np.empty((rows, width, 2), U))
+
+    def at(self, rows: Any) -> "RowSums":
+        return RowSums(self.heads[rows], self.counters[rows])
 
 
 class Held(NamedTuple):
-    """`index` has row numbers plus one, with linear probing. The first `count[0]` rows are in use."""
+    """The first `count[0]` rows are in use. `index` has their numbers plus one, by linear probing."""
 
-    rows: Words
+    heads: Words
+    counters: Words
     index: Any
     count: Ints
 
     @classmethod
     def empty(cls, room: int, width: int) -> "Held":
-        """With room for so many rows of `width` counters."""
-        rows = np.empty((room, width + 1, 2), U)
-        return cls(rows, np.zeros(2 * room, np.int32), np.zeros(1, np.int64))
+        return cls(*RowSums.empty(room, width), np.zeros(2 * room, np.int32), np.zeros(1, np.int64))
 
-
-@inline
-def _slot(held: Held, key: U, home: U) -> U:
-    """Where the index has `key`, or else the empty slot where it would go."""
-    index, rows, span = pointer_to(held.index), pointer_to(held.rows), U(2 * held.rows.shape[1])
-    slot = home
-    while index[slot] and rows[U(index[slot] - 1) * span] != key:
-        slot = slot + U(1) if slot + U(1) < U(len(held.index)) else U(0)
-    return slot
+    @property
+    def rows(self) -> RowSums:
+        return RowSums(self.heads, self.counters).at(slice(self.count[0]))
 
 
 @inline
@@ -71,40 +78,61 @@ def _home(held: Held, key: U, seed: U) -> U:
 
 
 @inline
+def _slot(held: Held, key: U, home: U) -> U:
+    """Where the index has `key`, or else the empty slot where it would go."""
+    index, heads, slot = pointer_to(held.index), pointer_to(held.heads), home
+    while index[slot] and heads[U(2 * index[slot] - 2)] != key:
+        slot = slot + U(1) if slot + U(1) < U(len(held.index)) else U(0)
+    return slot
+
+
+@inline
 def _open(held: Held, key: U, slot: U) -> bool:
     """Give an empty slot a row of zeros, if there is room."""
-    rows, count, span = pointer_to(held.rows), pointer_to(held.count), 2 * held.rows.shape[1]
-    if count[0] == len(held.rows):
+    heads, counters = pointer_to(held.heads), pointer_to(held.counters)
+    row, span = pointer_to(held.count)[0], 2 * held.counters.shape[1]
+    if row == len(held.heads):
         return False
     for word in range(span):
-        rows[count[0] * span + word] = 0
-    rows[count[0] * span] = key
-    count[0] += 1
-    pointer_to(held.index)[slot] = count[0]
+        counters[row * span + word] = 0
+    heads[2 * row], heads[2 * row + 1] = key, 0
+    pointer_to(held.index)[slot] = pointer_to(held.count)[0] = row + 1
     return True
 
 
 @inline
-def _drop_if_zero(held: Held, slot: U, seed: U) -> None:
-    """The last row moves into the place of one that leaves."""
-    index, rows, count = pointer_to(held.index), pointer_to(held.rows), pointer_to(held.count)
-    span, size = 2 * held.rows.shape[1], len(held.index)
+def _copy_row(
+    heads: Words, counters: Words, row: int, to_heads: Words, to_counters: Words, place: int
+) -> None:
+    source, target, span = pointer_to(counters), pointer_to(to_counters), 2 * counters.shape[1]
+    for word in range(2):
+        pointer_to(to_heads)[2 * place + word] = pointer_to(heads)[2 * row + word]
+    for word in range(span):
+        target[place * span + word] = source[row * span + word]
+
+
+@inline
+def _add_to_fingerprint(held: Held, slot: U, term: U, seed: U) -> None:
+    """If the row is then all zeros it leaves, and the last row moves into its place."""
+    index, heads, count = pointer_to(held.index), pointer_to(held.heads), pointer_to(held.count)
+    span, size = 2 * held.counters.shape[1], len(held.index)
     row, last, gap = index[slot] - 1, count[0] - 1, np.int64(slot)
-    for word in range(1, span):
-        if rows[row * span + word]:
+    heads[2 * row + 1] = settle(heads[2 * row + 1] + term)
+    if heads[2 * row + 1]:
+        return
+    for word in range(span):
+        if pointer_to(held.counters)[row * span + word]:
             return
     later = (gap + 1) % size
     while index[later]:  # close the gap, unless that would put an entry before its own first slot
-        home = np.int64(_home(held, rows[(index[later] - 1) * span], seed))
+        home = np.int64(_home(held, heads[2 * index[later] - 2], seed))
         if (later - home) % size >= (later - gap) % size:
             index[gap], gap = index[later], later
         later = (later + 1) % size
     index[gap], count[0] = 0, last
     if row != last:
-        key = rows[last * span]
-        index[_slot(held, key, _home(held, key, seed))] = row + 1
-        for word in range(span):
-            rows[row * span + word] = rows[last * span + word]
+        index[_slot(held, heads[2 * last], _home(held, heads[2 * last], seed))] = row + 1
+        _copy_row(held.heads, held.counters, last, held.heads, held.counters, row)
 
 
 @bare_kernel
@@ -134,98 +162,116 @@ def put_entries(
     progress: Ints,
 ) -> None:
     """Add updates. It also stops at a bad one. `progress` has that, and the first tiny one."""
-    index, rows, span = pointer_to(held.index), pointer_to(held.rows), U(2 * held.rows.shape[1])
-    homes, width = stack_words(_GROUP), U(len(recipe.scales) - 1)
-    for top in range(0, len(picked), _GROUP):
-        size = _GROUP if top + _GROUP < len(picked) else len(picked) - top
-        for k in range(size):
-            item = U(picked[top + k])
-            homes[k] = _home(held, keys[item], recipe.seed)
-            prefetch(index, homes[k] >> U(1))  # two slots to a word
-            prefetch(pointer_to(columns), item)
-            prefetch(pointer_to(deltas), item)
-        for k in range(size):
-            first = U(index[homes[k]] - 1) * span
-            prefetch(rows, first)
-            prefetch(rows, first + U(2) * U(columns[U(picked[top + k])] + 1))
-        for k in range(size):
-            item = U(picked[top + k])
-            column, progress[REACHED] = U(columns[item]), top + k
-            whole = np.rint(deltas[item] * recipe.scales[column]) if column < width else np.nan
-            if not abs(whole) < LIMIT:
-                progress[FIRST_BAD] = item
-                return
-            if whole == 0:
-                if deltas[item] != 0 and progress[FIRST_TINY] < 0:
-                    progress[FIRST_TINY] = item
-                continue
-            slot = _slot(held, keys[item], homes[k])
-            if not (index[slot] or _open(held, keys[item], slot)):
-                return
-            first, (low, high) = U(index[slot] - 1) * span, to_counter(whole * sign)
-            add_counter(rows, first + U(2) * (column + U(1)), low, high)
-            term = multiply(counter_residue(low, high), recipe.constants[column])
-            rows[first + U(1)] = settle(rows[first + U(1)] + term)
-            if not rows[first + U(1)]:
-                _drop_if_zero(held, slot, recipe.seed)
+    index, heads, counters = (
+        pointer_to(held.index),
+        pointer_to(held.heads),
+        pointer_to(held.counters),
+    )
+    key, column, delta = pointer_to(keys), pointer_to(columns), pointer_to(deltas)
+    items, homes, width = pointer_to(picked), stack_words(_RING), U(len(recipe.scales))
+    scales, constants = pointer_to(recipe.scales), pointer_to(recipe.constants)
+    for k in range(-2 * _AHEAD, len(picked)):
+        if k + 2 * _AHEAD < len(picked):
+            item = U(items[k + 2 * _AHEAD])
+            homes[U(k + 2 * _AHEAD) % U(_RING)] = home = _home(held, key[item], recipe.seed)
+            prefetch(index, home >> U(1))  # two slots to a word
+            read_ahead(column, item)
+            read_ahead(delta, item)
+        if 0 <= k + _AHEAD < len(picked):  # a key is mostly in its first slot, or else the next
+            home, j = homes[U(k + _AHEAD) % U(_RING)], U(column[U(items[k + _AHEAD])])
+            for slot in home, home + U(home + U(1) < U(len(held.index))):
+                prefetch(heads, U(2 * index[slot] - 2))
+            prefetch(counters, U(2) * (U(index[home] - 1) * width + j))
+        if k < 0:
+            continue
+        item = U(items[k])
+        j = U(column[item])
+        whole = np.rint(delta[item] * scales[j]) if j < width - U(1) else np.nan
+        if not abs(whole) < LIMIT:
+            progress[REACHED], progress[FIRST_BAD] = k, item
+            return
+        if whole == 0:
+            if delta[item] != 0 and progress[FIRST_TINY] < 0:
+                progress[FIRST_TINY] = item
+            continue
+        slot = _slot(held, key[item], homes[U(k) % U(_RING)])
+        if not (index[slot] or _open(held, key[item], slot)):
+            progress[REACHED] = k
+            return
+        low, high = to_counter(whole * sign)
+        add_counter(counters, U(2) * (U(index[slot] - 1) * width + j), low, high)
+        term = multiply(counter_residue(low, high), constants[j])
+        _add_to_fingerprint(held, slot, term, recipe.seed)
     progress[REACHED] = len(picked)
 
 
 @bare_kernel
 def put_rows(
-    held: Held, seed: U, given: Words, places: Ints, picked: Ints, sign: int, progress: Ints
+    held: Held, seed: U, given: RowSums, places: Ints, picked: Ints, sign: int, progress: Ints
 ) -> None:
-    """Add rows like the table's own, whose counter j is its counter `places[j]`."""
-    index, rows, span = pointer_to(held.index), pointer_to(held.rows), U(2 * held.rows.shape[1])
-    source, length, homes = pointer_to(given), U(2 * given.shape[1]), stack_words(_GROUP)
-    for top in range(0, len(picked), _GROUP):
-        size = _GROUP if top + _GROUP < len(picked) else len(picked) - top
-        for k in range(size):
-            homes[k] = _home(held, source[U(picked[top + k]) * length], seed)
-            prefetch(index, homes[k] >> U(1))
-        for k in range(size):
-            at, progress[REACHED] = U(picked[top + k]) * length, top + k
-            key, fingerprint, filled = source[at], source[at + U(1)], U(0)
-            for word in range(1, np.int64(length)):
-                filled |= source[at + U(word)]
-            slot = _slot(held, key, homes[k])
-            if not filled:
-                continue
-            if not (index[slot] or _open(held, key, slot)):
-                return
-            first = U(index[slot] - 1) * span
-            for j in range(len(places)):
-                low, high = source[at + U(2 * j + 2)], source[at + U(2 * j + 3)]
-                low, high = (low, high) if sign > 0 else negated(low, high)
-                add_counter(rows, first + U(2 * places[U(j)] + 2), low, high)
-            term = fingerprint if sign > 0 else PRIME - fingerprint
-            rows[first + U(1)] = settle(rows[first + U(1)] + term)
-            if not rows[first + U(1)]:
-                _drop_if_zero(held, slot, seed)
+    """Add rows whose counter j is the table's counter `places[j]`."""
+    index, counters = pointer_to(held.index), pointer_to(held.counters)
+    heads, source, length = pointer_to(given.heads), pointer_to(given.counters), 2 * len(places)
+    for k in range(len(picked)):
+        if k + _AHEAD < len(picked):
+            prefetch(index, _home(held, heads[2 * picked[k + _AHEAD]], seed) >> U(1))
+        i = picked[k]
+        key, filled = heads[2 * i], heads[2 * i + 1]
+        for word in range(length):
+            filled |= source[i * length + word]
+        if not filled:
+            continue
+        slot = _slot(held, key, _home(held, key, seed))
+        if not (index[slot] or _open(held, key, slot)):
+            progress[REACHED] = k
+            return
+        first = (index[slot] - 1) * held.counters.shape[1]
+        for j in range(len(places)):
+            low, high = source[i * length + 2 * j], source[i * length + 2 * j + 1]
+            low, high = (low, high) if sign > 0 else negated(low, high)
+            add_counter(counters, 2 * (first + places[U(j)]), low, high)
+        term = heads[2 * i + 1] if sign > 0 else PRIME - heads[2 * i + 1]
+        _add_to_fingerprint(held, slot, term, seed)
     progress[REACHED] = len(picked)
 
 
 @bare_kernel
-def fold_rows(
-    state: State, recipe: Recipe, given: Words, places: Ints, sign: int, times: Ints
-) -> None:
-    """Add rows to their buckets. `places` and `times` are as in `add_state`."""
-    counters, checks, source = (
-        pointer_to(state.counters),
-        pointer_to(state.checks),
-        pointer_to(given),
-    )
-    span, length, guard = U(2 * state.counters.shape[1]), 2 * given.shape[1], state.guard[0]
+def evict(held: Held, seed: U, greatest: U, out: RowSums, moved: Ints) -> None:
+    """Move the rows whose hashes are above `greatest` to `out`, and index the others anew."""
+    index, heads, count, row = pointer_to(held.index), pointer_to(held.heads), held.count[0], 0
+    for slot in range(len(held.index)):
+        index[slot] = 0
+    while row < count:
+        hashed = hash_key(heads[2 * row], seed)
+        if hashed > greatest:
+            _copy_row(held.heads, held.counters, row, out.heads, out.counters, moved[0])
+            moved[0], count = moved[0] + 1, count - 1
+            _copy_row(held.heads, held.counters, count, held.heads, held.counters, row)
+            continue
+        slot = np.int64(below(hashed, U(len(held.index))))
+        while index[slot]:
+            slot = slot + 1 if slot + 1 < len(held.index) else 0
+        row += 1
+        index[slot] = row
+    held.count[0] = count
+
+
+@bare_kernel
+def fold_rows(state: State, recipe: Recipe, given: RowSums, sign: int, times: Ints) -> None:
+    """Add rows to their buckets. `times` is as in `add_state`."""
+    counters, checks = pointer_to(state.counters), pointer_to(state.checks)
+    heads, source = pointer_to(given.heads), pointer_to(given.counters)
+    span, guard = 2 * state.counters.shape[1], state.guard[0]
     times[0] += sign
-    for at in range(0, len(given) * length, length):
-        key, hashed = source[at], hash_key(source[at], recipe.seed)
-        fingerprint = source[at + 1] if sign > 0 else PRIME - source[at + 1]
+    for i in range(len(given.heads)):
+        key, hashed = heads[2 * i], hash_key(heads[2 * i], recipe.seed)
+        fingerprint = heads[2 * i + 1] if sign > 0 else PRIME - heads[2 * i + 1]
         words = check_words(fingerprint, key, hashed)
         for bucket in buckets_of(hashed, recipe.lookup[tier_index(hashed)]):
-            for j in range(len(places)):
-                low, high = source[at + 2 * j + 2], source[at + 2 * j + 3]
+            for at in range(0, span, 2):
+                low, high = source[i * span + at], source[i * span + at + 1]
                 low, high = (low, high) if sign > 0 else negated(low, high)
-                add_counter(counters, bucket * span + U(2 * places[U(j)]), low, high)
+                add_counter(counters, bucket * U(span) + U(at), low, high)
             checks[U(2) * bucket] = settle(checks[U(2) * bucket] + words[0])
             checks[U(2) * bucket + U(1)] = settle(checks[U(2) * bucket + U(1)] + words[1])
             guard = settle(guard + multiply(fingerprint, guard_factor(bucket)))
@@ -233,43 +279,38 @@ def fold_rows(
 
 
 @bare_kernel
-def as_rows(recipe: Recipe, values: Floats, weights: Floats, out: Words, progress: Ints) -> None:
+def as_sums(recipe: Recipe, values: Floats, weights: Floats, out: RowSums, progress: Ints) -> None:
     """Fill in the fingerprints and counters of weighted values, whose last column is the count.
 
     It stops at the first bad row. `progress` has that, and the first with a tiny value.
     """
-    rows, span = pointer_to(out), 2 * out.shape[1]
     for i in range(len(values)):
         fingerprint, weight = U(0), weights[i]
         for j in range(values.shape[1]):
             scaled = values[i, j] * recipe.scales[j]
-            if not (
-                abs(scaled) < LIMIT and max(abs(scaled), abs(np.rint(scaled))) * weight < LIMIT
-            ):
+            if not max(abs(scaled), abs(np.rint(scaled))) * max(weight, 1.0) < LIMIT:
                 progress[FIRST_BAD] = i
                 return
             whole = to_counter(np.rint(scaled))
             low, high = whole if weight == 1 else weighted_counter(scaled, weight)
             if not (low | high) and values[i, j] != 0 and weight != 0 and progress[FIRST_TINY] < 0:
                 progress[FIRST_TINY] = i
-            rows[i * span + 2 * j + 2], rows[i * span + 2 * j + 3] = low, high
-            fingerprint = reduce(
-                fingerprint + multiply(counter_residue(low, high), recipe.constants[j])
-            )
-        rows[i * span + 1] = fingerprint
+            out.counters[i, j, 0], out.counters[i, j, 1] = low, high
+            term = multiply(counter_residue(low, high), recipe.constants[j])
+            fingerprint = settle(fingerprint + term)
+        out.heads[i, 1] = fingerprint
 
 
 @bare_kernel
-def as_values(recipe: Recipe, given: Words, out: Floats) -> bool:
+def as_values(recipe: Recipe, given: RowSums, out: Floats) -> bool:
     """Fill in the rows' values, and say whether all agree with their fingerprints."""
     agree = True
-    for i in range(len(given)):
+    for i in range(len(out)):
         fingerprint = U(0)
         for j in range(out.shape[1]):
-            low, high = given[i, j + 1, 0], given[i, j + 1, 1]
+            low, high = given.counters[i, j, 0], given.counters[i, j, 1]
             out[i, j] = to_float(low, high) / recipe.scales[j]
-            fingerprint = reduce(
-                fingerprint + multiply(counter_residue(low, high), recipe.constants[j])
-            )
-        agree &= fingerprint == given[i, 0, 1]
+            term = multiply(counter_residue(low, high), recipe.constants[j])
+            fingerprint = settle(fingerprint + term)
+        agree &= fingerprint == given.heads[i, 1]
     return agree

@@ -73,7 +73,8 @@ class Product(Sums):
     def empty(self, columns: tuple[str, ...]) -> Self:
         return type(self)(columns, self.key_hash, self._projection)
 
-    def _layout(self) -> Layout:
+    @property
+    def layout(self) -> Layout:
         return [((self.projection.height, len(self.columns)), np.float64)]
 
     def unpack(self, contents: fileformat.Contents) -> None:
@@ -87,7 +88,7 @@ class Product(Sums):
         return product
 
     def add(self, other: Self, sign: int, undo: Undo) -> Self:
-        (total,) = zeros(self._layout())
+        (total,) = zeros(self.layout)
         total[...] = self.arrays[0]
         total[:, self.places_of(other)] += sign * other.arrays[0]
         if not all_within(total.ravel(), _STATE_LIMIT):
@@ -158,7 +159,7 @@ class Product(Sums):
         threads = max(1, min(threads, count, count * width * work // _WORK_PER_THREAD))
 
         def share(thread: int) -> Floats:
-            (total,), stop = zeros(self._layout()), count * (thread + 1) // threads
+            (total,), stop = zeros(self.layout), count * (thread + 1) // threads
             for start in range(count * thread // threads, stop, step):
                 add(total, slice(start, min(start + step, stop)))
             return total

@@ -83,7 +83,8 @@ class Buckets(Sums):
     def empty(self, columns: tuple[str, ...]) -> Self:
         return type(self)(self.plan, columns, self._resolution_for(columns))
 
-    def _layout(self) -> Layout:
+    @property
+    def layout(self) -> Layout:
         size = self.plan.tiers.size_above(self.cut)
         return [(shape, np.uint64) for shape in [(size, len(self.columns) + 1, 2), (size, 2), (1,)]]
 
@@ -177,7 +178,7 @@ class Buckets(Sums):
         threads = max(1, work.threads * len(items) // max(work.items, 1))
         ranges, states = hash_ranges(self.plan.tiers, threads, self.cut), [self.state]
         while len(states) < threads // len(ranges):
-            states.append(State(*zeros(self._layout())))
+            states.append(State(*zeros(self.layout)))
         apply_all(work, states, ranges, items, undo)
 
     def _warn_of_tiny(self, values: Floats, columns: Ints, weights: Any) -> None:

@@ -16,7 +16,7 @@ import numpy as np
 from streamsketch.data.arrays import is_sparse, whole_number
 from streamsketch.errors import SketchValueError
 from streamsketch.kernels import held as kernels
-from streamsketch.kernels.held import Held
+from streamsketch.kernels.held import Held, RowSums
 from streamsketch.kernels.lanes import hash_keys
 from streamsketch.kernels.scatter import FIRST_BAD, FIRST_TINY, REACHED
 from streamsketch.kernels.scatter_rows import content_keys
@@ -25,14 +25,14 @@ from streamsketch.kernels.types import Ints, Words
 from streamsketch.sketches import fileformat
 from streamsketch.sketches.linear.buckets import Buckets, Plan, frozen, stored
 from streamsketch.sketches.linear.extraction.peeling import HeldRows, Peeled, peel
-from streamsketch.sketches.linear.sums import Arrays, Entries, Rows, size_of
+from streamsketch.sketches.linear.sums import Arrays, Entries, Rows, size_of, zeros
 from streamsketch.sketches.linear.threads import Work, add_whole, undoably
 from streamsketch.sketches.table import Undo
 
 MAX_EXACT_ROWS = 2**28
 _ALL = 2**64  # hashes
 _CUT_BITS = 4  # significant ones, so that a table that has overflowed stays over 8/9 full
-_LEAST_ROOM, _GROWTH = 1024, 8
+_LEAST_ROOM, _GROWTH = 4096, 32
 _VALUES_AT_ONCE = 1 << 16
 
 # Adds the picked items to a table with a sign, and notes its progress. See `kernels/held.py`.
@@ -66,8 +66,8 @@ class Exact(Buckets):
         return self._table_for(0)
 
     @property
-    def rows(self) -> Words:
-        return self.held.rows[: self.held.count[0]]
+    def count(self) -> int:
+        return int(self.held.count[0])
 
     @property
     def nbytes(self) -> int:
@@ -76,7 +76,7 @@ class Exact(Buckets):
 
     @property
     def is_empty(self) -> bool:
-        return not len(self.rows) and super().is_empty
+        return not self.count and super().is_empty
 
     def _capacity(self, cut: int) -> int:
         rows, tiers = self.plan.exact_rows, self.plan.tiers
@@ -86,12 +86,12 @@ class Exact(Buckets):
         room = min(self._capacity(self.cut), max(_GROWTH * rows, _LEAST_ROOM))
         return Held.empty(room, len(self.columns) + 1)
 
-    def _hashes(self, rows: Words) -> Words:
-        hashes = np.empty(len(rows), np.uint64)
-        hash_keys(rows[:, 0, 0].copy(), self.recipe.seed, hashes)
+    def _hashes(self, rows: RowSums) -> Words:
+        hashes = np.empty(len(rows.heads), np.uint64)
+        hash_keys(rows.heads[:, 0].copy(), self.recipe.seed, hashes)
         return hashes
 
-    def _fitting_cut(self, hashes: Words, cut: int) -> int:
+    def fitting_cut(self, hashes: Words, cut: int) -> int:
         """The greatest cut, from this one down, below which the rows with these hashes fit."""
         while np.count_nonzero(hashes <= cut - 1) > self._capacity(cut):
             cut = _below(cut)
@@ -104,47 +104,66 @@ class Exact(Buckets):
 
     def is_nearly_full(self, more: int) -> bool:
         """Whether it has every row, and so many `more` might end that."""
-        return self.cut == _ALL and len(self.rows) + more > self.plan.exact_rows
+        return self.cut == _ALL and self.count + more > self.plan.exact_rows
 
     # Making new sums.
 
-    def of(self, rows: Words, cut: int, *parts: tuple[Buckets, int]) -> Self:
-        """Let empty sums take distinct rows, and the buckets of others with their signs."""
-        hashes = self._hashes(rows)
-        self.cut = self._fitting_cut(hashes, cut)
-        for other, sign in parts:
-            add_whole(self.state, other.state, self.counters_of(other), sign, [])
-        stays = hashes <= self.cut - 1
-        _fold(self, rows[~stays], self.counters_of(self), [])
-        self.held = self._table_for(int(stays.sum()))
-        _put_all(self, self.held, rows, self.counters_of(self), np.flatnonzero(stays), 1)
-        return self
+    def hold(self, rows: RowSums) -> None:
+        """Take a new table with these distinct rows, which fit."""
+        count = len(rows.heads)
+        self.held = held = self._table_for(count)
+        held.heads[:count], held.counters[:count], held.count[0] = *rows, count
+        kernels.evict(held, self.recipe.seed, np.uint64(_ALL - 1), rows, np.zeros(1, np.int64))
+
+    def _with_cut(self, cut: int, own_buckets: bool) -> Self:
+        """Sums that share this table. If they need no more buckets, they may share those too."""
+        (sums := copy.copy(self)).cut = cut
+        if own_buckets or self.plan.tiers.above(cut) > self.plan.tiers.above(self.cut):
+            sums.arrays = zeros(sums.layout)
+            for mine, theirs in zip(self.arrays, sums.arrays, strict=True):
+                theirs[: len(mine)] = mine
+        return sums
 
     def copy(self) -> Self:
-        sums, (rows, index, count) = copy.copy(self), self.held
-        sums.held = Held(np.empty_like(rows), index.copy(), count.copy())
-        sums.rows[...] = self.rows
-        vars(sums).pop("arrays", None)
-        for mine, theirs in zip(self.arrays, sums.arrays, strict=True):
-            theirs[...] = mine
+        (sums := self._with_cut(self.cut, own_buckets=True)).hold(self.held.rows)
         return sums
 
     def folded(self) -> Buckets:
         plain = Buckets(self.plan._replace(exact_rows=0), self.columns, self.resolution)
         add_whole(plain.state, self.state, self.counters_of(self), 1, [])
-        _fold(plain, self.rows, self.counters_of(self), [])
+        _fold(plain, self.held.rows, [])
         return plain
 
     def add(self, other: Buckets, sign: int, undo: Undo) -> Buckets:
+        """The rows of both are netted first, so only those that remain count against the room."""
         if not isinstance(other, Exact):
             return self.folded().add(other, sign, [])
-        both = Held.empty(len(self.rows) + len(other.rows) + 1, len(self.columns) + 1)
-        for sums, times in (self, 1), (other, sign):
-            rows = sums.rows
-            _put_all(self, both, rows, self.counters_of(sums), np.arange(len(rows)), times)
         plan = min(self.plan, other.plan, key=lambda each: each.exact_rows)
-        rows, cut = both.rows[: both.count[0]], min(self.cut, other.cut)
-        return Exact(plan, self.columns, self.resolution).of(rows, cut, (self, 1), (other, sign))
+        total, terms = Exact(plan, self.columns, self.resolution), [(self, 1), (other, sign)]
+        both = Held.empty(self.count + other.count + 1, len(self.columns) + 1)
+        for sums, times in terms:
+            put = self._putting(sums.held.rows, self.counters_of(sums))
+            put(both, np.arange(sums.count), times, _no_progress())
+        total.cut = total.fitting_cut(self._hashes(both.rows), min(self.cut, other.cut))
+        for sums, times in terms:
+            add_whole(total.state, sums.state, self.counters_of(sums), times, [])
+        _fold(total, self._evicted(both, total.cut, []), [])
+        total.hold(both.rows)
+        return total
+
+    def _putting(self, rows: RowSums, places: Ints) -> Put:
+        seed = self.recipe.seed
+        return lambda held, *rest: kernels.put_rows(held, seed, rows, places, *rest)
+
+    def _evicted(self, held: Held, cut: int, undo: Undo) -> RowSums:
+        """Take the rows that are not below a cut out of a table."""
+        greatest, moved = np.uint64(cut - 1), np.zeros(1, np.int64)
+        count = np.count_nonzero(self._hashes(held.rows) > greatest)
+        leaving, back = RowSums.empty(int(count), len(self.columns) + 1), _no_progress()
+        put = self._putting(leaving, self.counters_of(self))
+        undo.append(lambda: None if back[REACHED] else put(held, np.arange(moved[0]), 1, back))
+        kernels.evict(held, self.recipe.seed, greatest, leaving, moved)
+        return leaving
 
     # Adding in place.
 
@@ -164,13 +183,12 @@ class Exact(Buckets):
         def put(held: Held, picked: Ints, sign: int, progress: Ints) -> None:
             values, some = np.full((len(picked), width), float(counted != 0)), block[picked]
             values[:, :-1] = some.toarray() if is_sparse(some) else some
-            new, flaws = np.empty((len(picked), width + 1, 2), np.uint64), _no_progress()
-            new[:, 0, 0], copies = keys[picked], np.ones(len(picked))
-            kernels.as_rows(
-                recipe, values, copies if weights is None else weights[picked], new, flaws
-            )
+            new, flaws = RowSums.empty(len(picked), width), _no_progress()
+            new.heads[:, 0] = keys[picked]
+            copies = np.ones(len(picked)) if weights is None else weights[picked]
+            kernels.as_sums(recipe, values, copies, new, flaws)
             good = len(picked) if flaws[FIRST_BAD] < 0 else flaws[FIRST_BAD]
-            kernels.put_rows(held, recipe.seed, new, places, np.arange(good), sign, progress)
+            self._putting(new, places)(held, np.arange(good), sign, progress)
             for flaw in FIRST_BAD, FIRST_TINY:
                 if 0 <= flaws[flaw] <= progress[REACHED]:
                     progress[flaw] = picked[flaws[flaw]]
@@ -186,39 +204,29 @@ class Exact(Buckets):
 
     def with_room(self, undo: Undo) -> "Exact":
         """The sums to go on with when the table is full: a larger table, or a lower cut."""
-        rows, cut, tiers = self.rows, self.cut, self.plan.tiers
-        if len(rows) == self._capacity(cut):
-            hashes = self._hashes(rows)
-            cut = self._fitting_cut(hashes, _below(cut))
-        if cut == self.cut or tiers.above(cut) > tiers.above(self.cut):
-            return self.empty(self.columns).of(rows, cut, (self, 1))
-        leaving, places = rows[hashes >= cut], self.counters_of(self)
-
-        def put(held: Held, picked: Ints, sign: int, progress: Ints) -> None:
-            kernels.put_rows(held, self.recipe.seed, leaving, places, picked, sign, progress)
-
-        _put_undoably(put, self.held, np.arange(len(leaving)), -1, undo)
-        _fold(self, leaving, places, undo)
-        (sums := copy.copy(self)).cut = cut
-        return sums
+        if self.count < self._capacity(self.cut):
+            return self.copy()
+        cut = self.fitting_cut(self._hashes(self.held.rows), _below(self.cut))
+        sums = self._with_cut(cut, own_buckets=False)
+        _fold(sums, self._evicted(self.held, cut, undo), undo)
+        return sums.copy() if len(self.held.heads) > self._capacity(cut) else sums
 
     # Reading.
 
-    def _in_order(self) -> Words:
+    def _in_order(self) -> RowSums:
         """By hash, which the order of the updates does not change."""
-        return self.rows[np.argsort(self._hashes(self.rows))]
+        return self.held.rows.at(np.argsort(self._hashes(self.held.rows)))
 
     def peel(self) -> Peeled:
         rows, plan = self._in_order(), self.plan
-        values = np.empty((len(rows), len(self.columns) + 1))
-        held = HeldRows(
-            self.cut, values, rows[:, 0, 0], not kernels.as_values(self.recipe, rows, values)
-        )
+        values = np.empty((self.count, len(self.columns) + 1))
+        have_wrapped = not kernels.as_values(self.recipe, rows, values)
+        held = HeldRows(self.cut, values, rows.heads[:, 0], have_wrapped)
         return peel(self.state, self.recipe, plan.tiers, self.columns, plan.max_rows, held)
 
     def contents(self) -> tuple[dict[str, Any], Arrays]:
-        held = {"cut": f"{self.cut:x}", "rows": len(self.rows)}
-        arrays = tuple(array for array in (*self.arrays, self._in_order()) if array.size)
+        held = {"cut": f"{self.cut:x}", "rows": self.count}
+        arrays = tuple(array for array in (*self.arrays, *self._in_order()) if array.size)
         return {"options": self.options(), "held": held}, arrays
 
     def saved_bytes(self, description: dict[str, Any]) -> int:
@@ -226,19 +234,17 @@ class Exact(Buckets):
         if self.cut % (1 << max(self.cut.bit_length() - _CUT_BITS, 0)):
             raise ValueError("the cut has too many bits")
         rows = whole_number(description["held"]["rows"], "rows", 0, self._capacity(self.cut))
-        return size_of(self._layout()) + rows * 16 * (len(self.columns) + 2)
+        return size_of(self.layout) + rows * 16 * (len(self.columns) + 2)
 
     def unpack(self, contents: fileformat.Contents) -> None:
-        count = contents.description["held"]["rows"]
-        rows = np.empty((count, len(self.columns) + 2, 2), np.uint64)
-        contents.unpack_into([array for array in (*self.arrays, rows) if array.size])
-        self._check_words(*self.arrays[1:], rows[:, 0, 1])
-        hashes, filled = self._hashes(rows), rows[:, 1:].any(axis=(1, 2)) | (rows[:, 0, 1] != 0)
-        if not (
-            (hashes[1:] > hashes[:-1]).all() and (hashes <= self.cut - 1).all() and filled.all()
-        ):
+        rows = RowSums.empty(contents.description["held"]["rows"], len(self.columns) + 1)
+        contents.unpack_into([array for array in (*self.arrays, *rows) if array.size])
+        self._check_words(*self.arrays[1:], rows.heads[:, 1])
+        hashes, filled = self._hashes(rows), rows.counters.any(axis=(1, 2)) | (rows.heads[:, 1] > 0)
+        is_in_order = (hashes[1:] > hashes[:-1]).all() and (hashes <= self.cut - 1).all()
+        if not (is_in_order and filled.all()):
             raise fileformat.damaged("its exact rows are out of order, above the cut or all zero")
-        self.of(rows, self.cut)
+        self.hold(rows)
 
 
 def _below(cut: int) -> int:
@@ -290,11 +296,5 @@ def _put_undoably(put: Put, held: Held, picked: Ints, sign: int, undo: Undo) -> 
     return progress
 
 
-def _put_all(sums: Buckets, held: Held, rows: Words, places: Ints, picked: Ints, sign: int) -> None:
-    kernels.put_rows(held, sums.recipe.seed, rows, places, picked, sign, _no_progress())
-
-
-def _fold(buckets: Buckets, rows: Words, places: Ints, undo: Undo) -> None:
-    undoably(
-        functools.partial(kernels.fold_rows, buckets.state, buckets.recipe, rows, places), 1, undo
-    )
+def _fold(buckets: Buckets, rows: RowSums, undo: Undo) -> None:
+    undoably(functools.partial(kernels.fold_rows, buckets.state, buckets.recipe, rows), 1, undo)

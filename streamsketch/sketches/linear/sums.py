@@ -65,19 +65,20 @@ class Sums(ABC):
     def add(self, other: Any, sign: int, undo: Undo) -> "Sums":
         """Add `sign` times other sums, whose columns are among these."""
 
+    @property
     @abstractmethod
-    def _layout(self) -> Layout:
+    def layout(self) -> Layout:
         """The shape and type of each array."""
 
     @functools.cached_property
     def arrays(self) -> Arrays:
         """For a caller that holds the table's lock. They are allocated on first use."""
         check_state(self.nbytes)
-        return zeros(self._layout())
+        return zeros(self.layout)
 
     @property
     def nbytes(self) -> int:
-        return size_of(self._layout())
+        return size_of(self.layout)
 
     @property
     def is_empty(self) -> bool:

@@ -3,16 +3,23 @@
 import os
 from collections.abc import Callable, Mapping, Sized
 from dataclasses import replace
+from functools import partial
 from typing import TYPE_CHECKING, Any, cast
 
 from streamsketch.api import jobs
 from streamsketch.api.checkpoint import Checkpoint
 from streamsketch.data.arrays import whole_number
 from streamsketch.data.choosing import Request
+from streamsketch.data.events import EventScan, checked_fields
+from streamsketch.data.keys import rule_of
 from streamsketch.data.names import Columns
 from streamsketch.data.opening import open_for, open_rows, open_source
+from streamsketch.data.scan import Scan
 from streamsketch.data.schema import Schema
+from streamsketch.data.source import Source
 from streamsketch.errors import SketchTypeError, SketchValueError
+from streamsketch.parallel.sharing import count_pieces
+from streamsketch.sketches.linear import events
 from streamsketch.sketches.linear.buckets import RESOLUTION
 from streamsketch.sketches.linear.filling import planned
 from streamsketch.sketches.linear.regression import RegressionSketch, with_settings
@@ -39,6 +46,7 @@ def sketch(
     categorical: Columns = (),
     numeric: Columns = (),
     exclude: Columns = (),
+    update_fields: Any = None,
     like: "Like | None" = None,
     memory: int | None = None,
     executor: Any = None,
@@ -64,6 +72,9 @@ def sketch(
         weights: a column, or an array for data in memory. A weight of k is k copies. An integer
             is a column's index, but with `like` it is every row's weight, as for `insert`.
         dropna, categorical, numeric, exclude: as for `fit`.
+        update_fields: makes the source a table of events, and names its columns for the row, the
+            column and the amount of each. Unless `columns` lists them, the sketch's columns are
+            those that the events name, up to 1,000, and later events may bring more.
         like: a sketch whose columns and settings are copied, so that the two merge. If it is a
             `RowSketch`, so is the result.
         memory: the most bytes that the sketch may take, in place of `buckets`.
@@ -71,11 +82,17 @@ def sketch(
             shared out. A Dask collection is always sketched where it lies.
         checkpoint: a file in which the progress through files is saved every 30 seconds. The same
             call resumes from it, and removes it at the end.
-        settings: those of `RegressionSketch`, such as `buckets` and `seed`.
+        settings: those of `RegressionSketch`, such as `buckets`, `seed` and `exact_rows`. With
+            `memory`, that may be ``"auto"``, as is recommended.
 
     Raises:
         SketchError: if an argument or a row cannot be used.
     """
+    if update_fields is not None:
+        others = ids, weights, categorical, numeric, exclude
+        if dropna or any(map(_is_given, others)) or not isinstance(like, RegressionSketch | None):
+            cause = "events have just the three update_fields, and make a RegressionSketch"
+            raise SketchTypeError(f"{cause}, so leave out the options for rows")
     if like is not None and not isinstance(like, RegressionSketch):
         empty = _empty_rows(like)
         given = columns, ids, weights, memory, categorical, numeric, exclude
@@ -87,19 +104,25 @@ def sketch(
         make, recipe = maker(memory, settings), [memory, settings]
     elif settings or any(map(_is_given, (columns, memory, categorical, numeric, exclude))):
         raise SketchTypeError("like settles the columns and the settings, so leave those out")
-    opened = (
-        open_for(table_of(like).schema, source, "the source", ids)
-        if like
-        else open_source(source, ids=ids)
-    )
+    else:
+        recipe = [table_of(like).sums.options()]
+    if like is None or update_fields is not None:
+        usual = like and table_of(like).schema.options
+        opened = open_source(source, usual, ids if update_fields is None else update_fields)
+    else:
+        opened = open_for(table_of(like).schema, source, "the source", ids)
     with opened:
-        if like is None:
+        scan: Scan
+        if update_fields is not None:
+            scan, make = of_events(opened, update_fields, like, columns, memory, settings)
+            recipe = [*recipe, columns]
+        elif like is None:
             request = Request(None, columns, ids, weights, categorical, numeric, exclude, dropna)
             scan = request.choose(opened).scan
         else:
             scan, schema = planned(table_of(like), opened, ids, weights, dropna)
             schema = replace(schema, dropna=scan.schema.dropna)
-            make, recipe = maker_like(like, schema), [table_of(like).sums.options()]
+            make = maker_like(like, schema)
         saved = None if checkpoint is None else Checkpoint(checkpoint, scan, recipe)
         found = jobs.sketch_of(scan, make, executor, saved, memory)
     if saved:
@@ -140,6 +163,34 @@ def _is_given(option: Any) -> bool:
     return option is not None and (not isinstance(option, Sized) or len(option) > 0)
 
 
+def of_events(
+    source: Source,
+    fields: Any,
+    like: RegressionSketch | None,
+    columns: Any,
+    memory: int | None,
+    settings: Mapping[str, Any],
+) -> tuple[EventScan, jobs.Maker]:
+    """The scan of a table of events, and what makes an empty sketch with the columns it has met."""
+    if like is None:
+        make, ids = maker(memory, settings), checked_fields(fields)[:1]
+        schema = Schema({}, (), finds_columns=True) if columns is None else Schema.of_names(columns)
+        options = replace(source.options, categorical=(), numeric=())
+        schema = replace(schema, ids=ids, options=options, from_table=True)
+        scan = EventScan(source, fields, schema, rule_of(settings.get("key_hash", "xxh3"), True))
+    else:
+        make, scan = partial(empty_like, like), events.scan_for(table_of(like), source, fields)
+    if source.is_spread and not scan.original.terms:  # a sketch cannot be without columns
+        count_pieces(scan)
+
+    def with_columns(found: Schema) -> RegressionSketch:
+        if not (schema := scan.original.with_found(found.levels[scan.field])).terms:
+            raise scan.no_rows()
+        return make(schema)
+
+    return scan, with_columns
+
+
 def maker_like(like: RegressionSketch, schema: Schema) -> Callable[[Schema], RegressionSketch]:
     blank = empty_like(like, schema)
     return lambda found: empty_like(blank, schema.with_levels(found.levels))
@@ -154,7 +205,10 @@ def maker(memory: int | None, settings: Mapping[str, Any]) -> Callable[[Schema],
     steps = options.pop("resolution", RESOLUTION)
     if memory is not None and "buckets" in options:
         raise SketchValueError("memory chooses the buckets, so leave one of the two out")
-    with_settings(1, **options)  # a bad setting is refused before any reading
+    is_auto = memory is not None and options.get("exact_rows") == "auto"
+    with_settings(
+        1, **options | {"exact_rows": 1} if is_auto else options
+    )  # a bad setting is refused before any reading
 
     def make(schema: Schema) -> RegressionSketch:
         more = {"resolution": _by_term(steps, schema)}
@@ -163,7 +217,7 @@ def maker(memory: int | None, settings: Mapping[str, Any]) -> Callable[[Schema],
                 roomy = RegressionSketch.for_memory(reserved_columns(schema), memory, **options)
             except SketchValueError as error:
                 raise SketchValueError(error.cause, advice="{memory} is too small") from None
-            more["buckets"] = roomy.buckets
+            more |= {"buckets": roomy.buckets, "exact_rows": roomy.exact_rows}
         return empty_like(with_settings(schema.names, **options | more), schema)
 
     return make
@@ -187,7 +241,7 @@ def reserved_columns(schema: Schema) -> int:
     [2, 10]
     """
     sizes = [len(levels) for levels in schema.levels.values()]
-    if not sizes:
+    if not sizes or schema.finds_columns:
         return len(schema.terms)
     room = 1 << (max(sum(sizes), _LEAST_ROOM * len(sizes)) - 1).bit_length()
     return len(schema.terms) - sum(sizes) + room

@@ -16,11 +16,12 @@ _SETTLED_BY_LIKE = (
     "memory",
     "resolution",
     "expected_rows",
+    "exact_rows",
     "features",
     "target",
     "exclude",
 )
-_LINEAR_ONLY = "memory", "resolution", "expected_rows"
+_LINEAR_ONLY = "memory", "resolution", "expected_rows", "exact_rows", "update_fields"
 
 
 def parse(argv: Sequence[str]) -> argparse.Namespace:
@@ -34,6 +35,9 @@ def parse(argv: Sequence[str]) -> argparse.Namespace:
         _check_update(args)
     if args.command == "build":
         _check_focus(args)
+        for name in ("id", "weights", "exclude", "target") if args.update_fields else ():
+            if getattr(args, name):
+                fail(f"--update-fields does not go with --{name}")
     for name in _LINEAR_ONLY if getattr(args, "keep_rows", None) else ():
         if getattr(args, name) is not None:
             fail(f"--keep-rows does not go with --{name.replace('_', '-')}")

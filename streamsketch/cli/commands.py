@@ -27,6 +27,7 @@ _EXAMPLES = {
     ],
     "build": [
         "build jan.csv -o jan.sketch --features area,city --target price --memory 64MB",
+        "build events/ -o users.sketch --update-fields user,metric,amount --exact-rows 100000",
         "build feb.csv -o feb.sketch --like jan.sketch",
         "build orders.csv -o orders.sketch --id order --keep-rows 250000 --jobs 8",
         "build a.csv -o a.sketch --id order --keep-rows 250000 --focus --target y --quantile 0.9",
@@ -113,7 +114,15 @@ def make_parser() -> argparse.ArgumentParser:
     group.add_argument("--id", metavar="COL", help="the rows' keys, so that cells can be corrected")
     _weights(group)
     group.add_argument("--like", metavar="SKETCH", help="copy its columns and settings, to merge")
-    _settings(sub, "1.6 MB a column", is_stored=True).add_argument(
+    _update_fields(group, "the files are events, and these are their columns for")
+    group = _settings(sub, "1.6 MB a column", is_stored=True)
+    group.add_argument(
+        "--exact-rows",
+        type=lambda text: text if text == "auto" else values.whole(0, 2**28)(text),
+        metavar="N",
+        help="hold up to N rows exactly, and then a sample; auto fills --memory (recommended)",
+    )
+    group.add_argument(
         "--keep-rows",
         type=values.whole(1, 2**28),
         metavar="N",
@@ -145,6 +154,7 @@ def make_parser() -> argparse.ArgumentParser:
         "--drop", type=condition, action=_Step, default=[], metavar="CONDITION", help=meaning
     )
     sub.set_defaults(steps=[])
+    _update_fields(sub, "the columns of --updates for")
     meaning = "first give up the focus, so that ids are enough to delete and --drop works"
     sub.add_argument("--unfocus", action="store_true", help=meaning)
     sub.add_argument("--id", metavar="COL", help="the rows' keys (default: as in build)")
@@ -180,7 +190,7 @@ def make_parser() -> argparse.ArgumentParser:
         help="leave out rows that were deleted but never inserted",
     )
 
-    add = sub.add_argument_group("for a sketch built with --keep-rows").add_argument
+    add = sub.add_argument_group("rows and groups").add_argument
     meaning = "fit only the rows that meet it"
     add("--where", type=condition, action="append", metavar="CONDITION", help=meaning)
     add("--by", help="a fit for each value of these columns", **_NAMES)
@@ -208,6 +218,11 @@ def _output(parser: Any) -> None:
     parser.add_argument(
         "-o", "--output", required=True, type=values.output, metavar="SKETCH", help="where to save"
     )
+
+
+def _update_fields(parser: Any, lead: str) -> None:
+    meaning = f"{lead} the row, the column and the amount"
+    parser.add_argument("--update-fields", type=values.names, metavar="I,J,DELTA", help=meaning)
 
 
 def _force(parser: Any) -> None:

@@ -2,7 +2,7 @@
 
 import contextlib
 from argparse import Namespace
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from typing import Any
 
 import numpy as np
@@ -22,7 +22,7 @@ from streamsketch.sketches.rows.filling import scan_for
 from streamsketch.sketches.rows.removal import named_keys
 from streamsketch.sketches.rows.sketch import RowSketch
 from streamsketch.sketches.saving import empty_like, table_of
-from streamsketch.values.types import TEXT_TYPES, TIME_TYPES
+from streamsketch.values.types import TIME_TYPES
 
 
 def plan(files: Files, like: RowSketch | None, args: Namespace) -> tuple[RowSketch, Scan]:
@@ -82,7 +82,7 @@ def change(sketch: RowSketch, args: Namespace) -> RowSketch:
             if step == "delete":
                 _delete(sketch, files, inserted)
             elif step == "updates":
-                sketch.extend(files)
+                sketch.extend(files, update_fields=args.update_fields)
             elif files.columns:
                 with executor(args) as workers:
                     sketch = jobs.rows_of(scan_for(sketch, files), sketch, workers)
@@ -116,21 +116,24 @@ def _delete(sketch: RowSketch, files: Files, inserted: Words) -> None:
         )
 
 
-def _filters(sketch: RowSketch, conditions: Sequence[list[list[Term]]]) -> list[list[Term]]:
-    """One filter for the rows that meet all the conditions."""
+def filters(names: Sequence[str], texts: Collection[str], conditions: Any) -> list[list[Term]]:
+    """One filter for the rows that meet all the conditions. Some of the columns hold `texts`."""
     found: list[list[Term]] = [[]]
     for either in conditions:
         found = [[*before, *terms] for before in found for terms in either]
-    return [[_term(sketch, *term) for term in terms] for terms in found]
+
+    def term(column: str, sign: str, value: Any) -> Term:
+        """A bound that spells a number is one, even for a column that is held as text."""
+        if (column := spelled(names, column)) in texts and sign[0] in "<>":
+            with contextlib.suppress(ValueError):
+                value = float(value) if any(map(str.isdigit, value)) else value
+        return column, sign, value
+
+    return [[term(*each) for each in terms] for terms in found]
 
 
-def _term(sketch: RowSketch, column: str, sign: str, value: Any) -> Term:
-    """A bound that spells a number is one, even for a column that is held as text."""
-    column = spelled(sketch.columns, column)
-    if sign[0] in "<>" and table_of(sketch).store.types.get(column) in TEXT_TYPES:
-        with contextlib.suppress(ValueError):
-            value = float(value) if any(map(str.isdigit, value)) else value
-    return column, sign, value
+def _filters(sketch: RowSketch, conditions: Sequence[list[list[Term]]]) -> list[list[Term]]:
+    return filters(sketch.columns, table_of(sketch).store.texts, conditions)
 
 
 def solve_options(sketch: RowSketch, args: Namespace, chosen: dict[str, Any]) -> dict[str, Any]:

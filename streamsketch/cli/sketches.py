@@ -9,7 +9,7 @@ from typing import Any
 
 from streamsketch.api import jobs
 from streamsketch.api.checkpoint import Checkpoint
-from streamsketch.api.sketching import maker, maker_like
+from streamsketch.api.sketching import maker, maker_like, of_events
 from streamsketch.cli.facts import report
 from streamsketch.cli.sketch_files import (
     Stored,
@@ -32,7 +32,7 @@ from streamsketch.data.files import Files
 from streamsketch.data.scan import Scan
 from streamsketch.errors import SketchValueError, warn
 from streamsketch.sketches.linear import audit
-from streamsketch.sketches.linear.events import table_of_log
+from streamsketch.sketches.linear.events import change_of
 from streamsketch.sketches.linear.filling import planned
 from streamsketch.sketches.linear.regression import RegressionSketch
 from streamsketch.sketches.saving import table_of
@@ -66,6 +66,15 @@ def build(args: Namespace) -> None:
 def _plan(args: Namespace) -> tuple[Files, Scan, Callable[[Any, Any], Stored], Any]:
     """The files, their scan, the job of an executor and a checkpoint, and what it depends on."""
     like = read_sketch(args.like) if args.like else None
+    scan: Scan
+    if args.update_fields:
+        if not isinstance(like, RegressionSketch | None):
+            raise SketchValueError(f"{args.like} keeps rows, so events cannot make its like")
+        files = open_files(args.files, args, like and table_of(like).schema.options)
+        given = args.features, args.memory, settings(args)
+        scan, make = of_events(files, args.update_fields, like, *given)
+        recipe = [*given, like and table_of(like).sums.options()]
+        return files, scan, partial(jobs.sketch_of, scan, make, memory=args.memory), recipe
     if isinstance(like, RegressionSketch):
         files, scan, make = _reading_like(like, args.files, 1, args)
         return files, scan, partial(jobs.sketch_of, scan, make), table_of(like).sums.options()
@@ -120,7 +129,7 @@ def update(args: Namespace) -> None:
     if args.updates:
         log = open_files(args.updates, args, table_of(stored).schema.options)
         with reading(log):
-            parts.append((table_of_log(table_of(stored), log), 1))
+            parts.append((change_of(table_of(stored), log, args.update_fields), 1))
     del stored
     for files, scan, make, sign in readings:
         with executor(args) as workers, reading(files):
@@ -129,8 +138,8 @@ def update(args: Namespace) -> None:
     with locked(args.sketch):
         sketch = _read_again(args.sketch, RegressionSketch)
         before = _damage(sketch)
-        while parts:
-            table_of(sketch).merge(*parts.pop(), grows=True)
+        for part in sorted(parts, key=lambda part: part[1]):  # deletions first, which make room
+            table_of(sketch).merge(*part, grows=True)
         _check(sketch, None if args.force else before)
         commit(sketch, args.sketch)
     report(sketch, args.sketch, args, skipped=skipped)

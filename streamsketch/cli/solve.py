@@ -38,7 +38,12 @@ def solve(args: Namespace) -> None:
     elif given := _beyond_linear(args):
         raise needs_rows(args.sketch, f"--{given[0].replace('_', '-')}")
     else:
-        chosen["strict"] = args.strict
+        chosen |= {"strict": args.strict, "formula": args.formula}
+        chosen["by"] = args.by and [spelled(names, name) for name in args.by]
+        if args.where:
+            from streamsketch.cli.rows import filters
+
+            chosen["where"] = filters(names, table_of(sketch).schema.levels, args.where)
     # What is left out is the default of `solve`, which a focus sets.
     chosen |= {"loss": args.losses} if args.loss or args.quantile else {}
     chosen |= {} if args.intercept else {"intercept": False}

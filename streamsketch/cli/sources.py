@@ -102,5 +102,8 @@ def _connect(address: str) -> Any:
 
 
 def settings(args: Namespace) -> dict[str, Any]:
-    given = {name: getattr(args, name) for name in ("seed", "resolution", "expected_rows")}
+    given = {
+        name: getattr(args, name, None)
+        for name in ("seed", "resolution", "expected_rows", "exact_rows")
+    }
     return {name: value for name, value in given.items() if value is not None}

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from streamsketch.data.block import Block, Codes
+from streamsketch.data.keys import plain_keys
 from streamsketch.data.schema import Schema
 from streamsketch.errors import Place, SketchError, SketchTypeError, SketchValueError
 from streamsketch.kernels.types import Floats
@@ -123,8 +124,24 @@ class Cells:
             names = [name and levels.as_written(name) for name in names]
         return Codes.of(names if schema.as_written else levels.named(names, known), codes)
 
+    def _keys(self, schema: Schema, rule: int) -> Any:
+        (name,), odd = schema.ids, None
+        if self.styles is not None:
+            odd = (
+                *cells.MISSING,
+                *cells.BOOLEANS,
+                *self.styles[name].missing,
+                *schema.options.missing,
+            )
+        return plain_keys(self.columns[name], rule, odd)
+
     def _ids(self, schema: Schema) -> Any:
         """An array of integers, or of objects with None for a missing id."""
+        if (
+            schema.key_rule is not None
+            and (found := self._keys(schema, schema.key_rule)) is not None
+        ):
+            return found
         parts = []
         for name in schema.ids:
             with self._column(name, schema) as column:

@@ -68,6 +68,8 @@ class Schema:
         as_written: whether levels keep the spellings of their cells, for the reader to match.
         ids_as_written: whether ids are only to be shown again, and so keep their cells' text.
         first_release: whether it was stored by 0.1.0, which read pandas' periods as their counts.
+        finds_columns: whether the columns were found in events, so that new ones are welcome.
+        key_rule: if it is set, text ids may come as their keys by it; see `keys.rule_of`.
     """
 
     kinds: Mapping[str, Kind]
@@ -83,6 +85,8 @@ class Schema:
     as_written: bool = False
     ids_as_written: bool = False
     first_release: bool = False
+    finds_columns: bool = False
+    key_rule: int | None = None
 
     @classmethod
     def of_kinds(cls, kinds: Mapping[str, Kind], **rest: Any) -> "Schema":
@@ -201,6 +205,17 @@ class Schema:
         wider = self.with_levels(levels)
         return wider.with_names(list(dict.fromkeys([*wider.names, *names])))
 
+    def with_found(self, names: Iterable[str]) -> "Schema":
+        """Add columns that events have named. They are sorted, so their order leaves no trace."""
+        if not (new := {*map(str, names)} - {*self.names}):
+            return self
+        if len(self.names) + len(new) > MAX_LEVELS:
+            cause = f"the events name more than {MAX_LEVELS:,} columns"
+            raise SketchValueError(
+                cause, advice="{update_fields} are the row, the column and the amount"
+            )
+        return self.with_names(column_names(sorted({*self.names, *new})))
+
     def as_found_in(self, has: Any) -> "Schema":
         """The same names, as they are to be read from a source that `has` some columns.
 
@@ -253,6 +268,7 @@ class Schema:
             options=self.options.joined(other.options),
             dropna=self.dropna or other.dropna,
             first_release=self.first_release or other.first_release,
+            finds_columns=self.finds_columns or other.finds_columns,
         )
 
     # As JSON data, which docs/formats/linear.md describes.
@@ -300,7 +316,7 @@ class Schema:
         return schema
 
 
-_FLAGS = ("partly_weighted", "dropna", "from_table", "positional", "first_release")
+_FLAGS = ("partly_weighted", "dropna", "from_table", "positional", "first_release", "finds_columns")
 
 
 def _one_level(column: str, name: str, other: str) -> str:

@@ -45,6 +45,8 @@ class Rules(NamedTuple):
     checked: Callable[[Any, Any, Any], tuple[int, int, float]]  # makes its parts plain, or raises
     key_of: Callable[[Any], int]  # turns any key into a signed 64-bit integer, or raises
     indices: dict[Any, int]  # from columns to their positions
+    rule: int  # by which `key_of` takes text; see `text_keys.py`
+    text: type = str
 
 
 @inline
@@ -61,6 +63,8 @@ def _drain(
     checked: int,
     key_of: int,
     indices: int,
+    rule: int,
+    text: int,
     refused: int,
     ranges: Any,
     keys: Any,
@@ -70,6 +74,7 @@ def _drain(
     room: int,
 ) -> None:
     column_type = delta_type = 0
+    flags = to_int(rule)
     while count[0] < room:
         item = next_item(iterator)
         if not item:
@@ -86,7 +91,7 @@ def _drain(
                 converted = call_with(checked, update)
                 i, j, value = _parts(converted) if converted else (0, 0, 0)
         if i:
-            key = read_key(i, key_of)
+            key = read_key(i, key_of, text, flags)
             index = 0 if key == -1 and raised() else look_up(indices, j)
             if index:
                 column, delta = to_int(index), to_float(value)

@@ -1,8 +1,8 @@
 """The rows that a linear sketch holds exactly, in a hash table, as the sums that a bucket has.
 
 A row has a *head* of two words, its key and its fingerprint, and a counter for each column and for
-the count. The fingerprint is summed apart, modulo the prime. So it shows a counter that has wrapped,
-and a row that goes to its buckets leaves just what its updates would have.
+the count. The fingerprint is summed apart, modulo the prime. So it shows a counter that has
+wrapped, and a row that goes to its buckets leaves just what its updates would have.
 
 The kernels that add take the items that are `picked`, in that order, and note in `progress` how
 many they have `REACHED`. They stop short at a new row for which there is no room. The same items in
@@ -39,7 +39,7 @@ from streamsketch.kernels.scatter import (
 from streamsketch.kernels.types import Floats, Ints, Words
 
 U = np.uint64
-# An item's slot is asked for twice so many items ahead, and its row so many. A ring has their slots.
+# An item's slot is asked for twice so many items ahead, and its row so many.
 _AHEAD, _RING = 16, 64
 
 
@@ -56,12 +56,12 @@ class RowSums(NamedTuple):
 
 
 class Held(NamedTuple):
-    """The first `count[0]` rows are in use. `index` has their numbers plus one, by linear probing."""
+    """The first `used[0]` rows count. `index` has their numbers plus one, by linear probing."""
 
     heads: Words
     counters: Words
     index: Any
-    count: Ints
+    used: Ints
 
     @classmethod
     def empty(cls, room: int, width: int) -> "Held":
@@ -69,7 +69,7 @@ class Held(NamedTuple):
 
     @property
     def rows(self) -> RowSums:
-        return RowSums(self.heads, self.counters).at(slice(self.count[0]))
+        return RowSums(self.heads, self.counters).at(slice(self.used[0]))
 
 
 @inline
@@ -90,13 +90,13 @@ def _slot(held: Held, key: U, home: U) -> U:
 def _open(held: Held, key: U, slot: U) -> bool:
     """Give an empty slot a row of zeros, if there is room."""
     heads, counters = pointer_to(held.heads), pointer_to(held.counters)
-    row, span = pointer_to(held.count)[0], 2 * held.counters.shape[1]
+    row, span = pointer_to(held.used)[0], 2 * held.counters.shape[1]
     if row == len(held.heads):
         return False
     for word in range(span):
         counters[row * span + word] = 0
     heads[2 * row], heads[2 * row + 1] = key, 0
-    pointer_to(held.index)[slot] = pointer_to(held.count)[0] = row + 1
+    pointer_to(held.index)[slot] = pointer_to(held.used)[0] = row + 1
     return True
 
 
@@ -114,7 +114,7 @@ def _copy_row(
 @inline
 def _add_to_fingerprint(held: Held, slot: U, term: U, seed: U) -> None:
     """If the row is then all zeros it leaves, and the last row moves into its place."""
-    index, heads, count = pointer_to(held.index), pointer_to(held.heads), pointer_to(held.count)
+    index, heads, count = pointer_to(held.index), pointer_to(held.heads), pointer_to(held.used)
     span, size = 2 * held.counters.shape[1], len(held.index)
     row, last, gap = index[slot] - 1, count[0] - 1, np.int64(slot)
     heads[2 * row + 1] = settle(heads[2 * row + 1] + term)
@@ -146,7 +146,7 @@ def pick(keys: Words, seed: U, greatest: U, start: int, stop: int, picked: Ints)
             flags[k] = hash_key(source[top + k], seed) <= greatest
         for k in range(size):  # each is kept only if counted, which spares a branch
             out[count] = top + k
-            count += np.int64(flags[k])
+            count += int(flags[k] != 0)
     return count
 
 
@@ -238,9 +238,9 @@ def put_rows(
 @bare_kernel
 def evict(held: Held, seed: U, greatest: U, out: RowSums, moved: Ints) -> None:
     """Move the rows whose hashes are above `greatest` to `out`, and index the others anew."""
-    index, heads, count, row = pointer_to(held.index), pointer_to(held.heads), held.count[0], 0
-    for slot in range(len(held.index)):
-        index[slot] = 0
+    index, heads, count, row = pointer_to(held.index), pointer_to(held.heads), held.used[0], 0
+    for k in range(len(held.index)):
+        index[k] = 0
     while row < count:
         hashed = hash_key(heads[2 * row], seed)
         if hashed > greatest:
@@ -248,12 +248,12 @@ def evict(held: Held, seed: U, greatest: U, out: RowSums, moved: Ints) -> None:
             moved[0], count = moved[0] + 1, count - 1
             _copy_row(held.heads, held.counters, count, held.heads, held.counters, row)
             continue
-        slot = np.int64(below(hashed, U(len(held.index))))
+        slot: Any = np.int64(below(hashed, U(len(held.index))))
         while index[slot]:
             slot = slot + 1 if slot + 1 < len(held.index) else 0
         row += 1
         index[slot] = row
-    held.count[0] = count
+    held.used[0] = count
 
 
 @bare_kernel

@@ -58,6 +58,16 @@ def words_at(typer: Any, pointer: Any, index: Any) -> Any:
 
 
 @intrinsic
+def words_from(typer: Any, address: Any) -> Any:
+    """A pointer to the words from an address on."""
+
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.inttoptr(args[0], context.get_value_type(signature.return_type))
+
+    return types.CPointer(_WORD)(types.intp), build
+
+
+@intrinsic
 def as_float(typer: Any, word: Any) -> Any:
     """The float with these bits. Unlike `view`, it leaves numba no function to compile."""
 
@@ -133,6 +143,28 @@ def float_at(typer: Any, address: Any) -> Any:
         return builder.load_atomic(place, "unordered", 8, typ=ir.DoubleType())
 
     return types.float64(types.intp), build
+def _reader(bits: int) -> Any:
+    def read(typer: Any, address: Any) -> Any:
+        def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+            kind = ir.IntType(bits)
+            found = builder.load(builder.inttoptr(args[0], _pointer_type(kind)), align=1, typ=kind)
+            return found if bits == 64 else builder.zext(found, _I64)
+
+        return _WORD(types.intp), build
+
+    return intrinsic(read)
+
+
+# The one, four or eight bytes at any address, as a word.
+byte_at, four_bytes_at, eight_bytes_at = _reader(8), _reader(32), _reader(64)
+
+
+@intrinsic
+def bytes_reversed(typer: Any, word: Any) -> Any:
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.bswap(args[0])
+
+    return _WORD(_WORD), build
 
 
 def _prefetcher(write: int, nearness: int) -> Any:

@@ -36,6 +36,7 @@ _RECORD_BYTES = RECORD.size
 _METH_FASTCALL = 0x80  # the arguments come as a C array and its length
 # The places in the tuple that a taker is bound to.
 _COLUMNS, _DELTAS, _SMALLEST, _LARGEST, _KEY_OF, _INDICES, _PENDING, _ROOM, _INT, _FLOAT = range(10)
+_STR, _RULE = 10, 11
 
 Taker = Callable[[Any, Any, Any], bool]
 
@@ -61,7 +62,7 @@ class Plain(NamedTuple):
 def _take(bound: int, args: Any, count: int) -> int:
     """`bound` is the tuple that `taker` makes."""
     i, j, value = args[0], args[1], args[2]
-    key = read_key(i, borrow(bound, _KEY_OF))
+    key = read_key(i, borrow(bound, _KEY_OF), borrow(bound, _STR), to_int(borrow(bound, _RULE)))
     if key == -1 and raised():
         return 0
     # Looking in a set takes as long as all the rest, so the usual types are tried first.
@@ -100,6 +101,7 @@ def _compiled() -> tuple[Any, _MethodDef]:
 def taker(
     plain: Plain,
     key_of: Callable[[Any], int],
+    rule: int,
     indices: dict[Any, int],
     pending: list[bytes],
     room: int,
@@ -113,5 +115,5 @@ def taker(
         ctypes.py_object, ctypes.c_void_p, ctypes.py_object, ctypes.c_void_p
     )
     new_function = prototype(("PyCFunction_NewEx", ctypes.pythonapi))
-    bound = (*plain, key_of, indices, pending, room, int, float)
+    bound = (*plain, key_of, indices, pending, room, int, float, str, rule)
     return new_function(ctypes.addressof(_compiled()[1]), bound, None)

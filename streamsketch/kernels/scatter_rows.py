@@ -67,7 +67,7 @@ def _key_by_content(
 def content_keys(
     recipe: Recipe, values: Floats, indices: Any, starts: Any, tile: Tile, size: int, keys: Words
 ) -> None:
-    """The keys that `add_rows` would give to `size` counted rows. `keys` has room for a tile more."""
+    """The keys that `add_rows` gives to `size` counted rows. `keys` has room for a tile more."""
     use_widest_vectors()
     _key_by_content(
         pointer_to(keys), 0, size, tile, pointer_to(values), indices, starts, recipe, 1.0

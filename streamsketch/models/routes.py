@@ -59,7 +59,7 @@ ROW_SKETCH = Route(
 )
 LINEAR_SKETCH = Route(
     "a RegressionSketch",
-    _OF_SUMS
+    {name: why for name, why in _OF_SUMS.items() if name not in ("formula", "where", "by")}
     | _FED_ALREADY
     | _each("weight_type", "it adds up the weights of equal rows, as it would copies", _ELSEWHERE),
     has_many_targets=True,

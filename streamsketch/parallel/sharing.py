@@ -12,12 +12,14 @@ from typing import Any, Protocol
 import numpy as np
 
 from streamsketch.data.block import Block
+from streamsketch.data.events import EventScan
 from streamsketch.data.scan import Scan
 from streamsketch.data.schema import Schema
 from streamsketch.data.source import Pieces
 from streamsketch.data.tally import Tally
 from streamsketch.parallel.runner import over_pieces, scanned
 from streamsketch.parallel.task import Blank
+from streamsketch.sketches.linear import events
 from streamsketch.sketches.linear.filling import fill
 from streamsketch.sketches.linear.regression import RegressionSketch
 from streamsketch.sketches.saving import table_of
@@ -80,6 +82,9 @@ class LinearFilling:
         RegressionSketch(1, buckets=16).insert(np.ones((1, 1)))
 
     def fill(self, sketch: Any, scan: Scan, blocks: Iterator[Block], reached: Any = None) -> None:
+        if isinstance(scan, EventScan):
+            events.fill(table_of(sketch), scan, blocks, reached)
+            return
         sign = int(isinstance(sketch, RegressionSketch))
         fill(table_of(sketch), scan, sign, blocks=blocks, reached=reached)
 

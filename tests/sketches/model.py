@@ -15,7 +15,7 @@ WORD = 2**64
 def parse(data):
     """The description and the unpacked state of a saved sketch."""
     magic, version, text, size, body = struct.unpack_from("<8sIIQQ", data)
-    assert (magic, len(data)) == (b"\x89SKETCH\n", 32 + text + body + 8) and version in (1, 2)
+    assert (magic, len(data)) == (b"\x89SKETCH\n", 32 + text + body + 8) and version in (1, 2, 3)
     assert int.from_bytes(data[-8:], "little") == xxhash.xxh3_64_intdigest(data[:-8])
     state = zlib.decompress(data[32 + text : -8])
     assert len(state) == size
@@ -97,3 +97,47 @@ class Model:
         counters = [(n % 2**128).to_bytes(16, "little") for bucket in self.counters for n in bucket]
         words = [*(n for bucket in self.checks for n in bucket), self.guard]
         return b"".join(counters + [(n % PRIME).to_bytes(8, "little") for n in words])
+
+
+class ModelWithRows(Model):
+    """The same with exact rows. It is never told a cut, and finds its own."""
+
+    def __init__(self, description):
+        super().__init__(description)
+        self.exact_rows, self.cut, self.rows = description["options"]["exact_rows"], WORD, {}
+
+    def hash(self, key):
+        return xxhash.xxh64_intdigest(key.to_bytes(8, "little"), self.seed)
+
+    def buckets_in_use(self):
+        ceilings = [WORD, *(floor for floor, _ in self.tiers)]
+        return sum(w for top, (_, w) in zip(ceilings, self.tiers, strict=False) if top > self.cut)
+
+    def capacity(self):
+        places = max(self.exact_rows, math.ceil(self.exact_rows / 2) + len(self.checks))
+        return min(self.exact_rows, places - self.buckets_in_use())
+
+    def add(self, key, column, units):
+        if self.hash(key) >= self.cut:
+            super().add(key, column, units)
+            return
+        row = self.rows.setdefault(key, [0] * len(self.scales))
+        row[column] += units
+        if not any(row):
+            del self.rows[key]
+        while len(self.rows) > self.capacity():
+            self.cut -= 2 ** max((self.cut - 1).bit_length() - 4, 0)
+            for leaving in [each for each in self.rows if self.hash(each) >= self.cut]:
+                for j, total in enumerate(self.rows.pop(leaving)):
+                    super().add(leaving, j, total)
+
+    def state(self):
+        used, keys = self.buckets_in_use(), sorted(self.rows, key=self.hash)
+        checks = [*(n for bucket in self.checks[:used] for n in bucket), self.guard]
+        prints = [sum(map(int.__mul__, self.rows[key], self.constants)) % PRIME for key in keys]
+        heads = [n for head in zip(keys, prints, strict=True) for n in head]
+        return b"".join(
+            [(n % 2**128).to_bytes(16, "little") for bucket in self.counters[:used] for n in bucket]
+            + [n.to_bytes(8, "little") for n in [*(n % PRIME for n in checks), *heads]]
+            + [(n % 2**128).to_bytes(16, "little") for key in keys for n in self.rows[key]]
+        )

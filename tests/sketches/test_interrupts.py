@@ -174,7 +174,7 @@ def test_rows_that_wait_are_added_once(kind, monkeypatch):
 NAMES = ["city=a", "city=b", "x", "y"]
 LINEAR = {
     "RegressionSketch": {"buckets": 16, "max_rows": 100},
-    "L1Sampler": {"buckets": 16, "max_rows": 100},
+    "L1Sampler": {"buckets": 16, "max_rows": 100, "exact_rows": 25},
     **{
         f"{kind}Sketch": {"size": 16}
         for kind in ("Cauchy", "Gaussian", "Count", "SparseCauchy", "FastCauchy")
@@ -219,15 +219,17 @@ REGRESSION_CALLS = {
     "insert blocks": lambda s, _: s.insert(iter([rows([50], "c"), rows([51], "d")])),
     "delete": lambda s, _: s.delete(rows(range(5))),
     "merge and widen": lambda s, other: s.merge(other),
-    "threads": lambda s, _: s.update_many(range(8), [2] * 8, [1.0] * 8, threads=4),
+    "threads": lambda s, _: s.update_many(range(80), [2] * 80, [1.0] * 80, threads=4),
+    "events": lambda s, _: s.extend({"row": [70, 71], "column": ["x", "city=c"], "delta": [1, 1]}),
     **{name: lambda s, _, call=call: call(s) for name, call in APPLY.items()},
 }
 
 
+@pytest.mark.parametrize("exact_rows", [0, 21])
 @pytest.mark.parametrize("name", REGRESSION_CALLS)
-def test_a_regression_sketch_of_a_table(name, monkeypatch):
+def test_a_regression_sketch_of_a_table(name, exact_rows, monkeypatch):
     monkeypatch.setattr(buckets, "_VALUES_PER_THREAD", 1)
-    base = ss.sketch(rows(range(20)), ids="id", buckets=16, max_rows=100)
+    base = ss.sketch(rows(range(20)), ids="id", buckets=16, max_rows=100, exact_rows=exact_rows)
     other = shard_like(base, range(30, 40))
 
     def make():

@@ -24,6 +24,8 @@ for module in pkgutil.walk_packages(sketches.__path__, "streamsketch.sketches.")
 
 NAMES = ["a", "b", "c"]
 CASES = {kind: (kind, {}) for kind, cls in Sketch.kinds.items() if issubclass(cls, Sketch)} | {
+    "exact rows": ("RegressionSketch", {"exact_rows": 1000}),
+    "few exact rows": ("RegressionSketch", {"exact_rows": 3}),
     "FCT2": ("FastCauchySketch", {"variant": 2}),
     "OSNAP": ("CountSketch", {"nonzeros": 3}),
     "Stable(1.5)": ("StableSketch", {"p": 1.5}),

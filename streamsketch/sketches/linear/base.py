@@ -68,7 +68,7 @@ class Sketch(Saveable):
             TypeError: if `i` is of another type.
             ValueError: if it is an integer that does not fit in 64 bits.
         """
-        return self._table.key_of(i)
+        return self._table.keying.key_of(i)
 
     def __repr__(self) -> str:
         options = self._table.sums.options().items()

@@ -7,9 +7,8 @@ import numpy as np
 from streamsketch.data.schema import Schema
 from streamsketch.data.triples import PLAIN_COLUMNS, PLAIN_DELTAS
 from streamsketch.kernels.packing import RECORD, Plain, Taker, taker
-from streamsketch.sketches.linear.staging import Change
+from streamsketch.sketches.linear.staging import Change, Keying
 from streamsketch.sketches.linear.sums import Entries, Sums
-from streamsketch.values.keys import KeyFunction
 
 BUFFERED = 8192
 
@@ -31,11 +30,11 @@ class Singles:
     def append(self, key: int, column: str, delta: float) -> None:
         self._records.append(RECORD.pack(key, self._slot(column), delta))
 
-    def taker(self, sums: Sums, key_of: KeyFunction) -> Taker:
+    def taker(self, sums: Sums, keying: Keying) -> Taker:
         checker = sums.checker
         slots = {column: self._slot(sums.columns[j]) for column, j in checker.indices.items()}
         plain = Plain(PLAIN_COLUMNS, PLAIN_DELTAS, checker.smallest, checker.largest)
-        return taker(plain, key_of, slots, self._records, BUFFERED)
+        return taker(plain, *keying, slots, self._records, BUFFERED)
 
     def staged(self, schema: Schema, sums: Sums) -> Change | None:
         """Other threads may append meanwhile, so it takes and removes only what is there now."""
@@ -68,10 +67,9 @@ class Backlog:
         receipt = self._tally, slice(2), [stop, applied + stop - start]
         return Change(schema, [entries], receipt=receipt)
 
-    def staged_alone(self, schema: Schema, key: int, column: int, delta: float) -> Change:
-        """An update that cannot wait, since it may draw a warning that is an error."""
-        entries = Entries(np.array([key]).view(np.uint64), np.array([column]), np.array([delta]))
-        return Change(schema, [entries], receipt=(self._tally, slice(1, 2), [self.applied + 1]))
+    def counting_one(self) -> tuple[list[Any], slice, list[Any]]:
+        """The receipt for an update that could not wait here."""
+        return self._tally, slice(1, 2), [self.applied + 1]
 
     def start_over(self) -> bool:
         """Empty the arrays, all of whose updates have been applied. Say whether they were full."""

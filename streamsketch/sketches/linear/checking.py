@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from streamsketch.data.arrays import as_array, bad_value, contiguous, not_finite, whole_number
-from streamsketch.data.keys import NOT_SEQUENCES
+from streamsketch.data.keys import MANY, NOT_SEQUENCES, as_arrow_text
 from streamsketch.data.names import column_index
 from streamsketch.data.triples import as_column, as_delta
 from streamsketch.errors import Place, SketchError, SketchTypeError, SketchValueError
@@ -45,7 +45,14 @@ class Checker:
                 self._check_value(entries.data[k], column, Place.at("block", row, column))
         return entries
 
-    def columns_of(self, cols: Any) -> Ints:
+    def columns_of(self, cols: Any, new: list[str] | None = None) -> Ints:
+        """If there is a list for `new` names, they join it, and are numbered after the last."""
+        if (texts := as_arrow_text(cols)) is not None:
+            coded = texts.dictionary_encode().unify_dictionaries().combine_chunks()
+            codes, names = coded.indices.to_numpy(), coded.dictionary.to_pylist()
+            places = np.array([self.indices.get(name, -1) for name in names]).take(codes)
+            if places.min() >= 0:
+                return places
         if hasattr(cols, "__array__"):
             array = as_array(cols, "cols")
             if array.ndim != 1:
@@ -54,15 +61,33 @@ class Checker:
                 return contiguous(array, np.int64)
             if array.dtype.kind in "mM":  # `tolist` would make integers of nanoseconds
                 raise SketchTypeError(f"cols must hold names or integers, not {array.dtype}")
-            cols = array.tolist()
+            cols = array if array.dtype == object else array.tolist()
         elif isinstance(cols, NOT_SEQUENCES) or not isinstance(cols, Iterable):
             raise SketchTypeError(f"cols must be a sequence, not a {type(cols).__name__}")
-        columns: list[int] = []
+        objects = cols if isinstance(cols, np.ndarray) else np.fromiter(cols, object)
+        first: Any = []
+        if len(objects) >= MANY:
+            from streamsketch.kernels.objects import first_places
+
+            if len(first := first_places(objects, self.indices)) == len(objects):
+                return first
+        found: dict[str, int] = {}
+
+        def place(j: Any) -> int:
+            if new is not None and isinstance(j, str) and j not in self.indices:
+                return found.setdefault(str(j), len(self._columns) + len(found))
+            return self._column(j)
+
+        columns = list(first)
         try:
-            columns.extend(map(self._column, cols))
+            columns.extend(
+                map(self._column if new is None else place, objects[len(first) :].tolist())
+            )
         except SketchError as error:
             error.place = Place.at("cols", len(columns))
             raise
+        if new is not None:
+            new += found
         return np.array(columns, dtype=np.int64)
 
     def _column(self, j: Any) -> int:

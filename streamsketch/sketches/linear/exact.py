@@ -44,7 +44,7 @@ def with_plan(plan: Plan, columns: tuple[str, ...], resolution: Any) -> Buckets:
 
 
 def row_bytes(columns: int) -> int:
-    """A held row has a counter for each column and the count, a key, a fingerprint and two slots."""
+    """A counter for each column and the count, a key, a fingerprint and two slots of the index."""
     return 16 * (columns + 1) + 24
 
 
@@ -67,7 +67,7 @@ class Exact(Buckets):
 
     @property
     def count(self) -> int:
-        return int(self.held.count[0])
+        return int(self.held.used[0])
 
     @property
     def nbytes(self) -> int:
@@ -112,7 +112,7 @@ class Exact(Buckets):
         """Take a new table with these distinct rows, which fit."""
         count = len(rows.heads)
         self.held = held = self._table_for(count)
-        held.heads[:count], held.counters[:count], held.count[0] = *rows, count
+        held.heads[:count], held.counters[:count], held.used[0] = *rows, count
         kernels.evict(held, self.recipe.seed, np.uint64(_ALL - 1), rows, np.zeros(1, np.int64))
 
     def _with_cut(self, cut: int, own_buckets: bool) -> Self:

@@ -4,7 +4,13 @@ import functools
 from collections.abc import Iterable, Iterator
 from typing import Any
 
-from streamsketch.data.triples import PLAIN_COLUMNS, PLAIN_DELTAS, PLAIN_TRIPLES, as_triple
+from streamsketch.data.triples import (
+    PLAIN_COLUMNS,
+    PLAIN_DELTAS,
+    PLAIN_TRIPLES,
+    as_delta,
+    as_triple,
+)
 from streamsketch.errors import SketchError, SketchTypeError
 from streamsketch.kernels.drain import Rules, drain
 from streamsketch.sketches.linear.buffers import Backlog
@@ -43,11 +49,12 @@ def extend(table: LinearTable[Any], updates: Iterable[Any]) -> None:
 def _consume(
     table: LinearTable[Any], iterator: Iterator[Any], backlog: Backlog, refused: list[Any]
 ) -> None:
-    key_of, checker = table.key_of, table.sums.checker
-    checked, ranges = functools.partial(checker.update, key_of), checker.ranges
-    plain = PLAIN_TRIPLES, PLAIN_COLUMNS, PLAIN_DELTAS
-    rules = Rules(*plain, as_triple, checked, key_of, checker.indices)
+    (key_of, rule), has_warned = table.keying, False
     while True:
+        checker, plain = table.sums.checker, (PLAIN_TRIPLES, PLAIN_COLUMNS, PLAIN_DELTAS)
+        checked = functools.partial(checker.update, key_of)
+        rules = Rules(*plain, as_triple, checked, key_of, checker.indices, rule)
+        ranges = checker.ranges * [0, 1] if has_warned else checker.ranges
         try:
             drain(iterator, rules, refused, ranges, *backlog.arrays, backlog.count)
         except Exception:
@@ -57,10 +64,15 @@ def _consume(
             with table.lock:
                 table.flush()
                 was_full = backlog.start_over()
-        if refused:  # it is bad, or so small that it draws a warning
+        if refused:  # it is bad, or has a new column, or is so small that it draws a warning
+            i, j, delta = as_triple(refused[0])
             with table.lock:
-                table.write(backlog.staged_alone(table.schema, *checked(*as_triple(refused[0]))))
+                if table.is_new_column(j):
+                    delta = as_delta(delta)
+                else:
+                    (i, j, delta), has_warned = checked(i, j, delta), True
+                change = table.stage_updates(table.keying.keys([i], "rows"), [j], [delta])
+                table.write(change._replace(receipt=backlog.counting_one(), backlog=backlog))
             refused.clear()
-            ranges = ranges * [0, 1]
         elif not was_full:
             return

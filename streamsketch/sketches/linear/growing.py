@@ -37,6 +37,8 @@ def of_sum(mine: Schema, sums: Sums, theirs: Schema, other: Sums, grows: bool) -
         raise no_merge(twins[:1], "make the newer one with {like}")
     if grows or mine.from_table or theirs.from_table:
         mine, theirs = mine.with_levels(theirs.levels), theirs.with_levels(mine.levels)
+    if mine.finds_columns or theirs.finds_columns:
+        mine, theirs = mine.with_found(theirs.names), theirs.with_found(mine.names)
     found, advice = mine.conflicts(theirs), []
     if not found and (odd := sorted(set(mine.names) ^ set(theirs.names))):
         sizes = f"{len(mine.names)} and {len(theirs.names)}"

@@ -46,7 +46,7 @@ class Query:
         extractions: dict[float, Extraction] | None = None,
         strict: bool = True,
     ) -> None:
-        _check_rows(peeled)
+        check_rows(peeled)
         self._strict, self._negative_exact, self._negative_noisy = strict, 0.0, 0.0
         if strict:
             negatives.refuse_negative_rows(peeled)
@@ -168,13 +168,26 @@ class Query:
 
 
 def solve(
-    spec: ModelSpec, schema: Schema, peeled: Peeled, strict: bool = True, skipped: int = 0
+    spec: ModelSpec,
+    schema: Schema,
+    peeled: Peeled,
+    strict: bool = True,
+    skipped: int = 0,
+    remarks: tuple[str, ...] = (),
 ) -> Any:
     """What `RegressionSketch.solve` returns."""
     models = spec.terms_in(schema)
     queries = (Query(peeled, schema, *terms, spec.intercept, strict=strict) for terms in models)
     estimates = [query.estimate(spec, loss) for query in queries for loss in spec.losses]
-    return spec.as_asked(make_fits(spec, [replace(each, skipped=skipped) for each in estimates]))
+    return spec.as_asked(
+        make_fits(
+            spec,
+            [
+                replace(each, skipped=skipped, remarks=(*each.remarks, *remarks))
+                for each in estimates
+            ],
+        )
+    )
 
 
 def coreset(peeled: Peeled, schema: Schema) -> Coreset:
@@ -201,7 +214,7 @@ def _warn_if_uneven(sample: Sample, peeled: Peeled) -> None:
         )
 
 
-def _check_rows(peeled: Peeled) -> None:
+def check_rows(peeled: Peeled) -> None:
     if not len(peeled.rows):
         if peeled.whole:
             raise SketchValueError("the sketch is empty: it has no rows to fit")

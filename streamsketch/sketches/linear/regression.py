@@ -2,7 +2,6 @@
 
 import contextlib
 import inspect
-import os
 import warnings
 from collections.abc import Iterable, Mapping
 from types import SimpleNamespace
@@ -10,9 +9,9 @@ from typing import Any, Never, TypedDict, Unpack, overload
 
 from streamsketch.data.arrays import finite_floats, real_number
 from streamsketch.data.choosing import term_positions, true_or_false
+from streamsketch.data.events import is_table
 from streamsketch.data.names import Column, Columns, in_order, listed
-from streamsketch.data.opening import open_for, open_source, plain_block
-from streamsketch.data.source import Source
+from streamsketch.data.opening import open_for, plain_block
 from streamsketch.errors import SketchError, SketchTypeError, SketchValueError, warn
 from streamsketch.models import Fit, Loss, Penalty, checked_loss, routes
 from streamsketch.models.design import choose_terms
@@ -21,6 +20,8 @@ from streamsketch.sketches.linear import audit, events, filling, query
 from streamsketch.sketches.linear.base import Key
 from streamsketch.sketches.linear.checking import checked_threads
 from streamsketch.sketches.linear.coreset import Coreset
+from streamsketch.sketches.linear.exact import row_bytes
+from streamsketch.sketches.linear.extraction.peeling import Peeled
 from streamsketch.sketches.linear.hyperplane import Hyperplane, best_hyperplane
 from streamsketch.sketches.linear.leveled import LeveledSketch
 from streamsketch.sketches.saving import Following
@@ -31,6 +32,8 @@ _PEELED_FOR_REPR = 1 << 27  # bytes; counting the rows of a larger sketch would 
 
 
 class _Options(TypedDict, total=False):
+    formula: str | None
+    where: Any
     penalty: Penalty | None
     exclude: Columns
     baselines: Mapping[str, Any] | None
@@ -55,7 +58,7 @@ class RegressionSketch(LeveledSketch, Following, kind="RegressionSketch"):
         resolution: values are rounded to multiples of it. It is one number, or one for each column.
         key_hash: ``"xxh3"`` or ``"murmur3"``, which turns text keys into integers.
         exact_rows: up to so many rows are held whole, so that every answer is exact. Beyond, they
-            are a uniform sample. 100,000 is a good choice; each takes 16 bytes a column and 40 more.
+            are a uniform sample. 100,000 is a good choice. Each takes 16 bytes a column.
 
     Raises:
         SketchError: if an argument cannot be used.
@@ -125,25 +128,28 @@ class RegressionSketch(LeveledSketch, Following, kind="RegressionSketch"):
             scan, remembered = filling.planned(table, source, ids, weights, dropna, sign)
             filling.feed(table, scan, remembered, sign, threads)
 
-    def extend(self, updates: Iterable[tuple[Key, Column, float]] | Any) -> None:
-        """Apply every ``(i, j, delta)`` of an iterable, or of a log in files.
+    def extend(
+        self, updates: Iterable[tuple[Key, Column, float]] | Any, *, update_fields: Any = None
+    ) -> None:
+        """Apply every ``(i, j, delta)`` of an iterable, or of a table of events.
 
         At a bad update, or if the iterable raises, the updates before it are kept and no later
         one is consumed. The error says how many were kept, also in its attribute `applied`.
         Meanwhile the sketch can be solved or saved, with every update yielded so far.
 
-        A log is a path or a `readers.Table`, with the columns row, column and delta. It is applied
-        wholly or not at all, and may bring new levels.
+        A table has a column for each of the three. It is applied wholly or not at all, and may
+        bring new levels.
 
         Args:
-            updates: an iterable of ``(i, j, delta)``, or a log.
+            updates: an iterable of ``(i, j, delta)``; or a frame, a path or any other source.
+            update_fields: the names of the table's columns for i, j and delta. By default they are
+                ``("row", "column", "delta")``.
 
         Raises:
             SketchError: if an update is bad, or the iterable raises.
         """
-        if isinstance(updates, str | os.PathLike | Source):
-            log = open_source(updates, self._table.schema.options)
-            self._table.merge(events.table_of_log(self._table, log), grows=True)
+        if update_fields is not None or is_table(updates):
+            self._table.merge(events.change_of(self._table, updates, update_fields), grows=True)
         else:
             super().extend(updates)
 
@@ -177,6 +183,18 @@ class RegressionSketch(LeveledSketch, Following, kind="RegressionSketch"):
         **options: Unpack[_Options],
     ) -> list[Fit]: ...
 
+    @overload
+    def solve(
+        self,
+        loss: Loss | Iterable[Loss] = ...,
+        target: Column | Iterable[Column] = ...,
+        features: Columns = ...,
+        intercept: bool = ...,
+        *,
+        by: Column | Iterable[Column],
+        **options: Unpack[_Options],
+    ) -> dict[Any, Any]: ...
+
     def solve(
         self,
         loss: Loss | Iterable[Loss] = DEFAULT_LOSS,
@@ -184,12 +202,15 @@ class RegressionSketch(LeveledSketch, Following, kind="RegressionSketch"):
         features: Columns = None,
         intercept: bool = True,
         *,
+        formula: str | None = None,
+        where: Any = None,
+        by: Columns = None,
         penalty: Penalty | None = None,
         exclude: Columns = (),
         baselines: Mapping[str, Any] | None = None,
         strict: bool = True,
         **others: Never,
-    ) -> Fit | list[Fit]:
+    ) -> Any:
         """Return the `Fit` of `target` on `features`, by default on all other columns.
 
         Args:
@@ -197,16 +218,18 @@ class RegressionSketch(LeveledSketch, Following, kind="RegressionSketch"):
             target: a column, or a list of them.
             features: a category stands for its levels.
             intercept: whether to fit a constant term.
+            formula, where, by: as for `RowSketch.solve`. They are answered from the rows of
+                `sample` alone, so give the sketch `exact_rows`.
             penalty: a `Lasso` or a `Ridge` on the coefficients. The fit then has no errors.
             exclude: columns that are no features.
             baselines: maps a category to the level that gets no coefficient.
             strict: whether rows that were deleted more often than inserted are an error. If not,
                 they are left out, and a warning estimates their number.
-            **others: refused, with the reason. A formula or clusters need a `RowSketch`.
+            **others: refused, with the reason. Clusters need a `RowSketch`.
 
         Returns:
             A `Fit`; or a list of them for a list of losses or of targets, in which the losses
-            vary fastest.
+            vary fastest; with `by`, a dict of those.
 
         Raises:
             SketchError: if an argument cannot be used, or the sketch gives back no row.
@@ -217,16 +240,31 @@ class RegressionSketch(LeveledSketch, Following, kind="RegressionSketch"):
             target,
             features=features,
             intercept=intercept,
+            formula=formula,
+            where=where,
+            by=by,
             penalty=penalty,
             exclude=exclude,
             baselines=baselines,
             **others,
         )
         schema, peeled = self._table.peeled()
-        found = query.solve(spec, schema, peeled, true_or_false(strict, "strict"))
+        strict = true_or_false(strict, "strict")
+        if spec.given & {"formula", "where", "by"}:
+            from streamsketch.sketches.linear import questions
+
+            found = questions.solve(spec, schema, peeled, strict)
+        else:
+            found = query.solve(spec, schema, peeled, strict, remarks=self._advice(peeled))
         if schema.ids:
             audit.damage(peeled, schema, by_id=True)._replace(negative=0).warn(schema)
         return found
+
+    def _advice(self, peeled: Peeled) -> tuple[str, ...]:
+        rows = len(peeled.rows) / peeled.reach[-1]
+        if peeled.whole or self.exact_rows or rows * row_bytes(len(self.columns)) > self.nbytes:
+            return ()
+        return ("So few rows could be fitted exactly in this memory: see exact_rows.",)
 
     def cost(
         self,
@@ -313,6 +351,16 @@ class RegressionSketch(LeveledSketch, Following, kind="RegressionSketch"):
                 is_counted = peeled.whole or peeled.count is not None
                 return rows if is_counted else f"about {rows}"
         return super()._holding()
+
+    def sample(self) -> Any:
+        """Return the exact rows, which are a uniform sample or all, as a `pyarrow.Table`.
+
+        Its column ``"_weight"`` says how many rows each stands for, times its copies. A category
+        is text, and a time is a number. The column of ids is there if they are small integers.
+        """
+        from streamsketch.sketches.linear import questions
+
+        return questions.sample(*self._table.peeled())
 
     def info(self) -> dict[str, Any]:
         """Return the sketch's columns, rows and settings as JSON data, and warn of any damage."""

@@ -28,7 +28,7 @@ class L1Sampler(LeveledSketch, kind="L1Sampler"):
         resolution: values are rounded to multiples of it. It is one number, or one for each column.
         key_hash: ``"xxh3"`` or ``"murmur3"``, which turns text keys into integers.
         exact_rows: up to so many rows are held whole, so that every answer is exact. Beyond, they
-            are a uniform sample. 100,000 is a good choice; each takes 16 bytes a column and 40 more.
+            are a uniform sample. 100,000 is a good choice. Each takes 16 bytes a column.
 
     Raises:
         SketchError: if an argument cannot be used.

@@ -7,11 +7,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from streamsketch.data.block import Block
-from streamsketch.data.keys import as_keys
+from streamsketch.data.keys import as_keys, rule_of
 from streamsketch.data.schema import Schema
 from streamsketch.data.tally import Skipped
 from streamsketch.errors import warn
-from streamsketch.kernels.types import Floats
+from streamsketch.kernels.types import Floats, Words
 from streamsketch.sketches.linear.buckets import RESOLUTION
 from streamsketch.sketches.linear.sums import Entries, Rows, Sums
 from streamsketch.sketches.table import Undo
@@ -29,6 +29,7 @@ class Change(NamedTuple):
     Attributes:
         receipt: a list, a slice of it and what that becomes, in the very step that ends the commit.
             By it a buffer knows which of its updates have been applied.
+        backlog: that of the call of `extend` which makes this change, and expects new columns.
         skipped: for `changes.Outcome`.
     """
 
@@ -37,6 +38,7 @@ class Change(NamedTuple):
     threads: int = 1
     truncates: bool = False
     receipt: tuple[list[Any], slice, list[Any]] | None = None
+    backlog: Any = None
     skipped: Skipped = Skipped()
 
     def write(self, sums: Sums, undo: Undo) -> Sums:
@@ -54,16 +56,28 @@ class Change(NamedTuple):
         return sums
 
 
-def keys_for(schema: Schema, sums: Sums) -> KeyFunction:
-    return _key_function(sums.key_hash, schema.from_table, True)
+class Keying(NamedTuple):
+    """How a table makes keys: any one by a function, and many texts by a rule."""
+
+    key_of: KeyFunction
+    rule: int
+
+    def keys(self, ids: Any, what: str) -> Words:
+        return as_keys(ids, self.key_of, what, self.rule)
 
 
-_key_function = functools.cache(key_function)
+def keying_for(schema: Schema, sums: Sums) -> Keying:
+    return _keying(sums.key_hash, schema.from_table)
+
+
+@functools.cache
+def _keying(key_hash: str, as_cells: bool) -> Keying:
+    return Keying(key_function(key_hash, as_cells, takes_flags=True), rule_of(key_hash, as_cells))
 
 
 def rows_of(block: Block, schema: Schema, sums: Sums, sign: int) -> Rows:
     """A block's rows, with the columns of `schema`. `sign` is as `Rows` has it."""
-    keys = None if block.ids is None else as_keys(block.ids, keys_for(schema, sums), "ids")
+    keys = None if block.ids is None else keying_for(schema, sums).keys(block.ids, "ids")
     weights = None if block.weights is None else _countable(block.weights)
     return Rows(block.matrix(schema), keys, weights, sign)
 

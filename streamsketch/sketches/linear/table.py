@@ -4,22 +4,23 @@ import contextlib
 from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any, Generic, NamedTuple, Self, TypeVar
 
+import numpy as np
+
 from streamsketch.data.arrays import as_floats
 from streamsketch.data.block import Block
-from streamsketch.data.keys import as_keys
 from streamsketch.data.schema import Schema
 from streamsketch.errors import SketchValueError
 from streamsketch.kernels.packing import Taker
+from streamsketch.kernels.types import Words
 from streamsketch.sketches.fileformat import Contents
 from streamsketch.sketches.linear import audit, growing
 from streamsketch.sketches.linear.buckets import Buckets
 from streamsketch.sketches.linear.buffers import Backlog, Singles
 from streamsketch.sketches.linear.extraction.peeling import Peeled
-from streamsketch.sketches.linear.staging import Addend, Change, keys_for, rows_of
+from streamsketch.sketches.linear.staging import Addend, Change, Keying, keying_for, rows_of
 from streamsketch.sketches.linear.sums import Arrays, Entries, Sums
 from streamsketch.sketches.offsets import Offsets, joined
 from streamsketch.sketches.table import Table, Undo
-from streamsketch.values.keys import KeyFunction
 
 if TYPE_CHECKING:
     from streamsketch.changes.batch import Batch, Outcome, Wants
@@ -46,7 +47,7 @@ class LinearTable(Table, Generic[S]):
         self._state, self._singles = State(schema, sums, offsets or {}), Singles()
         self.take: Taker | None = None
         self.backlogs: set[Backlog] = set()
-        self.key_of  # noqa: B018  # which refuses an unknown hash
+        self.keying  # noqa: B018  # which refuses an unknown hash
 
     # Reading.
 
@@ -68,8 +69,8 @@ class LinearTable(Table, Generic[S]):
         return self.sums.nbytes
 
     @property
-    def key_of(self) -> KeyFunction:
-        return keys_for(*self._state[:2])
+    def keying(self) -> Keying:
+        return keying_for(*self._state[:2])
 
     @contextlib.contextmanager
     def reading(self) -> Iterator[S]:
@@ -107,7 +108,7 @@ class LinearTable(Table, Generic[S]):
         undo: Undo = []
         schema, sums, reached = self._state
         is_same = change.schema is schema
-        if not is_same and self.backlogs and change.schema.names != schema.names:
+        if not is_same and self.backlogs - {change.backlog} and change.schema.names != schema.names:
             raise SketchValueError("a sketch cannot gain levels while extend is running on it")
         buffer, applied, left = change.receipt or ([], slice(0), [])
         try:
@@ -129,13 +130,16 @@ class LinearTable(Table, Generic[S]):
 
     def new_taker(self) -> Taker:
         with self.lock:
-            self.take = self._singles.taker(self.sums, self.key_of)
+            self.take = self._singles.taker(self.sums, self.keying)
             return self.take
 
     def update(self, i: Any, j: Any, delta: Any) -> None:
         """Add what `take` has not taken. These checks take what is unusual, and explain the bad."""
         with self.lock:
-            key, column, value = self.sums.checker.update(self.key_of, i, j, delta)
+            if self.is_new_column(j):
+                self.update_many([i], [j], [delta])
+                return
+            key, column, value = self.sums.checker.update(self.keying.key_of, i, j, delta)
             if 0 < abs(value) <= self.sums.checker.smallest:  # its warning must come from this call
                 self.update_many([key], [column], [value])
                 return
@@ -143,16 +147,28 @@ class LinearTable(Table, Generic[S]):
                 self.flush()
             self._singles.append(key, self.sums.columns[column], value)
 
+    def is_new_column(self, j: Any) -> bool:
+        return self.schema.finds_columns and isinstance(j, str) and j not in self.schema.positions
+
     def update_many(self, rows: Any, cols: Any, deltas: Any, threads: int = 1) -> None:
-        keys = as_keys(rows, self.key_of, "rows")
+        keys = self.keying.keys(rows, "rows")
         with self.lock:
-            columns, values = self.sums.checker.columns_of(cols), as_floats(deltas, "deltas", 1)
-            if not len(keys) == len(columns) == len(values):
-                raise SketchValueError(
-                    "rows, cols and deltas must be of one length, "
-                    f"not {len(keys)}, {len(columns)} and {len(values)}"
-                )
-            self.write(Change(self.schema, [Entries(keys, columns, values)], threads))
+            self.write(self.stage_updates(keys, cols, deltas, threads))
+
+    def stage_updates(self, keys: Words, cols: Any, deltas: Any, threads: int = 1) -> Change:
+        """The columns and deltas are checked only as they are written."""
+        schema, new = self.schema, list[str]()
+        columns = self.sums.checker.columns_of(cols, new if schema.finds_columns else None)
+        values = as_floats(deltas, "deltas", 1)
+        if not len(keys) == len(columns) == len(values):
+            raise SketchValueError(
+                "rows, cols and deltas must be of one length, "
+                f"not {len(keys)}, {len(columns)} and {len(values)}"
+            )
+        if new:
+            names, schema = [*schema.names, *new], schema.with_found(new)
+            columns = np.array([schema.positions[name] for name in names])[columns]
+        return Change(schema, [Entries(keys, columns, values)], threads)
 
     def add_block(
         self, block: Block, sign: int, threads: int = 1, schema: Schema | None = None

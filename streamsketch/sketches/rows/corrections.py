@@ -1,18 +1,16 @@
 """Updates ``(i, j, delta)`` to the cells of rows that exist."""
 
 import itertools
-import os
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from streamsketch.data.arrays import finite_floats
+from streamsketch.data.events import EventScan, is_table
 from streamsketch.data.names import column_index
-from streamsketch.data.opening import open_rows
 from streamsketch.data.options import ReadOptions
 from streamsketch.data.schema import Schema
-from streamsketch.data.source import Source
 from streamsketch.data.triples import as_triple
 from streamsketch.errors import Place, SketchError, SketchTypeError, SketchValueError, warn
 from streamsketch.kernels.types import Floats, Ints, Words
@@ -33,18 +31,17 @@ class Corrections(NamedTuple):
     locate: Callable[[int], Place] | None = None
 
 
-def batches(updates: Any, store: Store, options: ReadOptions) -> Iterator[Corrections]:
-    """The updates of an iterable, or of a log in files."""
-    if isinstance(updates, str | os.PathLike | Source):
-        from streamsketch.data.files.updates import read_updates
-
-        log: Any = open_rows(updates, options)
-        schema = Schema.of_kinds(dict.fromkeys(store.header, "number"), verbatim_ids=True)
-        for block, _ in read_updates(log, schema):
-            names, codes = block.categories["column"]
-            yield Corrections(
-                block.ids, np.array(names, object)[codes], block.column(0), block.locate
-            )
+def batches(updates: Any, fields: Any, store: Store, options: ReadOptions) -> Iterator[Corrections]:
+    """The updates of an iterable, or of a table of events."""
+    if fields is not None or is_table(updates):
+        kinds: Any = dict.fromkeys(store.header, "number")
+        schema = Schema.of_kinds(kinds, verbatim_ids=True, options=options)
+        scan = EventScan(updates, fields, schema)
+        with scan.source:
+            for block, _ in scan.named(scan, schema):
+                names, codes = block.categories["column"]
+                columns = np.array(names, object)[codes]
+                yield Corrections(block.ids, columns, block.column(0), block.locate)
         return
     if not isinstance(updates, Iterable):
         raise SketchTypeError(f"updates must be iterable, not a {type(updates).__name__}")

@@ -219,18 +219,21 @@ class RowSketch(Following, kind="RowSketch"):
         """
         self._table.correct(lambda _: [corrections.Corrections(rows, cols, deltas)])
 
-    def extend(self, updates: Any) -> None:
+    def extend(self, updates: Any, *, update_fields: Any = None) -> None:
         """Apply many updates: all of them, or on an error none.
 
         Args:
-            updates: an iterable of ``(i, j, delta)``; or a log with the columns row, column and
-                delta, as a path or a `readers.Table`.
+            updates: an iterable of ``(i, j, delta)``; or a table with a column for each of the
+                three, as a frame, a path or any other source.
+            update_fields: the names of those columns, by default ``("row", "column", "delta")``.
 
         Raises:
             SketchError: if the sketch has no ids or has a focus, the column holds no numbers, or a
                 delta is not finite.
         """
-        self._table.correct(lambda store: corrections.batches(updates, store, self._table.options))
+        self._table.correct(
+            lambda store: corrections.batches(updates, update_fields, store, self._table.options)
+        )
 
     def unfocus(self) -> Self:
         """Give up the focus, so that rows can again be deleted by id, dropped and corrected.

@@ -46,6 +46,7 @@ class Held:
     types: Mapping[str, str | None]
     ledger: Ledger | None  # of the sketch's focus
     focus: HeldFocus | None  # if its sums are of just the rows that these stand for
+    remarks: tuple[str, ...] = ()  # for the summary of a fit
 
     def take(self, rows: Ints) -> "Held":
         frame = Frame({name: self.frame.cells(name).take(rows) for name in self.frame.columns})
@@ -227,7 +228,9 @@ class Problem:
             if focus and (found := focus.estimate(loss, design, sample, block.ids)):
                 return found
             solution = minimize_sample(sample, loss, spec.penalty, spec.are_copies)
-            return Estimate(design, solution, sample, complete, skipped=skipped)
+            return Estimate(
+                design, solution, sample, complete, skipped=skipped, remarks=self._held.remarks
+            )
 
         def add_rows(sums: list[ClusterSums]) -> list[ClusterSums]:
             keys, rows = self._clusters[block.ids].view(np.uint64), sample.design

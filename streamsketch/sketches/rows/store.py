@@ -206,7 +206,7 @@ class Store:
                 if self.undo is not None and self.ids and not are_new:
                     found = self.find(keys[first:])
                     replaced = found >= 0
-                    self._spare(found[replaced], np.count_nonzero(replaced & ~wanted[first:]))
+                    self._spare(found[replaced], int((replaced & ~wanted[first:]).sum()))
                 self.count, done, has_replaced = kernels.put(
                     self.held, self.count, self.seed, *given, first
                 )

@@ -1,7 +1,7 @@
 import pytest
 
 from streamsketch import SketchError
-from streamsketch.data.files.updates import read_updates
+from streamsketch.data.events import EventScan
 from streamsketch.data.schema import Schema
 from streamsketch.readers import ReadOptions, Table
 
@@ -9,9 +9,10 @@ NAMES = ["x", "c=b", "y"]
 
 
 def updates(path, **options):
+    scan = EventScan(Table(path, ReadOptions(**options)), None, Schema.of_names(NAMES))
     return [
         (key, block.categories["column"].levels[code], delta)
-        for block, _ in read_updates(Table(path, ReadOptions(**options)), Schema.of_names(NAMES))
+        for block, _ in scan.named(scan, scan.original)
         for key, code, delta in zip(
             block.ids, block.categories["column"].codes, block.column(0), strict=True
         )

@@ -201,6 +201,24 @@ def usual_quantity(rows: int = ROWS, seed: int = 0) -> Problem:
     return Problem(np.column_stack([quantity, 2024 + season, size, target]))
 
 
+def busy_users(rows: int = ROWS, seed: int = 0) -> Problem:
+    """Sparse counts of six kinds of event, and spending. A few users are busy in all at once."""
+    rng = np.random.default_rng(seed)
+    activity = 0.3 * (1 + rng.pareto(rng.uniform(1.05, 1.6), rows))
+    counts = rng.poisson(np.outer(activity, np.geomspace(2, 0.02, 6))).astype(float)
+    counts[:, 0] += 1  # a user without any event is no row
+    spending = counts @ rng.uniform(0, 5, 6) * rng.lognormal(0, 0.6, rows)
+    return Problem(np.column_stack([counts, spending]), rng.choice([0.5, 0.9]))
+
+
+def collinear(rows: int = ROWS, seed: int = 0) -> Problem:
+    """Six features follow two factors closely. Where they part, they do so with heavy tails."""
+    rng = np.random.default_rng(seed)
+    parting = 10 ** rng.uniform(-4, -1) * rng.standard_t(rng.choice([1, 2, 30]), (rows, 6))
+    features = rng.lognormal(size=(rows, 2)) @ rng.uniform(0.5, 2, (2, 6)) + parting
+    return Problem(_linear(rng, features, rng.laplace(size=rows)), rng.choice([0.25, 0.5]))
+
+
 STANDARD: dict[str, Callable[..., Problem]] = {
     make.__name__: make
     for make in (gaussian, skewed, outliers, imbalanced, needles, heavy_tails, flights, flights_q90)

@@ -7,7 +7,7 @@ import pytest
 from scipy.optimize import linprog
 
 import streamsketch as ss
-from simulators.replay.cluster import Cluster, Consumer
+from simulators.replay.cluster import FALLING_CUT, Cluster, Consumer
 from simulators.replay.model import Violation, lower_bound, pinball
 from simulators.replay.row_cluster import RowCluster
 from simulators.replay.run import run
@@ -27,6 +27,13 @@ def test_every_workload_under_every_fault(sketch, runs, workloads, cluster):
     results = [run(seed, **sketch) for seed in range(runs)]
     assert {result.workload for result in results} == set(workloads)
     assert set(sum((result.faults for result in results), Counter())) == set(cluster.FAULTS)
+    assert {verdict.exact for result in results for verdict in result.verdicts} == {True, False}
+
+
+def test_exact_rows_under_every_fault():
+    results = [run(seed, SMALL, holds=True) for seed in range(12)]
+    faults = sum((result.faults for result in results), Counter())
+    assert set(faults) == {*Cluster.FAULTS, FALLING_CUT}
     assert {verdict.exact for result in results for verdict in result.verdicts} == {True, False}
 
 

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from simulators.accuracy import spread
-from simulators.replay.cluster import Cluster
+from simulators.replay.cluster import FALLING_CUT, Cluster
 from simulators.replay.model import Verdict
 from simulators.replay.row_cluster import RowCluster
 from simulators.replay.run import Result, command, run
@@ -34,13 +34,14 @@ def main() -> None:
         dest="size",
         help=f"a RowSketch of this size (default: {SIZE:,}), and data to match",
     )
+    flags.add_argument("--exact-rows", action="store_true", help="a linear sketch that has some")
     args = flags.parse_args()
     first = args.seed or 0
     runs = args.runs or (1 if args.seed is not None else 6 if args.quick else 1000)
     results, failures = [], 0
     for seed in range(first, first + runs):
         try:
-            result = run(seed, args.buckets, args.size)
+            result = run(seed, args.buckets, args.size, args.exact_rows)
         except KeyboardInterrupt:
             print(f"stopped before seed {seed}")
             break
@@ -50,11 +51,13 @@ def main() -> None:
             continue
         results.append(result)
         if (worst := _ratios([result]).max(initial=1)) > WITHIN:
-            repeat = command(seed, args.buckets, args.size)
+            repeat = command(seed, args.buckets, args.size, args.exact_rows)
             print(f"cost ratio {worst:.3f} on {result.scenario}: {repeat}", flush=True)
     if args.size:
         _report("replay-rows", results, ROW_WORKLOADS, RowCluster.FAULTS)
         _report_warned(results)
+    elif args.exact_rows:
+        _report("replay-exact", results, WORKLOADS, (*Cluster.FAULTS, FALLING_CUT))
     else:
         _report("replay", results, WORKLOADS, Cluster.FAULTS)
     if failures:

@@ -9,8 +9,18 @@ import numpy as np
 import streamsketch as ss
 from simulators.replay.log import Log, Message
 from simulators.replay.model import Violation, require
+from streamsketch.sketches.saving import table_of
 
 _MOST_CONSUMERS = 4
+FALLING_CUT = "crash as the cut falls"
+
+
+def _cut(sketch: Any) -> int:
+    """The hash below which a linear sketch holds its rows exactly. Any other has none."""
+    if not getattr(sketch, "exact_rows", 0):
+        return 0
+    with table_of(sketch).reading() as sums:
+        return int(sums.cut)
 
 
 class Consumer:
@@ -83,8 +93,11 @@ class Cluster:
 
     def _catch_up(self, consumer: Consumer) -> None:
         while consumer.offset < len(consumer.partition):
+            before = _cut(consumer.sketch)
             self._deliver(consumer)
-            if self._strikes("crash and restore", 0.04):
+            has_fallen = _cut(consumer.sketch) != before  # a crash is then made the likelier
+            if self._strikes("crash and restore", 0.2 if has_fallen else 0.04):
+                self.faults[FALLING_CUT] += has_fallen
                 consumer.restart()
                 continue
             consumer.offset += 1
@@ -101,9 +114,11 @@ class Cluster:
         """Offer a batch with one bad value. Any trace that it leaves shows at the next query."""
         values = self._log.floats(message)
         values.flat[self._rng.integers(values.size)] = self._any([np.nan, -np.inf, 1e300])
+        before = sketch.to_bytes() if _cut(sketch) else None  # `==` would not see the cut
         try:
             self._log.deliver(sketch, message, values)
         except ss.SketchError:
+            require(before is None or sketch.to_bytes() == before, "a bad batch lowered the cut")
             return
         raise Violation("a batch with a bad value was accepted")
 

@@ -25,16 +25,19 @@ class Result:
     faults: Counter[str]
 
 
-def command(seed: int, buckets: int | None, size: int | None = None) -> str:
+def command(seed: int, buckets: int | None, size: int | None = None, holds: bool = False) -> str:
     """The command that repeats a run."""
     flags = f" --buckets {buckets}" * bool(buckets) + f" --row-sketch {size}" * bool(size)
-    return f"python -m simulators.replay --seed {seed}{flags}"
+    return f"python -m simulators.replay --seed {seed}{flags}{' --exact-rows' * holds}"
 
 
-def run(seed: int, buckets: int | None = None, size: int | None = None) -> Result:
+def run(
+    seed: int, buckets: int | None = None, size: int | None = None, holds: bool = False
+) -> Result:
     """Replay a log cleanly and under faults: into a `RowSketch` if it has a `size`.
 
-    Any error notes the command that repeats the run.
+    A linear sketch that `holds` exact rows gets room for a fiftieth of the rows, up to all. Any
+    error notes the command that repeats the run.
     """
     try:
         with tempfile.TemporaryDirectory() as folder, warnings.catch_warnings():
@@ -46,15 +49,20 @@ def run(seed: int, buckets: int | None = None, size: int | None = None) -> Resul
             # A sample may truly be thin. The judge notes that of each fit.
             warnings.filterwarnings("ignore", SPARSE, ss.SketchWarning)
             scenario = record_rows(seed, size) if size else record(seed, buckets)
+            if holds:
+                share = 2 * 100 ** -np.random.default_rng([seed, 4]).random()
+                scenario.log.options["exact_rows"] = int(share * scenario.log.shape[0]) + 1
             return _replay(scenario, Path(folder), np.random.default_rng([seed, 1]))
     except Exception as error:
-        error.add_note(f"To repeat: {command(seed, buckets, size)}")
+        error.add_note(f"To repeat: {command(seed, buckets, size, holds)}")
         raise
 
 
 def _replay(scenario: Scenario, folder: Path, rng: np.random.Generator) -> Result:
     log, verdicts = scenario.log, []
     clean = log.empty_sketch()
+    if "exact_rows" in log.options:  # then the faulty replay must fold to a plain sketch
+        clean = ss.RegressionSketch(clean.columns, **log.options | {"exact_rows": 0})
     model, cluster = (
         (RowModel(log), RowCluster(log, folder, rng))
         if isinstance(log, RowLog)

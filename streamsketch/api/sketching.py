@@ -99,6 +99,7 @@ def sketch(
         if settings or dropna or any(map(_is_given, given)):
             raise SketchTypeError("like settles the columns and the settings, so leave those out")
         return cast("Like", _of_rows(source, empty, executor, checkpoint))
+    recipe: list[Any]
     if like is None:
         memory = None if memory is None else whole_number(memory, "memory", 1)
         make, recipe = maker(memory, settings), [memory, settings]
@@ -107,7 +108,7 @@ def sketch(
     else:
         recipe = [table_of(like).sums.options()]
     if like is None or update_fields is not None:
-        usual = like and table_of(like).schema.options
+        usual = table_of(like).schema.options if like else None
         opened = open_source(source, usual, ids if update_fields is None else update_fields)
     else:
         opened = open_for(table_of(like).schema, source, "the source", ids)

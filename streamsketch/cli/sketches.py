@@ -70,7 +70,7 @@ def _plan(args: Namespace) -> tuple[Files, Scan, Callable[[Any, Any], Stored], A
     if args.update_fields:
         if not isinstance(like, RegressionSketch | None):
             raise SketchValueError(f"{args.like} keeps rows, so events cannot make its like")
-        files = open_files(args.files, args, like and table_of(like).schema.options)
+        files = open_files(args.files, args, table_of(like).schema.options if like else None)
         given = args.features, args.memory, settings(args)
         scan, make = of_events(files, args.update_fields, like, *given)
         recipe = [*given, like and table_of(like).sums.options()]

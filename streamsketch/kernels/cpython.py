@@ -57,7 +57,8 @@ def read_key(i: int, key_of: int, text: int, rule: int) -> Any:
     """The key's integer, or -1 with an exception set. `text` is `str`, whose keys go by `rule`."""
     if type_of(i) == text:
         size = stack_words(1)
-        if start := as_utf8(i, size):
+        start = as_utf8(i, size)
+        if start:
             word, is_known = key_of_text(start, np.int64(size[0]), rule)
             if is_known:
                 return np.int64(word)

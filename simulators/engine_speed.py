@@ -16,27 +16,13 @@ from threadpoolctl import threadpool_limits
 import streamsketch as ss
 from simulators import report
 from simulators.accuracy import losses_for
-from simulators.problems import gaussian
+from simulators.problems import gaussian, random_updates
+from simulators.report import Result, race
 from simulators.window import HashSample
 
 WIDTHS = (3, 11, 51, 201)
 MAIN = 11
 LEVELS = (0, 25, 125, 500)
-
-# What is measured, its peer, and the seconds per item of each.
-Result = tuple[str, str, float, float]
-
-
-def race(
-    items: int, ours: dict[str, Callable[[], Any]], peer: str, run: Callable[[], Any]
-) -> list[Result]:
-    *seconds, theirs = report.best_seconds(*ours.values(), run, repeats=5)
-    return [(name, peer, s / items, theirs / items) for name, s in zip(ours, seconds, strict=True)]
-
-
-def random_updates(width: int, rows: int, count: int) -> tuple[Any, Any, Any]:
-    rng = np.random.default_rng(0)
-    return rng.integers(0, rows, count), rng.integers(0, width, count), rng.normal(size=count)
 
 
 def entries(width: int, rows: int, count: int) -> list[Result]:

@@ -228,3 +228,8 @@ HARD: dict[str, Callable[..., Problem]] = {
     for make in (timestamps, duplicates, far_cluster, sparse, epoch, pressure, usual_quantity)
 }
 PROBLEMS = STANDARD | HARD
+
+
+def random_updates(width: int, rows: int, count: int) -> tuple[Any, Any, Any]:
+    rng = np.random.default_rng(0)
+    return rng.integers(0, rows, count), rng.integers(0, width, count), rng.normal(size=count)

@@ -9,6 +9,8 @@ from pathlib import Path
 from typing import Any
 
 DOCS = Path(__file__).parent.parent / "docs"
+# What is measured, its peer, and the seconds per item of each.
+Result = tuple[str, str, float, float]
 
 
 def parser(description: str | None) -> argparse.ArgumentParser:
@@ -58,3 +60,10 @@ def best_seconds(*runs: Callable[[], Any], repeats: int = 3) -> list[float]:
             run()
             best[k] = min(best[k], time.perf_counter() - start)
     return best
+
+
+def race(
+    items: int, ours: dict[str, Callable[[], Any]], peer: str, run: Callable[[], Any]
+) -> list[Result]:
+    *seconds, theirs = best_seconds(*ours.values(), run, repeats=5)
+    return [(name, peer, s / items, theirs / items) for name, s in zip(ours, seconds, strict=True)]

@@ -59,7 +59,7 @@ class EventScan(Scan):
     def __init__(
         self, data: Any, fields: Any, original: Schema, key_rule: int | None = None
     ) -> None:
-        row, self.field, amount = names = checked_fields(fields)
+        row, self.field, self.amount = names = checked_fields(fields)
         source = open_source(data, original.options, row)
         if source.columns and (absent := [name for name in names if not source.has(name)]):
             error = source.lacks(absent)
@@ -67,7 +67,7 @@ class EventScan(Scan):
             source.close()
             raise error
         schema = Schema.of_kinds(
-            {self.field: "category", amount: "number"},
+            {self.field: "category", self.amount: "number"},
             ids=(row,),
             options=ReadOptions(categorical=(self.field,)),
             verbatim_ids=original.verbatim_ids,
@@ -77,7 +77,12 @@ class EventScan(Scan):
         self.original = original
 
     def blocks(self, start: Any = None) -> Iterator[Block]:
-        return super().blocks(start) if self.source.columns else iter(())
+        try:
+            yield from super().blocks(start) if self.source.columns else ()
+        except SketchValueError as error:
+            if error.column == self.amount and "is not a number" in str(error):
+                error.advice = _to_move("COLUMN") if self.original.levels else ""
+            raise
 
     def accept(self, block: Block) -> Block | None:
         if gaps := block.gaps(self.schema):
@@ -128,10 +133,11 @@ def _term(schema: Schema, label: str) -> Term:
     if re.fullmatch(r"-?[0-9]{1,18}", label):
         return schema.terms[column_index(names, int(label))]
     if matches(categories, label):
-        old, new = (shown(Term(label, level).name) for level in ("OLD", "NEW"))
-        raise SketchValueError(
-            f"column {label!r} holds text, and a log adds numbers; name a level, and to move a "
-            f"row add -1 to {old} and 1 to {new}",
-            column=label,
-        )
+        cause = f"column {label!r} holds text, and a log adds numbers"
+        raise SketchValueError(cause, column=label, advice=_to_move(label))
     raise unknown_column(names, label)
+
+
+def _to_move(column: str) -> str:
+    old, new = (shown(Term(column, level).name) for level in ("OLD", "NEW"))
+    return f"name a level, and to move a row add -1 to {old} and 1 to {new}"

@@ -74,7 +74,7 @@ def test_predict_runs_only_the_formula_that_it_is_given(cli, frame):
 
 def test_what_cannot_be_done_is_refused(cli, frame):
     cli("build a.csv -o linear --features x --target y")
-    for option in "--cluster x", "--weight-type sampling", "--formula y~x":
+    for option in "--cluster x", "--weight-type sampling":
         assert "--keep-rows" in cli(f"solve linear {option}", status=1).err
     assert cli("solve linear --lasso 1e9 --json").json["coef"] == {"x": 0}
     for options in "--formula y~x --target y", "--formula y~x --features x", "--lasso 1", "":

@@ -57,7 +57,7 @@ def test_build_like_merge_and_info(cli, sales):
         "merge a linear -o t": "--keep-rows",
         "build b.csv -o t --like a --id x": "cannot be changed",
         "update linear --drop x<1": "--keep-rows",
-        "solve linear --by x": "--keep-rows",
+        "solve linear --cluster x": "--keep-rows",
     }.items():
         assert cause in cli(line, status=1).err
     assert not os.path.exists("t")

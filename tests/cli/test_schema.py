@@ -80,7 +80,8 @@ def test_reading_options_are_remembered(cli):
     [
         ("--updates", "row,column,delta\n1,city=Genf,1\n", "several levels or none.*--force"),
         ("--updates", "row,column,delta\n1,city=Bern,-1\n", "several levels or none"),
-        ("--updates", "row,column,delta\n1,city,Genf\n", "'city' holds text, and a log adds"),
+        ("--updates", "row,column,delta\n1,city,Genf\n", "not a number; name a level.*=NEW"),
+        ("--updates", "row,column,delta\n1,city,1\n", "'city' holds text, and a log adds"),
         ("--delete", "id\n1\n", "only ids, but a row is deleted by its values"),
         ("--delete", HEADER + "99,Bern,1,1\n", "never inserted.*--force"),
     ],

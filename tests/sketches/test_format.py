@@ -105,8 +105,8 @@ def test_every_truncation_and_every_altered_byte_is_refused(data):
 
 def test_a_newer_file_asks_for_an_upgrade(data):
     description, state = parse(data)
-    with pytest.raises(ValueError, match="version 3, newer.*upgrade"):
-        ss.from_bytes(write(description, state, version=3))
+    with pytest.raises(ValueError, match="version 4, newer.*upgrade"):
+        ss.from_bytes(write(description, state, version=4))
     with pytest.raises(ValueError, match="no sketch of kind 'Future'"):
         ss.from_bytes(write(description | {"kind": "Future"}, state))
 

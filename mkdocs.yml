@@ -62,6 +62,7 @@ nav:
       - guides/large-file.md
       - guides/exact-fits.md
       - guides/changing-tables.md
+      - guides/entry-updates.md
       - guides/sliding-window.md
       - guides/database.md
       - guides/focus.md

@@ -143,6 +143,8 @@ def float_at(typer: Any, address: Any) -> Any:
         return builder.load_atomic(place, "unordered", 8, typ=ir.DoubleType())
 
     return types.float64(types.intp), build
+
+
 def _reader(bits: int) -> Any:
     def read(typer: Any, address: Any) -> Any:
         def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:

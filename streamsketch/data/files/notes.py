@@ -10,7 +10,7 @@ _NOT_LINE_END = re.compile(r"[^\r\n]+")
 # The count of rows that psql, sqlcmd and sqlplus print below a result.
 _COUNT = re.compile(rb"\(\d+ rows?(?: affected)?\)|\d+ rows? selected\.")
 _NOTE = re.compile(
-    r"(?i)[#*©†‡]|\(c\) |[-_=]{3}|[(\[]?\d\d?[)\]] "
+    r"(?i)[#*©†‡]|\(c\) |[-_=`]{3}|[(\[]?\d\d?[)\]] "
     r"|(?:sources?|notes?|footnotes?|quelle|copyright)(?::| \d+:| ©| \d{4} )"
 )
 _MOST_NOTES = 100

@@ -95,7 +95,7 @@ def test_every_former_name_is_still_to_be_found():
 @pytest.mark.parametrize("name", record.PICKLES)
 def test_a_new_pickle_names_only_the_stable_function(name, monkeypatch):
     # Dask has tblib pickle every exception in its own way, by the module of its class.
-    monkeypatch.delitem(copyreg.dispatch_table, ss.SketchValueError, raising=False)
+    monkeypatch.delitem(copyreg.dispatch_table, moved.find("SketchValueError"), raising=False)
     make, use = record.PICKLES[name]
     data = pickle.dumps(make())
     texts = {text for _, text, _ in pickletools.genops(data) if isinstance(text, str)}

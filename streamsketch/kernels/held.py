@@ -236,24 +236,32 @@ def put_rows(
 
 
 @bare_kernel
-def evict(held: Held, seed: U, greatest: U, out: RowSums, moved: Ints) -> None:
-    """Move the rows whose hashes are above `greatest` to `out`, and index the others anew."""
-    index, heads, count, row = pointer_to(held.index), pointer_to(held.heads), held.used[0], 0
+def evict(held: Held, seed: U, leaving: Ints, out: RowSums, moved: Ints) -> None:
+    """Move some rows, whose numbers fall, to `out`, and index the others anew."""
+    index, heads, counters = (
+        pointer_to(held.index),
+        pointer_to(held.heads),
+        pointer_to(held.counters),
+    )
+    count, size, span = held.used[0], U(len(held.index)), 2 * held.counters.shape[1]
+    for k in range(len(leaving)):
+        for word in range(0, span + 7, 8):
+            prefetch(counters, leaving[min(k + _AHEAD, len(leaving) - 1)] * span + word)
+        count -= 1
+        _copy_row(held.heads, held.counters, leaving[k], out.heads, out.counters, k)
+        _copy_row(held.heads, held.counters, count, held.heads, held.counters, leaving[k])
+    held.used[0], moved[0], homes = count, len(leaving), stack_words(_RING)
     for k in range(len(held.index)):
         index[k] = 0
-    while row < count:
-        hashed = hash_key(heads[2 * row], seed)
-        if hashed > greatest:
-            _copy_row(held.heads, held.counters, row, out.heads, out.counters, moved[0])
-            moved[0], count = moved[0] + 1, count - 1
-            _copy_row(held.heads, held.counters, count, held.heads, held.counters, row)
-            continue
-        slot: Any = np.int64(below(hashed, U(len(held.index))))
-        while index[slot]:
-            slot = slot + 1 if slot + 1 < len(held.index) else 0
-        row += 1
-        index[slot] = row
-    held.used[0] = count
+    for row in range(-_AHEAD, count):
+        if row + _AHEAD < count:
+            homes[U(row + _AHEAD) % U(_RING)] = home = _home(held, heads[2 * (row + _AHEAD)], seed)
+            prefetch(index, home >> U(1))
+        if row >= 0:
+            slot = homes[U(row) % U(_RING)]
+            while index[slot]:
+                slot = slot + U(1) if slot + U(1) < size else U(0)
+            index[slot] = row + 1
 
 
 @bare_kernel

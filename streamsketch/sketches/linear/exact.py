@@ -21,7 +21,7 @@ from streamsketch.kernels.lanes import hash_keys
 from streamsketch.kernels.scatter import FIRST_BAD, FIRST_TINY, REACHED
 from streamsketch.kernels.scatter_rows import content_keys
 from streamsketch.kernels.tiles import HEIGHT, Tile
-from streamsketch.kernels.types import Ints, Words
+from streamsketch.kernels.types import Flags, Ints, Words
 from streamsketch.sketches import fileformat
 from streamsketch.sketches.linear.buckets import Buckets, Plan, frozen, stored
 from streamsketch.sketches.linear.extraction.peeling import HeldRows, Peeled, peel
@@ -113,7 +113,7 @@ class Exact(Buckets):
         count = len(rows.heads)
         self.held = held = self._table_for(count)
         held.heads[:count], held.counters[:count], held.used[0] = *rows, count
-        kernels.evict(held, self.recipe.seed, np.uint64(_ALL - 1), rows, np.zeros(1, np.int64))
+        kernels.evict(held, self.recipe.seed, np.zeros(0, np.int64), rows, np.zeros(1, np.int64))
 
     def _with_cut(self, cut: int, own_buckets: bool) -> Self:
         """Sums that share this table. If they need no more buckets, they may share those too."""
@@ -144,10 +144,11 @@ class Exact(Buckets):
         for sums, times in terms:
             put = self._putting(sums.held.rows, self.counters_of(sums))
             put(both, np.arange(sums.count), times, _no_progress())
-        total.cut = total.fitting_cut(self._hashes(both.rows), min(self.cut, other.cut))
+        hashes = self._hashes(both.rows)
+        total.cut = total.fitting_cut(hashes, min(self.cut, other.cut))
         for sums, times in terms:
             add_whole(total.state, sums.state, self.counters_of(sums), times, [])
-        _fold(total, self._evicted(both, total.cut, []), [])
+        _fold(total, self._evicted(both, hashes > total.cut - 1, []), [])
         total.hold(both.rows)
         return total
 
@@ -155,14 +156,13 @@ class Exact(Buckets):
         seed = self.recipe.seed
         return lambda held, *rest: kernels.put_rows(held, seed, rows, places, *rest)
 
-    def _evicted(self, held: Held, cut: int, undo: Undo) -> RowSums:
-        """Take the rows that are not below a cut out of a table."""
-        greatest, moved = np.uint64(cut - 1), np.zeros(1, np.int64)
-        count = np.count_nonzero(self._hashes(held.rows) > greatest)
-        leaving, back = RowSums.empty(int(count), len(self.columns) + 1), _no_progress()
+    def _evicted(self, held: Held, go: Flags, undo: Undo) -> RowSums:
+        """Take some rows out of a table."""
+        rows, moved = np.flatnonzero(go)[::-1].copy(), np.zeros(1, np.int64)
+        leaving, back = RowSums.empty(len(rows), len(self.columns) + 1), _no_progress()
         put = self._putting(leaving, self.counters_of(self))
         undo.append(lambda: None if back[REACHED] else put(held, np.arange(moved[0]), 1, back))
-        kernels.evict(held, self.recipe.seed, greatest, leaving, moved)
+        kernels.evict(held, self.recipe.seed, rows, leaving, moved)
         return leaving
 
     # Adding in place.
@@ -206,9 +206,9 @@ class Exact(Buckets):
         """The sums to go on with when the table is full: a larger table, or a lower cut."""
         if self.count < self._capacity(self.cut):
             return self.copy()
-        cut = self.fitting_cut(self._hashes(self.held.rows), _below(self.cut))
+        cut = self.fitting_cut(hashes := self._hashes(self.held.rows), _below(self.cut))
         sums = self._with_cut(cut, own_buckets=False)
-        _fold(sums, self._evicted(self.held, cut, undo), undo)
+        _fold(sums, self._evicted(self.held, hashes > cut - 1, undo), undo)
         return sums.copy() if len(self.held.heads) > self._capacity(cut) else sums
 
     # Reading.
@@ -254,15 +254,15 @@ def _below(cut: int) -> int:
 
 def _fed(sums: Exact, work: Work, keys: Words, put: Put, width: int, undo: Undo) -> Exact:
     """The table takes its items until it is full, and the buckets take theirs up to there."""
-    start, step = 0, max(_VALUES_AT_ONCE // width, 1)
+    start = 0
     while start < work.items:
         stop, flaws, is_stuck = start, [], False
+        step = min(_VALUES_AT_ONCE * _ALL // sums.cut // width + 1, _VALUES_AT_ONCE)
         while stop < work.items and not is_stuck:
             end = min(stop + step, work.items)
             picked, greatest = np.empty(end - stop, np.int64), np.uint64(sums.cut - 1)
-            picked = picked[
-                : kernels.pick(keys, sums.recipe.seed, greatest, stop, end, picked)
-            ].copy()
+            count = kernels.pick(keys, sums.recipe.seed, greatest, stop, end, picked)
+            picked = picked[:count].copy()
             reached, bad, tiny = _put_undoably(put, sums.held, picked, work.sign, undo).tolist()
             flaws += [tiny] * (tiny >= 0)
             is_stuck = reached < len(picked)

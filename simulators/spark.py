@@ -18,7 +18,7 @@ import pyarrow as pa
 import streamsketch as ss
 from simulators.report import best_seconds, parser, publish
 
-FEATURES, PARTITIONS = 9, 8
+FEATURES, PARTITIONS, SIZES = 9, 4, (200_000, 4_000_000)
 
 
 @contextlib.contextmanager
@@ -80,34 +80,39 @@ def bare_pass(frame: Any) -> None:
     frame.mapInArrow(count, "rows long").collect()
 
 
-def compared(name: str, frame: Any, run: Callable[..., Any], files: str, repeats: int) -> list[Any]:
-    run_here = partial(run, files, exclude=[] if "shop" in frame.columns else ["shop"])
-    passes = getattr(run(frame), "passes", 1)  # this also starts the workers
-    seconds = best_seconds(
-        partial(run, frame), partial(bare_pass, frame), run_here, repeats=repeats
+def compared(frame: Any, run: Callable[..., Any], files: str, repeats: int) -> list[Any]:
+    found: list[Any] = []
+    ours, bare, here = best_seconds(
+        lambda: found.append(run(frame)),
+        partial(bare_pass, frame),
+        partial(run, files, exclude=[] if "shop" in frame.columns else ["shop"]),
+        repeats=repeats,
     )
-    ours, bare, here = (f"{each:.1f}" for each in seconds)
-    return [name, passes, ours, bare, f"{seconds[0] / (passes * seconds[1]):.2f}", here]
+    passes = getattr(found[0], "passes", 1)
+    return [passes, f"{ours:.1f}", f"{bare:.1f}", f"{ours / (passes * bare):.2f}", f"{here:.1f}"]
 
 
 def main() -> None:
     flags = parser(__doc__)
-    flags.add_argument("--rows", type=int, default=4_000_000)
-    flags.add_argument("--repeats", type=int, default=2)
-    args = flags.parse_known_args()[0]
-    rows, repeats = (100_000, 1) if args.quick else (args.rows, args.repeats)
+    flags.add_argument("--repeats", type=int, default=1)
+    args, table = flags.parse_known_args()[0], []
+    jobs = {
+        "`Quantile(0.9)`": (partial(ss.fit, loss=ss.Quantile(0.9)), ["shop"]),
+        "`L1()`, with the category": (ss.fit, []),
+        "`ss.sketch`": (ss.sketch, ["shop"]),
+    }
     with session({"spark.driver.memory": "2g"}) as spark, tempfile.TemporaryDirectory() as folder:
-        table = stored(spark, rows, files := f"{folder}/table")
-        numbers = table.drop("shop")
-        bare_pass(table)
-        cases = [
-            ("`Quantile(0.9)`", numbers, partial(ss.fit, loss=ss.Quantile(0.9))),
-            ("`L1()`, with the category", table, ss.fit),
-            ("`Huber()`", numbers, partial(ss.fit, loss=ss.Huber())),
-            ("`ss.sketch`", numbers, ss.sketch),
-        ]
-        header = ["job", "passes", "seconds", "a bare pass, s", "ratio", "without Spark, s"]
-        publish("spark-speed", header, [compared(*case, files, repeats) for case in cases])
+        for rows in SIZES[: 1 if args.quick else None]:
+            frame = stored(spark, rows, files := f"{folder}/{rows}")
+            bare_pass(frame)
+            for name, (run, unused) in jobs.items():
+                if rows == SIZES[0]:  # the workers import the package, and load its kernels
+                    run(frame.drop(*unused))
+                found = compared(frame.drop(*unused), run, files, args.repeats)
+                table.append([f"{rows:,}", name, *found])
+                print(*table[-1], file=sys.stderr)
+    header = ["rows", "job", "passes", "seconds", "a bare pass, s", "ratio", "without Spark, s"]
+    publish("spark-speed", header, table)
 
 
 if __name__ == "__main__":

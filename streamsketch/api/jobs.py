@@ -80,6 +80,8 @@ def _sketch_within(
     def save(job: Job) -> None:
         if memory and scan.rereadable and job.sketch.nbytes > memory:
             raise _Outgrown
+        if memory and scan.source.is_spread and make(scan.schema).buckets != job.sketch.buckets:
+            raise _Outgrown  # it has had no first block to show the levels
         if checkpoint:
             checkpoint.save_if_due(job)
 

@@ -81,20 +81,20 @@ def leverage_scores(
     with open_source(source) as opened:
         passes, score = _score(opened, p, columns, conditioner, seed)
         (listing,) = passes.run(_Listing(score))
-    scores = np.concatenate([listing.parts[start] for start in sorted(listing.parts)])
+    scores = np.concatenate(listing.parts)
     return scores * (score.geometry.transform.shape[1] / (scores.sum() or 1))
 
 
 class _Listing:
     def __init__(self, score: RowImportance) -> None:
         self._score = score
-        self.parts: dict[int, Floats] = {}
+        self.parts: list[Floats] = []
 
     def add(self, batch: Batch) -> None:
-        self.parts[batch.start] = self._score.of(batch.values)
+        self.parts.append(self._score.of(batch.values))
 
     def merge(self, other: "_Listing") -> None:
-        self.parts |= other.parts
+        self.parts += other.parts
 
 
 def _score(

@@ -40,8 +40,6 @@ Batches = Iterator[pa.RecordBatch]
 
 def total(pieces: Pieces, work: Callable[[Any, int], Any], merge: Merge) -> Any:
     """Return the merged results of a frame's partitions."""
-    from py4j.protocol import Py4JJavaError
-
     tree = Tree(pieces, work, merge)
     sent = __version__, cloudpickle.dumps(tree)
     nodes = pieces.parts.mapInArrow(functools.partial(_leaf, sent), _NODES)
@@ -55,7 +53,9 @@ def total(pieces: Pieces, work: Callable[[Any, int], Any], merge: Merge) -> Any:
                 -(-count // _FAN_IN),
             )
         chunks = _fetched(_merged(nodes.repartition(1), sent, 2**63))
-    except (PySparkException, Py4JJavaError) as error:
+    except Exception as error:
+        if not type(error).__module__.startswith(("pyspark", "py4j")):  # Connect has no py4j
+            raise
         raise SketchError(_in_short(error)) from error
     root = _unpacked(chunks) if chunks else tree.leaf(iter(()), 0)
     if isinstance(root, SketchError):

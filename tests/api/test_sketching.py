@@ -117,6 +117,13 @@ def test_an_error_keeps_its_fields_across_processes():
     assert (caught.value.column, caught.value.option) == ("x", "dropna")
 
 
+@pytest.mark.parametrize("levels", [3, 9, 40])
+def test_memory_gives_partitions_the_local_buckets(levels):
+    rows = HOMES[["x"]].assign(shop=[f"shop {k % levels}" for k in K])
+    local = ss.sketch(rows, memory=3_000_000)
+    assert ss.sketch(dd.from_pandas(rows, npartitions=3), memory=3_000_000) == local
+
+
 def test_a_checkpoint_resumes_and_is_removed(monkeypatch):
     paths, fill, seen = shards(), sharing.fill, []
 

@@ -80,8 +80,10 @@ def _sketch_within(
     def save(job: Job) -> None:
         if memory and scan.rereadable and job.sketch.nbytes > memory:
             raise _Outgrown
-        if memory and scan.source.is_spread and make(scan.schema).buckets != job.sketch.buckets:
-            raise _Outgrown  # it has had no first block to show the levels
+        if memory and scan.source.is_spread:  # it has had no first block to show the levels
+            fitting = make(scan.schema.with_levels(table_of(job.sketch).schema.levels))
+            if (fitting.buckets, fitting.exact_rows) != (job.sketch.buckets, job.sketch.exact_rows):
+                raise _Outgrown
         if checkpoint:
             checkpoint.save_if_due(job)
 

@@ -117,11 +117,12 @@ def test_an_error_keeps_its_fields_across_processes():
     assert (caught.value.column, caught.value.option) == ("x", "dropna")
 
 
-@pytest.mark.parametrize("levels", [3, 9, 40])
+@pytest.mark.parametrize("levels", [3, 9, 17])
 def test_memory_gives_partitions_the_local_buckets(levels):
     rows = HOMES[["x"]].assign(shop=[f"shop {k % levels}" for k in K])
-    local = ss.sketch(rows, memory=3_000_000)
-    assert ss.sketch(dd.from_pandas(rows, npartitions=3), memory=3_000_000) == local
+    options = {"memory": 3_000_000, "exact_rows": "auto", "categorical": "shop"}
+    local = ss.sketch(rows, **options).to_bytes()
+    assert ss.sketch(dd.from_pandas(rows, npartitions=3), **options).to_bytes() == local
 
 
 def test_a_checkpoint_resumes_and_is_removed(monkeypatch):

@@ -144,6 +144,16 @@ def test_a_row_sketch_has_the_local_bytes(few):
         ss.sketch(few.union(few), like=local)
 
 
+def test_events_have_the_local_bytes(framed):
+    """Only the last partition names the column "refund"."""
+    k = np.arange(3000)
+    metrics = np.where(k < 2990, np.array(["visits", "spend"])[k % 2], "refund")
+    events = pa.table({"user": [f"u{n % 701}" for n in k], "metric": metrics, "amount": k / 8})
+    frame = framed(events.slice(0, 1000), events.slice(0, 0), events.slice(1000))
+    options = {"update_fields": ("user", "metric", "amount"), "exact_rows": 300, **SMALL}
+    assert ss.sketch(frame, **options).to_bytes() == ss.sketch(events, **options).to_bytes()
+
+
 def test_levels_of_any_type_and_names_that_spark_would_parse(framed, monkeypatch):
     from streamsketch.parallel import on_spark
 

@@ -17,6 +17,7 @@ if TYPE_CHECKING:  # for type checkers and editors, which must not see the `__ge
     from streamsketch import readers as readers
     from streamsketch import sklearn as sklearn
     from streamsketch.api.fitting import fit as fit
+    from streamsketch.api.following import follow as follow
     from streamsketch.api.scores import leverage_scores as leverage_scores
     from streamsketch.api.scores import well_conditioned_basis as well_conditioned_basis
     from streamsketch.api.sketching import sketch as sketch

@@ -13,6 +13,7 @@ from typing import Any, Self
 # What the package itself offers.
 PUBLIC = {
     "api.fitting": "fit",
+    "api.following": "follow",
     "api.scores": "leverage_scores well_conditioned_basis",
     "api.sketching": "sketch",
     "changes": "read_changes",

@@ -7,7 +7,7 @@ import time
 from collections.abc import Iterator
 from pathlib import Path
 
-from simulators.postgres.server import Database
+from simulators.following.server import Database
 
 PATIENCE_SECONDS = 180
 

@@ -4,7 +4,7 @@ import tempfile
 from collections.abc import Callable
 from pathlib import Path
 
-from simulators.postgres.server import Database, throwaway_server
+from simulators.following.server import Database, throwaway_server
 from simulators.recording import workload
 from simulators.recording.debezium import Connectors
 

@@ -1,6 +1,6 @@
 """What happens to the recorded Postgres tables. Every value is a function of a row's number."""
 
-from simulators.postgres.server import Database
+from simulators.following.server import Database
 
 TABLES = """
 create table rides (

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple, Protocol, Self
 
 from streamsketch.data.tally import Skipped
-from streamsketch.errors import Place
+from streamsketch.errors import Place, SketchValueError
 
 Row = dict[str, Any]
 Locate = Callable[[int], Place]
@@ -14,6 +14,12 @@ Locate = Callable[[int], Place]
 # They are plain tuples, since there are millions. An update that gives no old row has an empty one.
 Change = tuple[Row | None, Row | None, Locate, int]
 Offsets = Mapping[str, Any]  # a record for each stream; it is replaced and never changed
+
+START_ANEW = "end with {stop:True}, remove the sketch's file, and follow again from a new snapshot"
+
+
+class Broken(SketchValueError):
+    """The stream as a whole cannot go on, so leaving out a message would not help."""
 
 
 class Partial(dict[str, Any]):
@@ -62,11 +68,18 @@ class Batch(NamedTuple):
     Attributes:
         hints: what the stream says of its columns' types, for `frames.frame_of`.
         truncates: whether the table is emptied first.
+        are_updates: whether each new row is an update, with a "row", a "column" and a "delta".
     """
 
     changes: Sequence[Change]
     hints: Mapping[str, str]
     truncates: bool = False
+    are_updates: bool = False
+
+    def updates(self) -> list[list[Any]]:
+        """Their rows, their columns and their deltas."""
+        rows: list[Any] = [new for _, new, _, _ in self.changes]
+        return [[row[name] for row in rows] for name in ("row", "column", "delta")]
 
 
 class Outcome(NamedTuple):

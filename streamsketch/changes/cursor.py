@@ -11,10 +11,10 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
-from streamsketch.changes.batch import Offsets, Wants
+from streamsketch.changes.batch import Broken, Offsets, Wants
 from streamsketch.changes.journal import Journal, spill
 from streamsketch.changes.memory import DOUBTFUL, NEW, REPEAT, Memory, Verdict
-from streamsketch.errors import SketchValueError, warn
+from streamsketch.errors import warn
 
 Commit = tuple[int, ...]
 Serial = tuple[str, int]  # a server's name and its count of transactions, which outlast a failover
@@ -335,7 +335,7 @@ class Track:
             cursor.repeats += size
             return REPEAT
         if side < 0 and is_later and not self._restarts:
-            raise SketchValueError(
+            raise Broken(
                 "has a position before the saved one, but is no repeat: it was made after every "
                 "change that has been applied",
                 advice=f"{_NEW_LOG}, or give each Kafka partition with its number",
@@ -402,14 +402,22 @@ class Track:
             return
         if run.held and not self._time:
             self._restart()
-        elif not self._cursor.is_strict:
-            self._doubt(run)
+        else:
+            self.report()
+
+    def report(self) -> None:
+        """Warn of what the run has left out so far."""
+        if run := self._run:
+            self._cursor.doubts["behind" if self.last.is_ordered else "late"] += (
+                run.size - run.reported
+            )
+            run.reported = run.size
 
     def _doubt(self, run: _Run) -> None:
         doubt = "behind" if self.last.is_ordered else "late"
         if self._cursor.is_strict:
             cause, advice = self._cursor.worded(doubt, run.size)
-            raise SketchValueError(f"{self.key}: {cause}", advice=advice)
+            raise Broken(f"{self.key}: {cause}", advice=advice)
         self._cursor.doubts[doubt] += run.size - run.reported
         run.reported = run.size
 

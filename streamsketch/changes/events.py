@@ -8,9 +8,8 @@ from collections import Counter
 from collections.abc import Mapping
 from typing import Any, Self
 
-from streamsketch.changes.batch import Wants
+from streamsketch.changes.batch import Broken, Wants
 from streamsketch.changes.memory import DOUBTFUL, NEW, REPEAT, Memory, Verdict, digest
-from streamsketch.errors import SketchValueError
 
 MOST_EVENTS = 4096
 _RESTART_NS = 10**9
@@ -151,7 +150,7 @@ class Events(Memory):
             return DOUBTFUL
         if stamp > latest or follows_on or self._wants.takes_repeats:
             return NEW
-        raise SketchValueError(
+        raise Broken(
             "is in a large snapshot that is partly applied, and has no time to tell if it is new",
             advice="apply the whole snapshot in one call to a new sketch, or use a RowSketch",
         )

@@ -3,14 +3,15 @@
 import bisect
 import gc
 import itertools
+import logging
 import operator
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any
 
 from streamsketch.changes import shapes
-from streamsketch.changes.batch import Batch, Change, Partial, Target
+from streamsketch.changes.batch import Batch, Broken, Change, Partial, Target
 from streamsketch.changes.cursor import Cursor
 from streamsketch.changes.decoders.base import Decoder
 from streamsketch.changes.journal import End, Journal, Spool, parts_of, spill
@@ -27,6 +28,7 @@ from streamsketch.errors import SketchError, SketchTypeError, warn
 BATCH = 1 << 10  # the fewest changes to apply at once, unless they are slow to come
 _WAIT_SECONDS = 0.5
 _LINGERING_PAUSES = 6
+_MOST_NAMED = 10  # bad changes that are logged one by one
 
 
 def follow(target: Target, changes: Any) -> None:
@@ -34,7 +36,7 @@ def follow(target: Target, changes: Any) -> None:
     if not isinstance(changes, Changes):
         kind = type(changes).__name__
         raise SketchTypeError(f"apply takes what ss.read_changes returns, not a {kind}")
-    follower = Follower(target, changes)
+    follower = Follower(target, changes.decoder, format=changes.format, watch=changes.watch)
     try:
         changes.pour(follower.take, follower.wants, follower.journal.hints)
         follower.finish()
@@ -44,10 +46,24 @@ def follow(target: Target, changes: Any) -> None:
 
 
 class Follower:
-    """Takes a transport's messages, has them decoded, and commits whole transactions."""
+    """Takes a transport's messages, has them decoded, and commits whole transactions.
 
-    def __init__(self, target: Target, changes: Changes) -> None:
-        self._target, self._changes = target, changes
+    Args:
+        decoder_for: makes the decoder, once the format is known.
+        skips_bad: whether a bad change is counted and left out.
+        watch: hears of each commit.
+    """
+
+    def __init__(
+        self,
+        target: Target,
+        decoder_for: Callable[[Cursor], Decoder],
+        skips_bad: bool = False,
+        format: str | None = None,
+        watch: Callable[[Progress], None] = lambda progress: None,
+    ) -> None:
+        self._target, self._decoder_for, self._skips_bad = target, decoder_for, skips_bad
+        self._format, self._watch, self.bad = format, watch, 0
         with target.lock:
             wants = self.wants = target.wants
             is_in_doubt = not (wants.finds_rows or target.offsets) and any(
@@ -58,7 +74,7 @@ class Follower:
         self.journal, self._old_values = Journal(), OldValues(wants.instead)
         self.decoder: Decoder | None = None
         self._inner: Parser | None = None  # of the values in kcat's envelopes
-        self._applied, self._skipped, self._has_warned = 0, Skipped(), False
+        self.applied, self._skipped, self._has_warned = 0, Skipped(), False
         self._was_collecting = False
         self._last, self._commits, self._pauses = time.monotonic(), 0, 0
 
@@ -102,23 +118,47 @@ class Follower:
             self._inner = Parser()
             return
         try:
-            self.start(self._changes.format or shapes.format_of(message))
+            self.start(self._format or shapes.format_of(message))
         except SketchError as error:
             error.place = messages.locate(number)
             raise
 
-    def start(self, format: str) -> None:
-        """Take the stream to be in this format."""
+    def start(self, format: str, is_strict: bool = False) -> Any:
+        """Take the stream to be in this format, and return its decoder."""
         target = self._target
         cursor = Cursor(format, self.journal, self.wants, target.offsets)
-        self.decoder = self._changes.decoder(cursor)
+        cursor.is_strict = is_strict
+        self.decoder = self._decoder_for(cursor)
         unfinished, target.unfinished = target.unfinished, None
         if unfinished and unfinished[0] == format:
             self.decoder.resume(unfinished[1])
+        return self.decoder
+
+    def skips(self, error: SketchError) -> bool:
+        """Whether to go on without the change that has caused an error."""
+        if not self._skips_bad or isinstance(error, Broken):
+            return False
+        self.bad += 1
+        if self.bad <= _MOST_NAMED:
+            logging.getLogger("streamsketch").info(f"skipped: {error}")
+        return True
+
+    def is_settled(self) -> bool:
+        """Take the input to pause. Return whether no message so far will be needed again."""
+        if not self.decoder:
+            return True
+        self.decoder.pause()
+        behind = any(track.is_behind for track in self.decoder.cursor.tracks.values())
+        return not (behind or self.decoder.is_in_transaction)
+
+    def set_offset(self, key: str, record: dict[str, Any]) -> None:
+        with (target := self._target).lock:
+            target.commit(target.stage(Batch([], {})), {**target.offsets, key: record})
 
     def finish(self) -> None:
-        """The input has ended."""
+        """The input has ended, at least for now. So a run that has not rejoined is no error."""
         if self.decoder:
+            self.decoder.cursor.is_strict = False
             unfinished = self.decoder.finish()
             self._target.unfinished = unfinished and (self.decoder.name, unfinished)
 
@@ -147,7 +187,7 @@ class Follower:
                 gc.enable()
                 self._was_collecting = False
             repeats = self.decoder.cursor.repeats if self.decoder else 0
-            self._changes.watch(Progress(self._applied, repeats, self._commits))
+            self._watch(Progress(self.applied, repeats, self._commits))
         if self.decoder:
             self.decoder.cursor.review()
 
@@ -167,13 +207,18 @@ class Follower:
     def _apply(self, changes: Sequence[Change], ends: Sequence[End]) -> None:
         target = self._target
         self._spellings.check(changes)
-        try:
-            staged = target.stage(self._batch(changes))
-        except SketchError as fault:
-            bad, error = self._first_bad(target, changes, fault)
-            if whole := [end for end in ends if end[0] <= bad]:
-                self._apply(changes[: whole[-1][0]], whole)
-            raise error from None
+        while True:
+            try:
+                staged = target.stage(self._batch(changes))
+                break
+            except SketchError as fault:
+                bad, error = self._first_bad(target, changes, fault)
+            if not self.skips(error):
+                if whole := [end for end in ends if end[0] <= bad]:
+                    self._apply(changes[: whole[-1][0]], whole)
+                raise error from None
+            changes = [*changes[:bad], *changes[bad + 1 :]]
+            ends = [(n - (n > bad), stream, state) for n, stream, state in ends]
         offsets = self._offsets_at(ends)
         self._commits += bool(changes) or offsets != target.offsets
         self._note(len(changes), *target.commit(staged, offsets))
@@ -184,11 +229,17 @@ class Follower:
         count, skipped, strangers = 0, Skipped(), 0
         for part in itertools.chain(filter(None, parts_of(changes)), [[]]):
             self._spellings.check(part)
-            try:
-                staged = draft.stage(self._batch(part, moves, is_last=not part))
-            except SketchError as fault:
-                raise self._first_bad(draft, part, fault)[1] from None
-            met = draft.commit(staged, draft.offsets if part else self._offsets_at([end]))
+            is_last = not part
+            while True:
+                try:
+                    staged = draft.stage(self._batch(part, moves, is_last))
+                    break
+                except SketchError as fault:
+                    bad, error = self._first_bad(draft, part, fault)
+                if not self.skips(error):
+                    raise error from None
+                del part[bad]
+            met = draft.commit(staged, self._offsets_at([end]) if is_last else draft.offsets)
             count, skipped, strangers = count + len(part), skipped + met[0], strangers + met[1]
         self._commits += 1
         self._target.restore(draft)
@@ -200,7 +251,7 @@ class Follower:
         return {**self._target.offsets, **records}
 
     def _note(self, count: int, skipped: Skipped, strangers: int) -> None:
-        self._applied += count
+        self.applied += count
         self._skipped += skipped
         if strangers and not (self.journal.may_repeat or self._has_warned):
             self._has_warned = True
@@ -220,7 +271,7 @@ class Follower:
         if self.journal.has_truncated:
             found = [k for k, (old, new, _, _) in enumerate(changes) if new is None is old]
             changes, truncates = (changes[found[-1] + 1 :], True) if found else (changes, False)
-        if (columns := self.wants.subtracts) is not None and not self.journal.is_table:
+        if (columns := self.wants.subtracts) is not None and not self.journal.has_true_old_rows:
             olds = [old for old, _, _, _ in changes if old is not None]
             self._old_values.check(olds, [*columns], self.wants.ids, self.journal)
             if Partial in map(type, map(operator.itemgetter(1), changes)):
@@ -230,7 +281,7 @@ class Follower:
                 ]
         if moves:
             changes = moves.untangled(changes, truncates, is_last)
-        return Batch(changes, self.journal.hints, truncates)
+        return Batch(changes, self.journal.hints, truncates, self.journal.are_updates)
 
     def _first_bad(
         self, target: Target, changes: Sequence[Change], error: SketchError

@@ -79,7 +79,9 @@ class Journal:
         pads: whether an old row may have such stand-ins in all columns but its key.
         has_old_values: whether old rows have been seen to come whole, and not only their keys.
         has_truncated: whether there has been a truncation, which is a change without rows.
-        is_table: whether the format has nothing but whole rows.
+        has_true_old_rows: whether that needs no checking.
+        is_table: whether no change has both an old row and a new one.
+        are_updates: as for `Batch`.
         may_clash: whether a new row may come while another still has its id.
         may_repeat: whether some changes may have been applied before, for want of offsets.
     """
@@ -91,7 +93,9 @@ class Journal:
     pads: bool = False
     has_old_values: bool = False
     has_truncated: bool = False
+    has_true_old_rows: bool = False
     is_table: bool = False
+    are_updates: bool = False
     may_clash: bool = False
     may_repeat: bool = False
 

@@ -2,9 +2,9 @@
 
 from typing import Any
 
-from streamsketch.changes.batch import Row
+from streamsketch.changes.batch import Broken, Row
 from streamsketch.changes.journal import Journal
-from streamsketch.errors import SketchValueError, warn
+from streamsketch.errors import warn
 
 
 class OldValues:
@@ -39,9 +39,7 @@ class OldValues:
             others = filled(row).difference(ids)
             has_ids = ids and all(row.get(name) is not None for name in ids)
             if not row or not (is_proven or (has_ids and others)):
-                raise SketchValueError(
-                    "has no old values, which this sketch needs", advice=self._advice
-                )
+                raise Broken("has no old values, which this sketch needs", advice=self._advice)
             if not self._has_warned and (not is_proven or len(others) <= (not ids)):
                 cause = "an old row has little but its key, and is taken to have had no values"
                 warn(cause, advice=f"if it had, {self._advice}")

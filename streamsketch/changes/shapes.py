@@ -37,6 +37,13 @@ def format_of(message: Any) -> str:
     raise SketchValueError(f"is not an event {known}", advice=_UNFLATTEN)
 
 
+def check_is_plain(row: dict[str, Any]) -> None:
+    """Refuse to take a change for a new row."""
+    if _has_schema(row) or row.keys() >= {"op", "source"} or "__deleted" in row:
+        cause = "is an event of Debezium or Kafka Connect, and not a plain row"
+        raise SketchValueError(cause, advice=f"leave out {{format}}; {_UNFLATTEN}")
+
+
 def is_kcat(message: Any) -> bool:
     return type(message) is dict and message.keys() >= {"topic", "partition", "offset", "payload"}
 

@@ -61,7 +61,7 @@ class Version(Memory):
         from_table: whether rows now come as a table, which has other columns than messages may.
     """
 
-    is_ordered = False
+    is_ordered = _is_whole = False
     _return: "_Return | None" = None
     _sides: tuple[Applied, Applied] | None = None
     _asked: list[Any] | None = None  # the latest state, which gets a record before that changes
@@ -79,7 +79,9 @@ class Version(Memory):
         self.weight, self._spelled = 0, _by_value
         self._unhashed: list[tuple[Row, bool, int]] = []
         self._ids: list[int] = []
-        if record and record["at"]:
+        if "last" in record:  # `follow` has applied it whole
+            self._is_whole = True
+        elif record and record["at"]:
             self._spelled = _by_value if record.get("by_value") else _as_written
             self._sides = Applied(*record["gone"]), Applied(*record["come"])
             self.weight, self._ids = record["gone"][0] + record["come"][0], list(record["ids"])
@@ -115,6 +117,8 @@ class Version(Memory):
     def recall(
         self, step: int, event: Any, is_going_on: bool, is_behind: bool, is_unread: bool
     ) -> Verdict:
+        if self._is_whole:
+            return REPEAT
         if is_going_on and not self.is_open:
             return NEW
         (row, arrives, number), (wants, doubts, column, from_table) = event, self._given
@@ -187,6 +191,8 @@ class Version(Memory):
         return self._asked
 
     def record(self, state: list[Any]) -> dict[str, Any]:
+        if self._is_whole:
+            return {"last": 0}
         if state[0] is not None or not self.weight:
             return state[0] or {}
         gone, come = ([each.count, each.digest, each.hashes] for each in self.sides())

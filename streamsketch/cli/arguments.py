@@ -30,10 +30,11 @@ def parse(argv: Sequence[str]) -> argparse.Namespace:
     args, unknown = parser.parse_known_args(_join_quantiles(argv) or ["--help"])
     fail = args.parser.error
     if unknown:
-        fail(f"unrecognized arguments: {' '.join(unknown)}")
+        words = [re.sub(r"://.*", "://...", word) for word in unknown]  # which may have a password
+        fail(f"unrecognized arguments: {' '.join(words)}")
     if args.command == "update":
         _check_update(args)
-    if args.command == "build":
+    if args.command in ("build", "follow"):
         _check_focus(args)
         for name in ("id", "weights", "exclude", "target") if args.update_fields else ():
             if getattr(args, name):

@@ -38,6 +38,11 @@ _EXAMPLES = {
         "update orders.sketch --insert today.csv --drop 'day < 2026-01-01'",
         "update orders.sketch --changes debezium.jsonl --table orders",
     ],
+    "follow": [
+        "follow rides.sketch postgresql://host/shop --table rides",
+        "follow users.sketch kafka://broker:9092/events --update-fields user,metric,amount",
+        "follow rides.sketch path/to/a/delta/table --id id --once",
+    ],
     "merge": ["merge jan.sketch feb.sketch mar.sketch -o spring.sketch"],
     "subtract": ["subtract spring.sketch jan.sketch -o recent.sketch"],
     "solve": [
@@ -107,31 +112,7 @@ def make_parser() -> argparse.ArgumentParser:
     sub = command("build", "sketches", "summarise files in a sketch", "FILE... -o SKETCH")
     sub.add_argument("files", nargs="+", metavar="FILE", help=_FILES)
     _output(sub)
-    group = sub.add_argument_group("columns")
-    group.add_argument("--features", help="the columns to keep (default: all numeric)", **_NAMES)
-    group.add_argument("--exclude", help="columns to leave out", **_NAMES)
-    group.add_argument("--target", metavar="COL", help="a column to keep last, as solve's default")
-    group.add_argument("--id", metavar="COL", help="the rows' keys, so that cells can be corrected")
-    _weights(group)
-    group.add_argument("--like", metavar="SKETCH", help="copy its columns and settings, to merge")
-    _update_fields(group, "the files are events, and these are their columns for")
-    group = _settings(sub, "1.6 MB a column", is_stored=True)
-    group.add_argument(
-        "--exact-rows",
-        type=lambda text: text if text == "auto" else values.whole(0, 2**28)(text),
-        metavar="N",
-        help="hold up to N rows exactly, and then a sample; auto fills --memory (recommended)",
-    )
-    group.add_argument(
-        "--keep-rows",
-        type=values.whole(1, 2**28),
-        metavar="N",
-        help="keep whole rows with all their columns: every one up to N, and then a sample",
-    )
-    group = sub.add_argument_group("focus, with --keep-rows")
-    meaning = "first fit the files exactly, and keep that l1 or quantile fit exact as rows change"
-    group.add_argument("--focus", action="store_const", const=True, help=meaning)
-    _losses(group.add_argument, "l1, or quantile:TAU")
+    _description(sub, "the files are events, and these are their columns for")
     _workers(sub).add_argument(
         "--checkpoint-every",
         type=values.seconds,
@@ -169,6 +150,25 @@ def make_parser() -> argparse.ArgumentParser:
     add("--save-every", type=values.seconds, default=3.0, metavar="SECONDS", help=meaning)
     _workers(sub)
     _reading(sub, STREAMS)
+
+    purpose = "keep a sketch current with Postgres, Kafka or Delta"
+    more = "A new file is a RowSketch on the primary key, or with --memory a linear sketch."
+    sub = command("follow", "follow", purpose, "SKETCH SOURCE", more)
+    add = sub.add_argument
+    add("sketch", metavar="SKETCH", help="the sketch, which is made if there is none")
+    meaning = "postgresql://HOST/DATABASE, kafka://HOST:PORT/TOPIC, or a Delta table"
+    add("source", metavar="SOURCE", help=meaning)
+    add("--table", metavar="NAME", help="the one to follow, if the source has several")
+    add("--format", metavar="NAME", help="of a topic: debezium, updates or rows")
+    add("--once", action="store_true", help="catch up, and then end")
+    meaning = "how often to save (default: 3)"
+    add("--save-every", type=values.seconds, default=3.0, metavar="SECONDS", help=meaning)
+    meaning = "a setting of the client, as for TLS or SASL, or a file of such lines"
+    add("--config", action="append", default=[], metavar="NAME=VALUE", help=meaning)
+    add("--skip-bad", action="store_true", help="count bad messages and go on")
+    add("--restart", action="store_true", help="accept a new log in a topic, as after a failover")
+    add("--stop", action="store_true", help="drop the slot and the publication in Postgres")
+    _description(sub, "the fields of a topic's updates for")
 
     sub = command("merge", "sketches", "add sketches up", "SKETCH... -o SKETCH")
     sub.add_argument("sketches", nargs="+", metavar="SKETCH", help="sketches of the parts")
@@ -212,6 +212,35 @@ def make_parser() -> argparse.ArgumentParser:
 
 def _examples(lines: list[str]) -> str:
     return "\n".join(["examples:", *(f"  streamsketch {line}" for line in lines)])
+
+
+def _description(sub: Any, events: str) -> None:
+    """The options that say what sketch to make."""
+    group = sub.add_argument_group("columns")
+    group.add_argument("--features", help="the columns to keep (default: all numeric)", **_NAMES)
+    group.add_argument("--exclude", help="columns to leave out", **_NAMES)
+    group.add_argument("--target", metavar="COL", help="a column to keep last, as solve's default")
+    group.add_argument("--id", metavar="COL", help="the rows' keys, so that cells can be corrected")
+    _weights(group)
+    group.add_argument("--like", metavar="SKETCH", help="copy its columns and settings, to merge")
+    _update_fields(group, events)
+    group = _settings(sub, "1.6 MB a column", is_stored=True)
+    group.add_argument(
+        "--exact-rows",
+        type=lambda text: text if text == "auto" else values.whole(0, 2**28)(text),
+        metavar="N",
+        help="hold up to N rows exactly, and then a sample; auto fills --memory (recommended)",
+    )
+    group.add_argument(
+        "--keep-rows",
+        type=values.whole(1, 2**28),
+        metavar="N",
+        help="keep whole rows with all their columns: every one up to N, and then a sample",
+    )
+    group = sub.add_argument_group("focus, with --keep-rows")
+    meaning = "first fit the rows, and keep that l1 or quantile fit exact as rows change"
+    group.add_argument("--focus", action="store_const", const=True, help=meaning)
+    _losses(group.add_argument, "l1, or quantile:TAU")
 
 
 def _output(parser: Any) -> None:

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 from streamsketch.cli.messages import print_json, size_text
 from streamsketch.cli.sketch_files import Stored, read_sketch
 from streamsketch.sketches.linear.regression import RegressionSketch
+from streamsketch.sketches.offsets import followed
 from streamsketch.sketches.saving import table_of
 from streamsketch.terminal import printable
 
@@ -33,6 +34,9 @@ def info(args: Namespace) -> None:
         "size": f"{size_text(sketch.nbytes)} in memory, {size_text(facts['file_bytes'])} on disk",
         **settings,
         "applied up to": ", ".join(f"{at} in {name}" for name, at in offsets if at) or None,
+        "follows": facts.get("follows"),
+        "last saved": facts.get("saved"),
+        "bad messages": facts.get("bad") or None,
         "position": None if facts["position"] is None else json.dumps(facts["position"]),
     }
     for label, value in lines.items():
@@ -84,4 +88,11 @@ def report(sketch: Stored, path: str, args: Namespace, **more: Any) -> None:
 
 
 def _facts(sketch: Stored, path: str) -> dict[str, Any]:
-    return sketch.info() | {"offsets": sketch.offsets, "file_bytes": os.path.getsize(path)}
+    found = sketch.info() | {"offsets": sketch.offsets, "file_bytes": os.path.getsize(path)}
+    if source := followed(table_of(sketch).offsets):
+        found |= {
+            "follows": source["source"],
+            "saved": source.get("saved"),
+            "bad": source.get("bad"),
+        }
+    return found

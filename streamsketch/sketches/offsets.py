@@ -1,5 +1,6 @@
 """How far each change stream has been applied, as a sketch stores it: docs/formats/linear.md."""
 
+import re
 from collections.abc import Mapping
 from typing import Any
 
@@ -28,6 +29,11 @@ def checked(offsets: Any) -> Offsets:
             numbers += [record["earlier"], *record["ids"], int(record["from_table"])]
             for count, digest, hashes in record["gone"], record["come"]:
                 numbers += [count, digest, *(hashes or ())]
+        if record["format"] == "follow":
+            names += [record["kind"], record["source"], record.get("saved", "")]
+            numbers += [n for at in dict(record.get("partitions", {})).values() for n in at]
+            if not re.fullmatch(r"streamsketch_[0-9a-f]+", record.get("slot", "streamsketch_0")):
+                raise ValueError("a slot has a name that was never given")  # it goes into SQL
         if {*map(type, names)} != {str} or {*map(type, numbers)} != {int}:
             raise ValueError("an offset is not made of names and whole numbers")
     return dict(offsets)
@@ -49,11 +55,25 @@ def _of_both(mine: Mapping[str, Any], theirs: Mapping[str, Any]) -> Mapping[str,
     return added(mine, theirs)
 
 
-def shown(record: Mapping[str, Any]) -> Any:
+def all_shown(offsets: Offsets) -> dict[str, Any]:
+    """A topic that `follow` reads has the next offset of each partition."""
+    found = {key: _shown(record) for key, record in offsets.items() if record["format"] != "follow"}
+    source = followed(offsets)
+    return found | {
+        f"{source['topic']}[{k}]": at[0] for k, at in source.get("partitions", {}).items()
+    }
+
+
+def followed(offsets: Offsets) -> Mapping[str, Any]:
+    """The record of the source that `follow` reads, if there is one."""
+    return next((record for record in offsets.values() if record["format"] == "follow"), {})
+
+
+def _shown(record: Mapping[str, Any]) -> Any:
     """An offset as its source writes it, or None if the stream has none."""
     at = record["at"]
     if not at:
         return None
-    if record["format"] == "wal2json":
+    if record["format"] in ("wal2json", "pgoutput"):
         return f"{at[0] >> 32:X}/{at[0] & 0xFFFFFFFF:X}"
     return [at[0], at[-1]] if at[1:] else at[0]

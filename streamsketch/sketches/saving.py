@@ -159,7 +159,7 @@ class Following(Saveable):
     @property
     def offsets(self) -> dict[str, Any]:
         """How far each stream has been applied. It is saved, and takes no part in ``==``."""
-        return {stream: offsets.shown(record) for stream, record in self._table.offsets.items()}
+        return offsets.all_shown(self._table.offsets)
 
 
 # For the rest of the package, which works on tables.

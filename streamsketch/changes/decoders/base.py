@@ -5,6 +5,7 @@ from abc import ABC, abstractmethod
 from typing import Any
 
 from streamsketch.changes import shapes
+from streamsketch.changes.batch import Broken
 from streamsketch.changes.cursor import Cursor, Track
 from streamsketch.changes.memory import NEW, Whole
 from streamsketch.changes.transports import Messages
@@ -21,6 +22,7 @@ class Decoder(ABC):
 
     name: str
     title: str  # as in "an event of ..."
+    is_in_transaction = False  # whether one waits for its end, in spite of a pause
 
     def __init__(self, cursor: Cursor, table: str | None) -> None:
         self.cursor, self.journal, self.wants = cursor, cursor.journal, cursor.wants
@@ -94,14 +96,14 @@ class Tables(dict[tuple[Any, Any], bool]):
         others = {self.chosen} if self.chosen is not None else set() if self.asked else followed
         if others and name not in others:
             cause = f"is a change to {name!r}, but the sketch follows {listed(sorted(others))}"
-            raise SketchValueError(cause, advice=f"choose one table with {{table}}; {_PARTITIONS}")
+            raise Broken(cause, advice=f"choose one table with {{table}}; {_PARTITIONS}")
         self.chosen = self._cursor.table = name
 
     def note_truncation(self) -> None:
         self._cursor.journal.has_truncated = True
         if self.is_pattern:
             cause = "truncates one of several tables, and does not say which rows that had"
-            raise SketchValueError(cause, advice="start a new sketch")
+            raise Broken(cause, advice="start a new sketch")
 
     def review(self) -> None:
         if self and self.chosen is None and not self._cursor.offsets:

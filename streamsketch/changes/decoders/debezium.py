@@ -4,7 +4,7 @@ import functools
 from typing import Any
 
 from streamsketch.changes import connect, shapes
-from streamsketch.changes.batch import Partial, Row
+from streamsketch.changes.batch import Broken, Partial, Row
 from streamsketch.changes.cursor import Cursor, Track
 from streamsketch.changes.decoders.base import Decoder
 from streamsketch.changes.decoders.positions import position_in_postgres, position_of, serial_of
@@ -127,7 +127,7 @@ class Debezium(Decoder):
 
     def _take_snapshot_again(self, is_incremental: bool) -> None:
         if not self.wants.takes_repeats:
-            raise SketchValueError(
+            raise Broken(
                 "is from a later snapshot, whose rows the sketch may have already",
                 advice="start a new sketch with it, or use a RowSketch with {ids}",
             )

@@ -25,7 +25,8 @@ class Versioned(Decoder):
     def __init__(self, cursor: Cursor, table: str | None, from_table: bool = False) -> None:
         super().__init__(cursor, table)
         self.tables.chosen = cursor.table = table or self.name
-        self.journal.is_table, cursor.column, self._from_table = True, self.column, from_table
+        self.journal.is_table = self.journal.has_true_old_rows = True
+        cursor.column, self._from_table = self.column, from_table
         remember = functools.partial(Version, self.wants, cursor.doubts, self.column, from_table)
         self._track = cursor.track(cursor.table, remember)
 

@@ -190,6 +190,10 @@ class Wal2json(Decoder):
         self._open = _Transaction()
         self._judge(commit, event, ended.size, ended.last)
 
+    @property
+    def is_in_transaction(self) -> bool:  # type: ignore[override]
+        return self._open.has_start or self._open.size > 0
+
     def _abandon(self) -> None:
         if self._open.size:
             self.journal.take_open()

@@ -20,7 +20,8 @@ _OPENINGS, _CLOSINGS = (b'"change":[', b'"change": ['), (b"]}", b"}")
 class Parser:
     """A blank line becomes None, as a tombstone does. So do the first parts of a spread message."""
 
-    def __init__(self) -> None:
+    def __init__(self, may_spread: bool = True) -> None:
+        self._may_spread = may_spread
         self._parts: list[bytes] = []
         self._start, self._size = Place(""), 0
         self._head: Any = _NO_HEAD
@@ -68,7 +69,8 @@ class Parser:
             cause = f"is a {type(item).__name__}, not JSON text or a dict"
             raise SketchTypeError(cause, place=locate(number))
         text = (item.encode(errors="replace") if isinstance(item, str) else bytes(item)).rstrip()
-        if text == b"{" or (text.endswith(_OPENINGS) and text.startswith(b"{")):
+        is_opening = text == b"{" or (text.endswith(_OPENINGS) and text.startswith(b"{"))
+        if is_opening and self._may_spread:
             self._parts, self._start = [text], locate(number)  # any earlier one was cut short
             self._size = 0
             return None

@@ -7,7 +7,6 @@ import numpy as np
 
 from streamsketch.data.block import Block
 from streamsketch.data.events import EventScan
-from streamsketch.errors import SketchValueError
 from streamsketch.sketches.linear.exact import Exact
 from streamsketch.sketches.linear.filling import AnyTable, with_widening
 from streamsketch.sketches.linear.table import LinearTable
@@ -15,13 +14,7 @@ from streamsketch.sketches.linear.table import LinearTable
 
 def scan_for(like: AnyTable, events: Any, fields: Any) -> EventScan:
     """How to read events for a table."""
-    advice = "delete the old rows and insert the new"
-    if like.keyed_by() == "content":
-        cause = "a log finds rows by their ids, but the sketch has none"
-        raise SketchValueError(cause, advice=f"build it with {{ids}}, or {advice}")
-    if like.schema.weights:
-        cause = "a log cannot correct rows whose values are stored times their weights"
-        raise SketchValueError(cause, advice=advice)
+    like.check_takes_updates()
     return EventScan(events, fields, like.schema, like.keying.rule)
 
 

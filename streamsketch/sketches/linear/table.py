@@ -155,6 +155,15 @@ class LinearTable(Table, Generic[S]):
         with self.lock:
             self.write(self.stage_updates(keys, cols, deltas, threads))
 
+    def check_takes_updates(self) -> None:
+        advice = "delete the old rows and insert the new"
+        if self.keyed_by() == "content":
+            cause = "a log finds rows by their ids, but the sketch has none"
+            raise SketchValueError(cause, advice=f"build it with {{ids}}, or {advice}")
+        if self.schema.weights:
+            cause = "a log cannot correct rows whose values are stored times their weights"
+            raise SketchValueError(cause, advice=advice)
+
     def stage_updates(self, keys: Words, cols: Any, deltas: Any, threads: int = 1) -> Change:
         """The columns and deltas are checked only as they are written."""
         schema, new = self.schema, list[str]()
@@ -198,6 +207,15 @@ class LinearTable(Table, Generic[S]):
         from streamsketch.sketches.linear.streamed import staged
 
         self.flush()
+        if batch.are_updates and batch.changes:
+            if all(record["format"] != "updates" for record in self.offsets.values()):
+                self.check_takes_updates()
+            rows, cols, deltas = batch.updates()
+            change = self.stage_updates(self.keying.keys(rows, "rows"), cols, deltas)
+            is_same = change.schema.names == self.schema.names
+            judge = self.sums if is_same else self.sums.empty(change.schema.names)
+            judge.checker.check_entries(*change.parts[0][1:])
+            return change
         return staged(batch, *self._state[:2])
 
     def restore(self, snapshot: Self) -> None:

@@ -227,10 +227,14 @@ class RowTable(Table):
 
     def correct(self, read: Callable[[Store], Iterable[corrections.Corrections]]) -> None:
         """Add to cells the updates that `read` finds for the store."""
+        with self.lock:
+            self.write(self._corrected(read))
+
+    def _corrected(self, read: Callable[[Store], Iterable[corrections.Corrections]]) -> Change:
         if self.store.ledger:
             raise withdrawal.refusal("correct a cell", "delete the old row and insert the new one")
         with self._finding("correct") as store:
-            self.write(Change(corrections=corrections.located(store, read(store), self._strangers)))
+            return Change(corrections=corrections.located(store, read(store), self._strangers))
 
     @contextlib.contextmanager
     def _finding(self, verb: str) -> Iterator[Store]:
@@ -262,6 +266,9 @@ class RowTable(Table):
     def stage(self, batch: "Batch") -> Change:
         from streamsketch.sketches.rows.streamed import Staging
 
+        if batch.are_updates and batch.changes:
+            rows, cols, deltas = batch.updates()
+            return self._corrected(lambda _: [corrections.Corrections(rows, cols, deltas)])
         self.flush()
         fresh = self.empty().store if batch.truncates else None
         store = fresh or (self._settled() if self.store.ledger else self.store)

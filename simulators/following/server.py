@@ -12,10 +12,6 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
-HOW_TO_INSTALL = (
-    "this needs PostgreSQL and its wal2json plugin; on Debian 12:\n"
-    "  apt-get install postgresql postgresql-15-wal2json"
-)
 PSQL = ["psql", "-XqAt", "-v", "ON_ERROR_STOP=1"]
 _DONE = "-- done --"
 
@@ -39,6 +35,20 @@ class Database:
             "PGUSER": "postgres",
             "PGDATABASE": self.name,
         }
+
+    @property
+    def url(self) -> str:
+        return f"postgresql://postgres@/{self.name}?host={self.socket_folder}&port={self.port}"
+
+    def control(self, action: str, mode: str = "fast") -> None:
+        """Have the server "start", "stop" or "restart". The `mode` "immediate" is a crash."""
+        more = "--wait", "--mode", mode, "--log", str(self.socket_folder / "log")
+        self.call("pg_ctl", action, *more)
+
+    def call(self, program: str, *arguments: str) -> None:
+        folder = self.socket_folder
+        command = [str(self.programs / program), "-D", str(folder / "data"), *arguments]
+        subprocess.run(command, cwd=folder, check=True, stdout=subprocess.DEVNULL, **_owner())
 
     def run(self, sql: str) -> str:
         """Run statements in a session of their own, and return what they print."""
@@ -80,17 +90,15 @@ class Session:
 @contextlib.contextmanager
 def throwaway_server(tcp: bool = False) -> Iterator[Database]:
     """A new server on a Unix socket, and with `tcp` on 127.0.0.1 too. It leaves nothing behind."""
-    programs, owner = _programs(), _owner()
+    if (programs := find_programs()) is None:
+        raise SystemExit("this needs PostgreSQL; on Debian: apt-get install postgresql")
+    owner = _owner()
     with tempfile.TemporaryDirectory(prefix="postgres-") as name:
         folder, port = Path(name), _free_port() if tcp else 5432
         if owner:
             os.chown(folder, owner["user"], owner["group"])
-
-        def call(program: str, *arguments: str) -> None:
-            command = [str(programs / program), "-D", str(folder / "data"), *arguments]
-            subprocess.run(command, cwd=folder, check=True, stdout=subprocess.DEVNULL, **owner)
-
-        call("initdb", "-U", "postgres", "-A", "trust", "-E", "UTF8", "--no-locale", "--no-sync")
+        database = Database(programs, folder, port)
+        database.call("initdb", "-Upostgres", "-Atrust", "-EUTF8", "--no-locale", "--no-sync")
         settings = {
             "listen_addresses": "127.0.0.1" if tcp else "",
             "port": port,
@@ -103,30 +111,20 @@ def throwaway_server(tcp: bool = False) -> Iterator[Database]:
         }
         with open(folder / "data" / "postgresql.conf", "a", encoding="utf-8") as file:
             file.writelines(f"{key} = '{value}'\n" for key, value in settings.items())
-        call("pg_ctl", "start", "--wait", "--log", str(folder / "log"))
+        database.control("start")
         try:
-            database = Database(programs, folder, port)
-            _check_plugin(database)
             yield database
         finally:
-            call("pg_ctl", "stop", "--wait", "--mode", "immediate")
+            database.control("stop", "immediate")
 
 
-def _programs() -> Path:
+def find_programs() -> Path | None:
     """The folder of the server's programs, which Debian keeps off the PATH."""
-    for plugin in sorted(Path("/usr/lib/postgresql").glob("*/lib/wal2json.so"), reverse=True):
-        if (plugin.parent.parent / "bin" / "initdb").exists():
-            return plugin.parent.parent / "bin"
-    if initdb := shutil.which("initdb"):
-        return Path(initdb).resolve().parent
-    raise SystemExit(HOW_TO_INSTALL)
-
-
-def _check_plugin(database: Database) -> None:
-    try:
-        database.run("select pg_create_logical_replication_slot('probe', 'wal2json', true)")
-    except subprocess.CalledProcessError:
-        raise SystemExit(HOW_TO_INSTALL) from None
+    found = [
+        shutil.which("initdb"),
+        *sorted(Path("/usr/lib/postgresql").glob("*/bin/initdb"))[::-1],
+    ]
+    return next((Path(each).resolve().parent for each in found if each), None)
 
 
 def _owner() -> dict[str, Any]:

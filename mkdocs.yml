@@ -90,6 +90,7 @@ nav:
       - reference/data.md
       - reference/files.md
       - reference/rows.md
+      - reference/follow.md
       - reference/changes.md
       - reference/losses.md
       - reference/embeddings.md

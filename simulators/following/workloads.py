@@ -1,4 +1,4 @@
-"""Seeded changes to a table of rides, in rounds. Each workload can say what the table has become."""
+"""Seeded changes to a table of rides, in rounds. Each workload knows the table at its end."""
 
 import random
 from typing import Any

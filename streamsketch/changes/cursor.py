@@ -170,25 +170,18 @@ class Track:
         self._first_offset, self._offset = record.get("kafka", (None, None))
         self._serials: dict[str, int] = dict(record.get("serials", ()))  # the latest is the last
         self._former: list[Any] | None = record.get("former")
+        self._log: int = record.get("log", 0)  # how many restarts there have been
         self.is_going_on = False
 
     def end(self) -> None:
         """End a transaction after the changes that are in the journal."""
         last, journal = self.last, self._cursor.journal
         place = self.commit, self.step, self._latest, self.earlier, self.highest, self._time
-        state = (
-            place,
-            self._first_offset,
-            self._offset,
-            self._serials,
-            self._former,
-            last,
-            last.state(),
-        )
-        journal.ends.append((len(journal.changes), self, state))
+        logs = self._first_offset, self._offset, self._serials, self._former, self._log
+        journal.ends.append((len(journal.changes), self, (place, logs, last, last.state())))
 
     def record(self, reached: Any) -> dict[str, Any]:
-        place, first_offset, offset, serials, former, last, remembered = reached
+        place, (first_offset, offset, serials, former, log), last, remembered = reached
         commit, step, latest, earlier, highest, time = place
         cursor = self._cursor
         found = {
@@ -199,6 +192,7 @@ class Track:
             "kafka": offset is not None and [first_offset, offset],
             "serials": [*map(list, serials.items())],
             "former": former,
+            "log": log,
         }
         found = {name: value for name, value in found.items() if value} | last.record(remembered)
         if commit and earlier is not None:
@@ -430,7 +424,7 @@ class Track:
         run.log.settle()
         run.log.end()
         former = [list(self.commit), self._time] if self._time else None
-        self._load(run.log.record(journal.ends.pop()[2]) | {"former": former})
+        self._load(run.log.record(journal.ends.pop()[2]) | {"former": former, "log": self._log + 1})
         self._run, self.on_restart, self.is_going_on = None, None, True
         journal.changes += run.held
         if self.commit:

@@ -13,7 +13,7 @@ def checked(offsets: Any) -> Offsets:
     for record in dict(offsets).values():
         ties, stamp, _ = record.get("ties", ([], None, False))
         numbers = [*record["at"], stamp or 0, *(n for one, two in ties for n in (one, two))]
-        numbers += [record.get(name, 0) for name in ("highest", "time", "earlier", "last")]
+        numbers += [record.get(name, 0) for name in ("highest", "time", "earlier", "last", "log")]
         names = [record["format"], record["table"]]
         (first, last), (former, time) = record.get("kafka", (0, 0)), record.get("former", ((), 0))
         steps, stamp, count, digest = record.get("forgotten", ({}, 0, 0, 0))
@@ -41,9 +41,15 @@ def checked(offsets: Any) -> Offsets:
 
 def joined(mine: Offsets, theirs: Offsets) -> Offsets:
     """The offsets of a sum. Where both have followed a stream, it has come as far as either."""
-    later = {k: each for k, each in theirs.items() if k not in mine or each["at"] > mine[k]["at"]}
+    later = {
+        k: each for k, each in theirs.items() if k not in mine or _reach(each) > _reach(mine[k])
+    }
     level = (k for k, each in theirs.items() if k in mine and each["at"] == mine[k]["at"])
     return {**mine, **later, **{k: _of_both(mine[k], theirs[k]) for k in level}}
+
+
+def _reach(record: Mapping[str, Any]) -> tuple[int, list[int]]:
+    return record.get("log", 0), record["at"]
 
 
 def _of_both(mine: Mapping[str, Any], theirs: Mapping[str, Any]) -> Mapping[str, Any]:

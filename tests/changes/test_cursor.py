@@ -163,6 +163,14 @@ def test_a_later_time_proves_a_new_log(make):
         assert has(sketch, TABLE)
 
 
+def test_a_restart_holds_for_a_dump_a_consumer_and_a_sum():
+    old, new = LOGS["debezium"](inserts([1]), 9), LOGS["debezium"](inserts([2, 3, 4]), 0)
+    sketch = apply(apply(rows_sketch(), old), in_kafka(new[:1]), restart=True)
+    apply(sketch, new[1:2])
+    summed = apply(rows_sketch(), LOGS["debezium"](inserts([0]), 9)) + sketch
+    assert has(apply(summed, new[2:]), table_of(range(5)))
+
+
 def test_restart_survives_a_pickle_and_must_be_a_boolean():
     sketch = apply(rows_sketch(), LOGS["wal2json 1"](inserts([1]), 9))
     changes = ss.read_changes(LOGS["wal2json 1"](inserts([2]), 0), restart=True)

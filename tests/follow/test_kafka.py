@@ -96,7 +96,8 @@ def test_updates_as_lists_and_as_objects(topic, cli):
     assert "saved 200 changes; 0 messages behind" in cli(f"follow s {topic.url} --once").err
     sketch = ss.load("s")
     assert sketch.columns == ("x", "y") and sketch.offsets == {f"t[{k}]": 150 for k in range(4)}
-    assert sketch.solve().cost == pytest.approx(replayed(triples).solve().cost)
+    events = [dict(zip(["user", "metric", "amount"], each, strict=True)) for each in triples]
+    assert sketch == ss.sketch(events, update_fields=("user", "metric", "amount"))
 
 
 def test_updates_correct_a_row_sketch(topic):

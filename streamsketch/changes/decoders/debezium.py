@@ -141,7 +141,7 @@ class Debezium(Decoder):
         offsets = self.cursor.offsets
         names = [whole] if partition else [k for k in offsets if k.startswith(f"{whole} ")]
         records = [offsets[name] for name in (key, *names) if name in offsets]
-        start: Any = max(records, key=lambda r: (r["at"], len(r.get("events", ()))), default={})
+        start: Any = max(records, key=_reach, default={})
         start = start and start | {"kafka": offsets.get(key, {}).get("kafka", (None, None))}
         remember = functools.partial(Events, self.wants, self.cursor.doubts)
         self.journal.pads |= source.get("connector") not in _WHOLE_OLD_ROWS
@@ -202,3 +202,7 @@ class Debezium(Decoder):
         if self._open:
             self._open.end()
             self._open = None
+
+
+def _reach(record: Any) -> tuple[Any, ...]:
+    return record.get("log", 0), record["at"], len(record.get("events", ()))

@@ -6,7 +6,7 @@ import sys
 from simulators import report
 
 SPEED = ["engine_speed", "event_speed", "rows_speed", "changes_speed", "solvers", "embedding_speed"]
-SPEED += ["exact_speed", "cli_speed", "first_run", "scaling"]
+SPEED += ["exact_speed", "everyday_speed", "cli_speed", "first_run", "scaling"]
 ACCURACY = ["sizing", "window"]
 
 

@@ -1,6 +1,6 @@
 """Files, frames, many quantiles, groups and sketches, each beside the plainest work of its kind.
 
-Times are by the wall clock, since a fit uses the cores. Name some lines to run only those.
+Times are by the wall clock, since a fit uses the cores. `--only` picks lines.
 """
 
 import tempfile

@@ -27,6 +27,19 @@ room <- list(tmpmax = 100 * sizes[2] + 1e5, nnzlmax = sizes[2]^2, nsubmax = size
 taken <- system.time(fit <- rq.fit.sfn(X, y, as.numeric(args[5]), control = room))
 writeBin(c(as.vector(fit$coefficients), taken[[1]] + taken[[2]]), args[1])
 """
+# It reads a table by columns, and writes each group's L1 cost and then the least seconds of a loop.
+_GROUPS_SCRIPT = """
+suppressMessages(library(quantreg))
+args <- commandArgs(TRUE)
+sizes <- as.integer(args[2:5])
+table <- matrix(readBin(args[1], "double", sizes[1] * sizes[2]), sizes[1])
+X <- cbind(1, table[, -sizes[2]])
+y <- table[, sizes[2]]
+group <- (seq_along(y) - 1L) %/% sizes[3]
+loop <- function() lapply(split(seq_along(y), group), function(k) rq.fit.br(X[k, ], y[k]))
+taken <- min(replicate(sizes[4], system.time(loop())[[3]]))
+writeBin(unname(c(sapply(loop(), function(fit) sum(abs(fit$residuals))), taken)), args[1])
+"""
 
 
 @functools.cache
@@ -40,15 +53,22 @@ def is_installed() -> bool:
 
 def sfn(design: Any, target: Floats, tau: float) -> tuple[Floats, float]:
     """The coefficients of ``rq.fit.sfn`` for a CSR design, and the CPU seconds of that call."""
+    numbers = [np.asarray(each, float) for each in (design.data, target)]
+    places = [(each + 1).astype(np.int32) for each in (design.indices, design.indptr)]
+    return _run(_SCRIPT, [*numbers, *places], *design.shape, design.nnz, tau)
+
+
+def br_by_group(table: Floats, size: int, repeats: int) -> tuple[Floats, float]:
+    """The cost of ``rq.fit.br`` on each run of `size` rows, and the seconds of the whole loop."""
+    return _run(_GROUPS_SCRIPT, [table.T], *table.shape, size, repeats)
+
+
+def _run(text: str, arrays: list[Any], *arguments: Any) -> tuple[Floats, float]:
     with tempfile.TemporaryDirectory() as folder:
-        path, script = Path(folder, "problem"), Path(folder, "sfn.R")
-        script.write_text(_SCRIPT)
-        with path.open("wb") as file:
-            for numbers in design.data, target:
-                np.asarray(numbers, float).tofile(file)
-            for places in design.indices, design.indptr:
-                (places + 1).astype(np.int32).tofile(file)
-        arguments = [script, path, *design.shape, design.nnz, tau]
-        subprocess.run(["Rscript", *map(str, arguments)], check=True, capture_output=True)
+        path, script = Path(folder, "problem"), Path(folder, "peer.R")
+        script.write_text(text)
+        path.write_bytes(b"".join(each.tobytes() for each in arrays))
+        command = ["Rscript", script, path, *map(str, arguments)]
+        subprocess.run(command, check=True, capture_output=True)
         found = np.fromfile(path)
     return found[:-1], float(found[-1])

@@ -126,5 +126,8 @@ class Target(Protocol):
     def ids_held(self, column: str) -> Sequence[Any] | None:
         """The distinct values of an id column, or None if it has rows and cannot list them."""
 
+    def ids_pass(self, test: Callable[[Any], bool]) -> bool:
+        """Whether it can say at little cost that its ids' texts, as Arrow arrays, pass a test."""
+
     def review(self) -> None:
         """A stream has ended. Warn if the sketch is now in a poor state."""

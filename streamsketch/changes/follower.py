@@ -69,8 +69,9 @@ class Follower:
             is_in_doubt = not (wants.finds_rows or target.offsets) and any(
                 target.ids_held(name) is None for name in wants.ids
             )
-        held: Any = target.ids_held if wants.finds_rows else None
-        self._spellings = Spellings(wants if held or is_in_doubt else replace(wants, ids=()), held)
+        held = target if wants.finds_rows else None
+        is_watched = wants.finds_rows or is_in_doubt
+        self._spellings = Spellings(wants if is_watched else replace(wants, ids=()), held)
         self.journal, self._old_values = Journal(), OldValues(wants.instead)
         self.decoder: Decoder | None = None
         self._inner: Parser | None = None  # of the values in kcat's envelopes

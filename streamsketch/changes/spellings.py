@@ -5,10 +5,11 @@ Postgres's CSV and ``true`` in its stream, and the row of such an id is then hel
 `RowSketch` knows some of them to be one: those of a moment in ISO's form.
 """
 
-from collections.abc import Callable, Iterator, Sequence
+import re
+from collections.abc import Iterator, Sequence
 from typing import Any
 
-from streamsketch.changes.batch import Change, Wants
+from streamsketch.changes.batch import Change, Target, Wants
 from streamsketch.changes.frames import id_column
 from streamsketch.data.names import shown
 from streamsketch.data.schema import Schema
@@ -18,6 +19,9 @@ from streamsketch.values import levels, times
 
 _LOOKED_AT = 32  # changes of a batch, to see whether its ids are of such a kind
 _LETTERS = {"t": "true", "f": "false"}  # as Postgres writes them in CSV
+# A moment as `times.in_utc` names it, which no other such text means; and a date in any form.
+_USUAL = re.compile(r"\d{4}-\d\d-\d\d(?: \d\d:\d\d:\d\d(?:\.\d{0,8}[1-9])?)?")
+_ANY_DATE = r"\d{4}[-/]\d\d?[-/]\d|\d\.\d\d?\.\d{4}"
 _ADVICE = (
     "build the sketch anew from a snapshot that spells ids as the stream does, or from the stream"
 )
@@ -27,11 +31,11 @@ class Spellings:
     """Warns once in a run, and costs next to nothing if the ids are integers or words.
 
     Args:
-        held: gives the ids that a sketch holds in one of its id columns. With None the sketch
-            cannot list them, and any removal by an id of such a kind draws the warning.
+        held: the sketch, if it can list its ids. With None, any removal by an id of such a kind
+            draws the warning.
     """
 
-    def __init__(self, wants: Wants, held: Callable[[str], Sequence[Any]] | None) -> None:
+    def __init__(self, wants: Wants, held: Target | None) -> None:
         self._names, self._trims, self._held = wants.ids, wants.trims, held
         self._known: dict[str, tuple[set[str], dict[Any, str]]] = {}
 
@@ -52,11 +56,14 @@ class Spellings:
                 "has ids that are times, booleans or fractions; if the snapshot spelled them "
                 "otherwise than the stream, its rows are not found and count twice"
             )
+        spelled = [*map(times.in_utc, self._spelled(name, list(_ids(changes, name))))]
+        if all(map(_USUAL.fullmatch, spelled)) and self._held.ids_pass(_have_usual_dates):
+            return None  # which spares listing all the ids, in every call
         if name not in self._known:
-            texts = set(map(str, self._held(name)))
+            texts = set(map(str, self._held.ids_held(name) or ()))
             self._known[name] = texts, {_meaning(text): text for text in sorted(texts)}
         texts, by_meaning = self._known[name]
-        for text in map(times.in_utc, self._spelled(name, list(_ids(changes, name)))):
+        for text in spelled:
             if (
                 text not in texts
                 and (meaning := _meaning(text)) is not None
@@ -81,6 +88,14 @@ class Spellings:
 def _ids(changes: Sequence[Change], name: str) -> Iterator[Any]:
     rows = (row for old, new, _, _ in changes for row in (old, new) if row)
     return (key for row in rows if (key := row.get(name)) is not None)
+
+
+def _have_usual_dates(texts: Any) -> bool:
+    """Whether each date among some ids, or among their parts in JSON, is a `_USUAL` moment."""
+    import pyarrow.compute as pc
+
+    others = pc.replace_substring_regex(texts, f'^{_USUAL.pattern}$|"{_USUAL.pattern}"', "")
+    return not pc.any(pc.match_substring_regex(others, _ANY_DATE)).as_py()
 
 
 def _has_spellings(key: Any) -> bool:

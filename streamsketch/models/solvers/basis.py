@@ -18,7 +18,7 @@ _SPANNED = 1e-12
 _CLOSE = 1e-4
 _WORTH_TAKING = 10  # times what is left of a close column, from which a term is taken out of it
 # A Gram matrix loses half of the digits, so it is used only down to this scaled eigenvalue.
-_GRAM_LIMIT = 1e-7
+GRAM_LIMIT = 1e-7
 OVERFLOW = "the squares of the values do not fit in a float; rescale or mend the extreme ones"
 
 
@@ -127,7 +127,7 @@ def well_conditioned(gram: Floats, squares: Floats | None = None) -> bool:
     """Whether a Gram matrix keeps enough digits of columns with these `squares`, or its own."""
     squares = np.diag(gram) if squares is None else squares
     try:
-        np.linalg.cholesky(gram - _GRAM_LIMIT * np.diag(squares))
+        np.linalg.cholesky(gram - GRAM_LIMIT * np.diag(squares))
     except np.linalg.LinAlgError:
         return False
     return True

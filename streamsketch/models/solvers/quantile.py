@@ -20,8 +20,8 @@ from streamsketch.models.solvers.levels import orthonormal_matrix
 
 _ROUNDS = 8
 _REFRESHES = 50
-_NUDGE = 1e-9
-_WIDE = 24  # columns, beyond which interior steps cost less than the simplex steps that they save
+NUDGE = 1e-9
+WIDE = 24  # columns, beyond which interior steps cost less than the simplex steps that they save
 _NEAR_ROWS = 8  # for each column, the rows on which the simplex method goes on from there
 
 
@@ -65,7 +65,7 @@ def fit_quantile(
     residuals = weights * start
     # Nudges break ties, on which the steps could cycle. Each round starts from true residuals,
     # so the nudges of the rows that matter shrink, and the last round checks the true signs.
-    residuals += _NUDGE * (nudges - 0.5) * np.maximum(np.abs(residuals), least)
+    residuals += NUDGE * (nudges - 0.5) * np.maximum(np.abs(residuals), least)
     corners = problem.first_vertex(residuals, is_near, rng)
     for _ in range(_ROUNDS):
         slopes, status = problem.descend(residuals, corners)
@@ -83,7 +83,7 @@ def fit_quantile(
         proved = optimal and gap <= 4 * noise.sum()
         tied = np.abs(residuals) <= noise
         residuals[tied] = (np.sign(slopes) * nudges * noise / 16)[tied]
-        residuals *= 1 + _NUDGE * nudges
+        residuals *= 1 + NUDGE * nudges
         residuals[corners] = 0
     return coef, proved
 
@@ -125,7 +125,7 @@ class _Problem:
         size, count = self.basis.shape
         # A sample of this size leaves about as many rows on the wrong side of its fit.
         few = int(1.5 * (count**2 * size) ** (1 / 3))
-        if (size > _WIDE or self.basis.levels) and count > 4 * size:
+        if (size > WIDE or self.basis.levels) and count > 4 * size:
             rough = approach(self.basis, residuals, self.mass, self.tau, self.pull, is_near)
             corners, few = self.nearest_vertex(rough), _NEAR_ROWS * size
         elif 4 * few <= count:

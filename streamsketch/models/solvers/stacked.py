@@ -34,7 +34,9 @@ def fit_quantiles(
     coef = _through(_at(columns, corners, sound), np.take_along_axis(target, corners, 1))
     residuals, rounding = target - _times(coef, columns), _rounding(coef, columns)
     agree = (residuals * slopes > 0) | (np.abs(residuals) <= 4 * columns.shape[1] * rounding)
-    return coef + 0.0, sound & (agree | (mass == 0)).all(axis=1) & np.isfinite(residuals).all(axis=1)
+    return coef + 0.0, sound & (agree | (mass == 0)).all(axis=1) & np.isfinite(residuals).all(
+        axis=1
+    )
 
 
 def _orthonormal(columns: Floats) -> tuple[Floats, Flags]:
@@ -61,7 +63,9 @@ def _nearest_vertices(basis: Floats, mass: Floats, residuals: Floats, sound: Fla
 def _descend(basis: Floats, residuals: Floats, corners: Ints, tau: float, sound: Flags) -> Floats:
     """Exchange `corners` in place, and return the rows' slopes."""
     inverse = _inverses(_at(basis, corners, sound))
-    residuals = residuals - _times(_times(np.take_along_axis(residuals, corners, 1), inverse), basis)
+    residuals = residuals - _times(
+        _times(np.take_along_axis(residuals, corners, 1), inverse), basis
+    )
     slopes = np.where(residuals < 0, tau - 1, tau)
     for each in slopes, residuals:
         np.put_along_axis(each, corners, 0, 1)

@@ -224,6 +224,9 @@ class LinearTable(Table, Generic[S]):
     def ids_held(self, column: str) -> list[Any] | None:
         return [] if self.is_empty() else None
 
+    def ids_pass(self, test: Any) -> bool:
+        return False
+
     # Other tables.
 
     def snapshot(self, schema: Schema | None = None) -> Self:

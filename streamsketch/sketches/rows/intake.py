@@ -123,13 +123,15 @@ class Intake:
         named = [*self.header, *settings.ids, *filter(None, [settings.weights])]
         named += self._ledger.columns if self._ledger else []
         spelled = {source.resolve(n): n for n in reversed(named) if self._has(source, n)}
+        known = set(self.header)
         for name in (spelled.get(name, name) for name in source.columns):
             if name == WEIGHT and name != settings.weights:
                 advice = f"if the table is a sample, pass {{weights:'{WEIGHT}'}}"
                 raise SketchValueError("has a name that is reserved", column=name, advice=advice)
             if name not in self.types and name not in settings.ids:
                 self.types[name] = None
-            if name not in self.header:
+            if name not in known:
+                known.add(name)
                 column_names([name])  # which refuses one that could not be saved
                 self.header.append(name)
         if len(self.header) > MAX_COLUMNS:

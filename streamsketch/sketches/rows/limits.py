@@ -13,16 +13,17 @@ from streamsketch.sketches.rows.store import Store
 from streamsketch.sketches.rows.thinning import LevelLane, TableLanes, uniform_keys
 from streamsketch.values.types import kind_of
 
-_LEAST_STEP = 10  # rows of the table for each that is looked at, below which it does not pay
+_LEAST_STEP = 24  # rows of the table for each that is looked at; more would cost what they save
+_FEW = 5000
 _TEXTS = ""  # which is no column's name
 _MARGIN = 4  # standard deviations of a lane's count
 
 
 def guess(store: Store, source: InMemory) -> TableLanes | None:
     """Lanes for the number columns that the store has, with limits that are likely to fall."""
-    step, lanes = 2 * source.count // store.size, store.new_lanes()
+    step, lanes = max(2 * source.count // store.size, _LEAST_STEP), store.new_lanes()
     names = [*lanes.numbers, *filter(None, [store.weights])]
-    if step < _LEAST_STEP or not all(map(source.has, names)):
+    if source.count <= store.size or not all(map(source.has, names)):
         return None
     schema, some = Schema.of_kinds({n: kind_of(store.types[n]) for n in names}), source.every(step)
     try:
@@ -35,8 +36,8 @@ def guess(store: Store, source: InMemory) -> TableLanes | None:
     hashes = store.hashes(np.arange(some.count, dtype=np.uint64))
     weights = store.weights_in(table, places)
     distances = store.distances(table, places)  # all infinite, if a plane has a category
-    few = len(table) // 8  # these bring the limits near, so that few of the rest are sorted
-    lanes.fit(table[:few], places, hashes[:few], weights[:few], distances[:, :few])
+    if (few := len(table) // 8) > _FEW:  # they bring the limits near, and so spare much sorting
+        lanes.fit(table[:few], places, hashes[:few], weights[:few], distances[:, :few])
     lanes.fit(table, places, hashes, weights, distances)
     # Whatever the uniform lane stands on, no more rows than the size are below its limit.
     lanes.limits[0], lanes.capacities[0] = np.inf, _with_margin(store.size / step)
@@ -63,6 +64,9 @@ def _with_margin(rows: float) -> int:
 
 def has_held(store: Store, guessed: TableLanes) -> bool:
     """Whether each guess has let in more rows than its lane keeps, and so all that it would."""
+    if store.ids and not store.has_overflowed:  # ids came twice, and perhaps all the rows fit
+        return False
+    store.trim()
     store.settle()
     lanes = store.lanes or store.new_lanes()
     spans = [(lanes.lanes_of(name), guessed.lanes_of(name)) for name in guessed.numbers]

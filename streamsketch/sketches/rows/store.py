@@ -55,6 +55,7 @@ class Store:
         self.id_texts, self.id_spellings = Texts(), Spellings()
         self.count = 0
         self.unsettled = 0  # rows added since the limits were last lowered
+        self.has_overflowed = False  # whether it is known to have had more than `size` rows
         self._greatest: Any = None  # no held key is greater; it is found when first needed
         self._is_tidy = True  # whether only what held rows use is stored
         self.held = self._allocated(0, 0)
@@ -213,6 +214,7 @@ class Store:
                 if has_replaced:
                     self._spoil()
                 self.unsettled += max(self.count - before, 1)
+                self.has_overflowed |= self.count > self.size
                 self._add_texts(arrivals, some[first:done][wanted[first:done]])
                 if done < len(some):
                     self._make_room(len(rows) - start - done, roomy)

@@ -287,6 +287,11 @@ class RowTable(Table):
     def state(self) -> State:
         return self._state
 
+    def ids_pass(self, test: Callable[[Any], bool]) -> bool:
+        with self.lock:
+            self.flush()
+            return self.store.id_texts.all_pass(test)
+
     def ids_held(self, column: str) -> list[Any]:
         with self.reading() as store:
             if column not in store.header:

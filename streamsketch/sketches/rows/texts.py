@@ -1,6 +1,6 @@
 """Text in a matrix of floats: a cell holds a hash, and a dictionary holds each text once."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -31,6 +31,7 @@ class Texts:
         self.hashes, self.ends = np.asarray(hashes, np.uint64), np.asarray(ends, np.int64)
         self.data = np.asarray(data, np.uint8)
         self._pieces: tuple[Texts, ...] = ()  # not yet merged into the arrays
+        self._passed: Callable[[Any], bool] | None = None  # a test that all the texts have passed
 
     def __len__(self) -> int:
         return len(self.hashes) + sum(map(len, self._pieces))
@@ -51,6 +52,12 @@ class Texts:
         whole = _joined(self.pieces)
         return bool((np.diff(whole.ends) == 1).all()) and {*whole.data.tolist()} <= {*letters}
 
+    def all_pass(self, test: Callable[[Any], bool]) -> bool:
+        """Whether a test of an Arrow array holds. Once it has, only new texts are tested."""
+        if self._passed is not test and all(test(piece.as_arrow()) for piece in self.pieces):
+            self._passed = test
+        return self._passed is test
+
     def as_list(self) -> list[str]:
         """All the texts, some perhaps more than once."""
         return _joined(self.pieces).as_arrow().to_pylist()
@@ -65,6 +72,8 @@ class Texts:
                 self.keep(_joined(self.pieces).hashes)
 
     def include(self, other: "Texts") -> None:
+        if self._passed and not other.all_pass(self._passed):
+            self._passed = None
         self._pieces += other.pieces
         if len(self._pieces) > _MOST_PIECES:
             self._pieces = (_joined(self._pieces),)

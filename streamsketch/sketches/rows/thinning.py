@@ -31,7 +31,8 @@ _FILLED = 94  # hundredths of the size for all the lanes. The rest takes new row
 _BEYOND_BAND = 1 / 4  # the chance of a row just beyond a band's radius
 _LIMIT_MASK = np.uint64(2**64 - 2**36)  # keeps 16 bits of a limit's fraction
 _SHORT = 1 - 1e-9  # takes more from a bound than rounding can have added
-_SPARE = 8  # a lane lists twice its capacity and so many more rows before its limit is lowered
+# A lane lists twice its capacity before its limit is lowered, and all lanes so many rows more.
+_SPARE, _LEAST_SPARE = 1 << 16, 8
 
 
 def rounded_down(keys: Any) -> Any:
@@ -222,14 +223,15 @@ class TableLanes(Lanes):
         capacities = np.array(self.capacities)
         capacities[0] = capacities[1 + MAGNITUDE :: COLUMN_LANES] = 0
         capacities[1 + ZEROS :: COLUMN_LANES] = 0
-        starts = np.cumsum([0, *(2 * capacities + _SPARE)])
+        rooms = 2 * capacities + max(min(_SPARE // len(capacities), len(table)), _LEAST_SPARE)
+        starts = np.cumsum([0, *rooms])
         rows, counts = np.full(starts[-1], -1, np.int32), np.zeros(len(capacities), np.int64)
         kept = np.zeros(len(table), bool)
         found, done = kernels.Members(rows, np.empty(starts[-1]), starts, counts), 0
         while done < len(table):
             limits = self.limits, kernels.bounds(self.limits)
             done = kernels.list_members(table, columns, hashes, weights, *limits, found, done)
-            most = capacities if done == len(table) else 2 * capacities + _SPARE - 1
+            most = capacities if done == len(table) else (capacities + rooms) // 2
             for full in np.flatnonzero(counts > most).tolist():
                 self._shorten(found, full)
         is_used = np.arange(starts[-1]) < np.repeat(starts[:-1] + counts, np.diff(starts))
@@ -241,17 +243,21 @@ class TableLanes(Lanes):
     ) -> None:
         """Stack each column's lanes of magnitude and zeros on `kept`, and count them in `found`."""
         lanes, own_keys = np.zeros(len(table), np.int32), np.empty(len(table))
-        passed_on = np.flatnonzero(~kept)
+        passed_on, later, theirs = np.flatnonzero(~kept), np.empty(0, np.int64), lanes[:0]
         for k in range(len(columns)):
             kernels.find_stacked(table, columns, passed_on, keys, self.limits, k, lanes, own_keys)
-            first = 1 + k * COLUMN_LANES
-            shut_out = []
+            placed = passed_on[lanes[passed_on] > 0]  # most rows are in no such lane, and drop out
+            later, theirs = np.append(later, placed), np.append(theirs, lanes[placed])
+            first, shut_out = 1 + k * COLUMN_LANES, []
             for lane in first + MAGNITUDE, first + ZEROS:
-                own = np.flatnonzero(lanes == lane)
+                own = later[np.flatnonzero(theirs == lane)]
                 is_inside = self.admit(lane, own_keys[own])
                 kept[own], found.counts[lane] = is_inside, np.count_nonzero(is_inside)
                 shut_out.append(own[~is_inside])
             passed_on = np.concatenate(shut_out)
+            if len(later) > len(table) // 2:  # as when the lanes have no limits yet
+                is_open = theirs >= first + COLUMN_LANES
+                later, theirs = later[is_open], theirs[is_open]
 
     def _shorten(self, found: kernels.Members, lane: int) -> None:
         span = slice(found.starts[lane], found.starts[lane] + found.counts[lane])

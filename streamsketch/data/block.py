@@ -4,6 +4,7 @@ import operator
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from itertools import repeat
 from typing import Any, NamedTuple
 
@@ -122,6 +123,10 @@ class Block:
                 suspects = np.flatnonzero(np.isnan(np.ones(self.rows) @ numbers)).tolist()
             yield from ((self.names[j], np.isnan(self.column(j))) for j in suspects)
 
+    @cached_property
+    def positions(self) -> dict[str, int]:
+        return {name: j for j, name in enumerate(self.names)}
+
     def column(self, j: int) -> Floats:
         """The numbers of ``names[j]``."""
         if isinstance(self.numbers, list):
@@ -149,6 +154,8 @@ class Block:
         hot = [self.places(name, schema) for name in self.categories]
         if not dense and (is_sparse(numbers) or width > _SPARSE_RATIO * (len(wanted) + len(hot))):
             return self._sparse(wanted, hot, width)
+        if isinstance(numbers, np.ndarray) and len(wanted) == width:
+            return numbers.take([*wanted.values()], axis=1)
         matrix = (np.empty if len(wanted) == width else np.zeros)((self.rows, width))
         _fill(matrix, {j: self.column(k) for j, k in wanted.items()})
         for places in hot:

@@ -1,6 +1,6 @@
 """The small weighted regression problem, for any loss."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -10,7 +10,7 @@ import numpy as np
 from streamsketch.data.arrays import as_weights, finite_floats, is_sparse
 from streamsketch.errors import SketchValueError
 from streamsketch.kernels.types import Floats
-from streamsketch.models.losses.loss import L1, Loss, checked_loss
+from streamsketch.models.losses.loss import L1, Loss, PinballLoss, checked_loss
 from streamsketch.models.losses.penalties import Penalty, checked_penalty
 from streamsketch.models.losses.tukey import Tukey, mm_estimate
 from streamsketch.models.sample import Sample
@@ -18,9 +18,12 @@ from streamsketch.models.solvers.basis import rounding
 from streamsketch.models.solvers.bisquare import Point, snapped
 from streamsketch.models.solvers.design_matrix import DesignMatrix
 from streamsketch.models.solvers.levels import reduced_matrix
+from streamsketch.models.solvers.quantile import WIDE
+from streamsketch.models.solvers.stacked import fit_quantiles
 
 _Solver = Callable[[DesignMatrix, Floats, Floats], tuple[Floats, bool]]
 _EVERY = slice(None)
+_SMALL_ROWS = 200  # for each column, beyond which a problem is best begun on a sample of its own
 
 
 @dataclass(frozen=True, eq=False)
@@ -120,6 +123,33 @@ def minimize_sample(
     problem = sample.matrix(), np.ascontiguousarray(sample.target), sample.weights
     count = None if loss.convex else max(sample.count, sample.weights.sum() * are_copies)
     return minimize_matrix(loss, *problem, penalty, sample.feature_columns, count, seed)
+
+
+def minimize_small(samples: Sequence[Sample], loss: Loss) -> list[Solution | None]:
+    """`minimize_sample` for those of many samples that are faster to solve together.
+
+    Their weights are positive. It leaves None for the others, and for any that is not plain.
+    """
+    found: list[Solution | None] = [None] * len(samples)
+    alike: dict[tuple[int, int], list[tuple[int, Floats]]] = {}
+    for k, sample in enumerate(samples if isinstance(loss, PinballLoss) else ()):
+        count, width = sample.features.shape
+        if width < min(count, WIDE) and count < _SMALL_ROWS * (width + 1):
+            columns = sample.matrix().toarray()
+            alike.setdefault((len(columns), count.bit_length()), []).append((k, columns))
+    for (width, _), stack in alike.items():
+        longest = max(columns.shape[1] for _, columns in stack)
+        arrays = np.zeros((len(stack), width + 2, longest))
+        for lines, (k, columns) in zip(arrays, stack, strict=True):
+            own = lines[:, : columns.shape[1]]
+            own[:-2], own[-2], own[-1] = columns, samples[k].target, samples[k].weights
+        problems = arrays[:, :-2], arrays[:, -2], arrays[:, -1]
+        coefs, proved = fit_quantiles(*problems, loss.quantile or 0.5)
+        for (k, columns), coef, is_proved in zip(stack, coefs, proved, strict=True):
+            if is_proved:
+                cost = loss.evaluate(samples[k].target - coef @ columns, samples[k].weights)
+                found[k] = Solution(coef, loss, cost, True)
+    return found
 
 
 def with_held_rows(

@@ -79,7 +79,7 @@ class JsonLines(TextFile):
 
         What reads as a level or as a list of columns is not worth a pass over the file.
         """
-        is_level = any(name.startswith(f"{column}=") for column in self.header if "=" in name)
+        is_level = "=" in name and any(name.startswith(f"{column}=") for column in self.header)
         if (found := super().positions(name)) or is_level or "," in name:
             return found
         self._search(name)

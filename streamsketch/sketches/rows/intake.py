@@ -270,5 +270,5 @@ def _first_value(block: Block, name: str) -> int | None:
     if name in block.categories:
         present = block.categories[name].codes >= 0
     else:
-        present = ~np.isnan(block.column(block.names.index(name)))
+        present = ~np.isnan(block.column(block.positions[name]))
     return int(present.argmax()) if present.any() else None

@@ -40,6 +40,7 @@ class Store:
     Attributes:
         header: all the columns in order, the ids among them.
         types: those of the columns that have cells, which the ids have not.
+        places: where each of those is in `values`.
         ledger: the sums of a focus, if there is one, over all the rows and not just those held.
         undo: in a `draft` that shares its arrays, the steps that put back what it has written.
     """
@@ -50,6 +51,7 @@ class Store:
         self.ids, self.weights = settings.ids, settings.weights
         self.header: tuple[str, ...] = ()
         self.types: dict[str, str | None] = {}
+        self.places: dict[str, int] = {}
         self.lanes: TableLanes | None = None
         self.texts: dict[str, Texts] = {}
         self.id_texts, self.id_spellings = Texts(), Spellings()
@@ -79,10 +81,6 @@ class Store:
     @property
     def keys(self) -> Words:
         return self.held.keys[: self.count]
-
-    @property
-    def places(self) -> dict[str, int]:
-        return {name: j for j, name in enumerate(self.types)}
 
     @property
     def nbytes(self) -> int:
@@ -143,7 +141,7 @@ class Store:
         self.header = tuple(header)
         if list(types.items()) == list(self.types.items()):
             return
-        self.types = dict(types)
+        self.types, self.places = dict(types), {name: j for j, name in enumerate(types)}
         self.texts = {n: self.texts.get(n) or Texts() for n in types if types[n] in TEXT_TYPES}
         if len(types) > self.held.values.shape[1]:
             self.resize(len(self.held.keys))
@@ -153,7 +151,7 @@ class Store:
     def new_lanes(self) -> TableLanes:
         types = {name: kind for name, kind in self.types.items() if kind and name != self.weights}
         texts = [name for name in types if types[name] in TEXT_TYPES]
-        numbers = [name for name in types if name not in texts]
+        numbers = [name for name in types if types[name] not in TEXT_TYPES]
         return TableLanes(self.size, numbers, texts, len(self.ledger.planes) if self.ledger else 0)
 
     def start_sampling(self) -> TableLanes:

@@ -129,6 +129,7 @@ class TableLanes(Lanes):
         self, size: int, numbers: Sequence[str], texts: Sequence[str], planes: int = 0
     ) -> None:
         self.size, self.numbers = size, tuple(numbers)
+        self._order = {name: k for k, name in enumerate(numbers)}
         hundredths = 100 * max(len(numbers) + _TEXT_SHARES * len(texts), 1)
         self.bands = Bands([size * _FILLED // (200 * planes) for _ in range(planes)])
         parts = _MAGNITUDE, _ZEROS, *[_TIER] * 2 * TIERS
@@ -146,7 +147,7 @@ class TableLanes(Lanes):
         return rounded_down(key)
 
     def lanes_of(self, name: str) -> slice:
-        first = 1 + self.numbers.index(name) * COLUMN_LANES
+        first = 1 + self._order[name] * COLUMN_LANES
         return slice(first, first + COLUMN_LANES)
 
     def copy(self) -> "TableLanes":

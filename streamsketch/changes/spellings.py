@@ -19,9 +19,12 @@ from streamsketch.values import levels, times
 
 _LOOKED_AT = 32  # changes of a batch, to see whether its ids are of such a kind
 _LETTERS = {"t": "true", "f": "false"}  # as Postgres writes them in CSV
-# A moment as `times.in_utc` names it, which no other such text means; and a date in any form.
-_USUAL = re.compile(r"\d{4}-\d\d-\d\d(?: \d\d:\d\d:\d\d(?:\.\d{0,8}[1-9])?)?")
+# Moments as `times.in_utc` names them, and short fractions: no two such texts mean the same.
+_USUAL = re.compile(
+    r"(?:\d{4}-\d\d-\d\d(?: \d\d:\d\d:\d\d(?:\.\d{0,8}[1-9])?)?|-?(?:0|[1-9]\d{0,8})\.\d{0,5}[1-9])"
+)
 _ANY_DATE = r"\d{4}[-/]\d\d?[-/]\d|\d\.\d\d?\.\d{4}"
+_ANY_FRACTION = r'(^|")[-+]?(\d*\.|\d+[eE]-)[-+\deE]*("|$)'
 _ADVICE = (
     "build the sketch anew from a snapshot that spells ids as the stream does, or from the stream"
 )
@@ -57,7 +60,7 @@ class Spellings:
                 "otherwise than the stream, its rows are not found and count twice"
             )
         spelled = [*map(times.in_utc, self._spelled(name, list(_ids(changes, name))))]
-        if all(map(_USUAL.fullmatch, spelled)) and self._held.ids_pass(_have_usual_dates):
+        if all(map(_USUAL.fullmatch, spelled)) and self._held.ids_pass(_are_usual):
             return None  # which spares listing all the ids, in every call
         if name not in self._known:
             texts = set(map(str, self._held.ids_held(name) or ()))
@@ -90,12 +93,12 @@ def _ids(changes: Sequence[Change], name: str) -> Iterator[Any]:
     return (key for row in rows if (key := row.get(name)) is not None)
 
 
-def _have_usual_dates(texts: Any) -> bool:
-    """Whether each date among some ids, or among their parts in JSON, is a `_USUAL` moment."""
+def _are_usual(texts: Any) -> bool:
+    """Whether each date and fraction among some ids, or their parts in JSON, is `_USUAL`."""
     import pyarrow.compute as pc
 
     others = pc.replace_substring_regex(texts, f'^{_USUAL.pattern}$|"{_USUAL.pattern}"', "")
-    return not pc.any(pc.match_substring_regex(others, _ANY_DATE)).as_py()
+    return not pc.any(pc.match_substring_regex(others, f"{_ANY_DATE}|{_ANY_FRACTION}")).as_py()
 
 
 def _has_spellings(key: Any) -> bool:

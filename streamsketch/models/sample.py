@@ -1,5 +1,6 @@
 """Weighted rows that stand for a larger data set."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -80,6 +81,7 @@ class Sample:
     `constant` is the intercept's column, or None for no intercept. Where the columns are
     redundant, `constant_last` drops the intercept rather than a feature. Where exact sums account
     for most of each row's score, `unexplained` is the mean square of the part left to the sample.
+    `wider` gives a larger sample of the same data, if the errors can have one.
     """
 
     features: Any
@@ -90,6 +92,7 @@ class Sample:
     constant: Floats | None = None
     constant_last: bool = False
     unexplained: Floats | None = None
+    wider: "Callable[[], Sample] | None" = None
 
     @property
     def design(self) -> Any:

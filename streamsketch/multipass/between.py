@@ -12,6 +12,7 @@ import numpy as np
 from streamsketch.kernels.types import Floats
 
 _MOST_APART = 0.5  # in log odds, over which a cubic follows usual distributions closely
+_CLOSE = 0.025  # quantiles that differ by less estimate their errors from much the same rows
 
 
 def leading(taus: Sequence[float]) -> set[float]:
@@ -33,6 +34,12 @@ def guess(fits: dict[float, Floats], tau: float) -> tuple[Floats, float]:
     shares = np.linalg.pinv(powers)[0]  # of each fit, in the polynomial through them
     low, high = known[above - 1], known[above]
     return shares @ [fits[each] for each in near], (tau - low) * (high - tau) / (high - low)
+
+
+def close_to(tau: float, taus: Sequence[float | None]) -> list[int]:
+    """The places of those among `taus` whose bands are of use to the errors at `tau`."""
+    reach = min(_CLOSE, tau / 4, (1 - tau) / 4)
+    return [k for k, other in enumerate(taus) if other and abs(other - tau) < reach]
 
 
 def _log_odds(tau: Floats | float) -> Floats:

@@ -32,6 +32,7 @@ from streamsketch.multipass.redescending import MMSearch
 from streamsketch.multipass.sampling import HIGHEST_POWER, SampleSearch
 from streamsketch.multipass.search import Search, advance_all
 from streamsketch.multipass.smooth import NewtonSearch
+from streamsketch.sampling.band import Band, pooled
 from streamsketch.sampling.reservoir import least_rows
 
 SAMPLE_ROWS = 10_000
@@ -79,6 +80,11 @@ class Plan:
         self.size, self.passes, self.seed = effort.size, effort.passes, effort.seed
         spec = source.spec
         self.losses, self.intercept, self.penalty = spec.losses, spec.intercept, spec.penalty
+        self._taus = [loss.quantile for loss in self.losses]
+        # Whether a pass may keep fewer rows than it is allowed.
+        self._is_thrifty = not (
+            self.size or self.passes or getattr(spec, "errors", "") == "bootstrap"
+        )
         if not self.losses:
             raise SketchValueError("the list of losses is empty")
 
@@ -141,7 +147,19 @@ class Plan:
         searches = [found[k] for k in range(len(self.losses))]
         if self.passes is None and not all(search.done for search in searches):
             warn(f"the fit was not proved optimal in {most} passes", advice="try a larger {size}")
-        return [self._estimate_of(search, pilot) for search in searches]
+        return [self._pooled(self._estimate_of(each, pilot), each, searches) for each in searches]
+
+    def _pooled(self, estimate: Estimate, search: Search, searches: list[Any]) -> Estimate:
+        """An estimate whose errors will come from the bands of close quantiles too."""
+        tau, own = estimate.solution.loss.quantile, getattr(search, "band", None)
+        if not (tau and own and search.exact and self._is_thrifty):
+            return estimate
+        others = (searches[k] for k in between.close_to(tau, self._taus))
+        bands = [own, *(each.band for each in others if each.exact and each is not search)]
+        if len(bands) == 1:
+            return estimate
+        wider = partial(_sample_of, bands, self.intercept)
+        return replace(estimate, sample=replace(estimate.sample, wider=wider))
 
     def _pilot(self) -> Pilot:
         """All the rows if they are few; else a sample, which takes no pass if that can be done."""
@@ -167,7 +185,7 @@ class Plan:
 
     def _waves(self, pilot: Pilot) -> list[list[int]]:
         """The losses by their places. Where passes are cheap, some quantiles wait for others."""
-        taus, every = [loss.quantile for loss in self.losses], range(len(self.losses))
+        taus, every = self._taus, range(len(self.losses))
         if self.passes or self.penalty or not (self.source.cheap and pilot.trusted):
             return [[*every]]
         later = set(taus) - {None, *between.leading([*filter(None, taus)])}
@@ -178,20 +196,22 @@ class Plan:
         """`fits` are the coefficients of quantiles on both sides of this one, if there are any."""
         if tau := loss.summed.quantile:
             guess = between.guess(fits, tau) if fits else None
-            return QuantileSearch(loss, self.penalty, pilot, self.seed, self._budget(pilot), guess)
+            budget = self._budget(pilot, tau)
+            return QuantileSearch(loss, self.penalty, pilot, self.seed, budget, guess)
         if isinstance(loss, Tukey):
             return MMSearch(loss, pilot, self.seed, self.source.spec.are_copies)
         if loss.has_exact_route:
             return NewtonSearch(loss, self.penalty, pilot, self.seed)
         return SampleSearch(loss, self.penalty, pilot, self.seed, self.size or _LARGE_SAMPLE, 1)
 
-    def _budget(self, pilot: Pilot) -> Budget:
-        """The more quantiles there are, the fewer rows each keeps for its errors alone."""
-        if self.size or self.passes:
+    def _budget(self, pilot: Pilot, tau: float) -> Budget:
+        """Quantiles that are close pool their rows for the errors, so each needs fewer."""
+        if not self._is_thrifty:
             return Budget(self.source.cheap)
         count, width = self.source.count or pilot.rows.weights.sum(), len(self._names)
-        rows = _BAND_FOR_TWO_PASSES * np.sqrt(count * width / len(self.losses))
-        return Budget(self.source.cheap, max(int(rows), _LEAST_FOR_ERRORS * least_rows(width)))
+        rows = _BAND_FOR_TWO_PASSES * np.sqrt(count * width)
+        share = rows / max(len({self._taus[k] for k in between.close_to(tau, self._taus)}), 1)
+        return Budget(self.source.cheap, max(int(share), _LEAST_FOR_ERRORS * least_rows(width)))
 
     def _band_rows(self, pilot: Pilot) -> int:
         """How many rows a pass may keep: as the rules above say, as far as memory allows."""
@@ -232,3 +252,7 @@ class Plan:
             passes=source.passes + (transform.passes if transform else 0),
             skipped=source.scan.tally.skipped.rows,
         )
+
+
+def _sample_of(bands: list[Band], intercept: bool) -> Sample:
+    return pooled(bands).sample(intercept)

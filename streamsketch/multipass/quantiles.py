@@ -81,6 +81,7 @@ class QuantileSearch(Descent):
     """A `guess` is a start, with the variance of a row's slope between it and the optimum."""
 
     keeps_band = True
+    band: Band | None = None  # of the last pass
 
     def __init__(
         self,
@@ -151,7 +152,7 @@ class QuantileSearch(Descent):
     def advance(self, band: Band) -> None:
         """Take a step. It proves nothing if the pass found rows outside the span of its basis."""
         rows, had_limits, self._doubt = band.rows(), self._trusted, np.inf
-        self._trusted = bool(len(rows))
+        self._trusted, self.band = bool(len(rows)), band
         if not len(rows):  # no feature is ever other than zero, or else the limits were far out
             self.done = self.exact = not (had_limits and len(self.geometry.used))
             self._coef = np.zeros(len(self._coef)) if self.done else self._coef

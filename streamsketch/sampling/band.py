@@ -14,6 +14,9 @@ further than t. The band keeps rows in four lanes:
 - STRANGERS has rows outside the span of the basis, which show that the basis was wrong.
 """
 
+from collections.abc import Sequence
+from dataclasses import replace
+
 import numpy as np
 
 from streamsketch.kernels.types import Floats, Ints
@@ -128,3 +131,22 @@ class Band(Reservoir):
         """Whether each row belongs to NEAR or to TIES, and its distance there."""
         residuals, norms, tied, _ = rows.notes.T
         return np.where(tied, TIES, NEAR), np.abs(residuals) / norms
+
+
+def pooled(bands: Sequence[Band]) -> Rows:
+    """The rows of the first band and of those with its basis and its draws, if all ties are kept.
+
+    A row has one draw in all of them, so its chance is the greatest that any gives it.
+    """
+    first = bands[0]
+    alike = [band for band in bands if band.geometry is first.geometry and band.key == first.key]
+    if first.geometry.probe is not None or any(band.limits[TIES] < np.inf for band in alike):
+        return first.rows()
+    rows = Rows.joined([band.rows() for band in alike])
+    rows = rows[np.unique(rows.positions, return_index=True)[1]]
+    rows.notes[:, TIED], chances = 0, np.zeros(len(rows))
+    for band in alike:
+        rows.notes[:, RESIDUAL] = rows.values @ band.to_residual[1:] + band.to_residual[0]
+        with np.errstate(all="ignore"):
+            chances = np.fmax(chances, band.chances(rows))
+    return replace(rows, chances=chances)

@@ -84,7 +84,8 @@ class Assessor:
         # A row's copies are all in its cluster, so they tell no more of the errors' density than it
         # does. Least squares needs no density, and counts them as other packages do.
         are_copies = self.are_copies and (not is_clustered or self.solution.loss == Lp(2))
-        return (Sandwich if stand_in.loss.convex else MMSandwich)(stand_in, self.sample, are_copies)
+        sample = self.sample.wider() if self.sample.wider else self.sample
+        return (Sandwich if stand_in.loss.convex else MMSandwich)(stand_in, sample, are_copies)
 
     def clustered(self, sandwich: Sandwich, sums: ClusterSums) -> "Assessor":
         return replace(

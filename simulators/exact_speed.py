@@ -3,6 +3,7 @@
 The peers are those of the ``bench`` extra, and R's quantreg where it is installed.
 """
 
+import functools
 import itertools
 import time
 import warnings
@@ -21,6 +22,7 @@ from streamsketch.kernels.types import Floats
 WIDTHS = {3: 1_000_000, 11: 1_000_000, 51: 200_000, 201: 30_000}  # columns: rows
 LEVELS = 1000
 _TOO_HIGH = 1e-4  # the share of excess cost at which a peer has failed
+fit_alone = functools.partial(ss.fit, threads=1)  # as the peers are
 
 
 def timed(run: Callable[[], Any]) -> tuple[Any, float]:
@@ -57,7 +59,7 @@ def dense_row(name: str, problem: problems.Problem, repeats: int) -> list[str]:
     ss.fit(problem.table[:100_000], loss)  # so that nothing is left to compile
     ours, best = np.inf, dict.fromkeys(runs, np.inf)
     for seed in range(repeats):
-        fit, seconds = timed(lambda: ss.fit(problem.table, loss, seed=seed))  # noqa: B023
+        fit, seconds = timed(lambda: fit_alone(problem.table, loss, seed=seed))  # noqa: B023
         ours = min(ours, seconds)
         for peer, run in runs.items():
             try:
@@ -102,7 +104,7 @@ def sparse_design(frame: pd.DataFrame) -> Any:
 def category_row(name: str, frame: pd.DataFrame, tau: float, repeats: int) -> list[str]:
     loss = ss.Quantile(tau)
     assert ss.fit(frame[:100_000], loss).stderr.any()  # so that nothing is left to compile
-    runs = [timed(lambda: ss.fit(frame, loss, seed=seed)) for seed in range(repeats)]  # noqa: B023
+    runs = [timed(lambda: fit_alone(frame, loss, seed=seed)) for seed in range(repeats)]  # noqa: B023
     fit, ours = min(runs, key=lambda run: run[1])
     errors, of_peer = timed(lambda: fit.stderr)[1], ["not installed", ""]
     if quantreg.is_installed():

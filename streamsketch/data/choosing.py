@@ -136,7 +136,8 @@ class Request:
         if what == "exclude":  # a category stands for its ready-made indicators, as a feature does
             given = tuple(term.name for column in given for term in _feature(source, column))
         named = [_named(source, column) for column in given] + [*getattr(source.options, what, ())]
-        return {name if name in source.columns else source.resolve(name) for name in named}
+        header = set(source.columns)
+        return {name if name in header else source.resolve(name) for name in named}
 
     def _warn_of_positions(self, source: Source) -> None:
         labels = {label: j for j, label in enumerate(source.labels) if not isinstance(label, str)}
@@ -209,7 +210,7 @@ def _is_index(column: Any) -> bool:
 def _named(source: Source, column: Any) -> str:
     if not isinstance(column, str):
         return source.columns[column_index(source.columns, column)]
-    if not (column in source.columns or source.has(column)):
+    if not (source.has(column) or column in source.columns):
         source.resolve(column)
     return column
 

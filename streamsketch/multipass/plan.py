@@ -6,6 +6,7 @@ loss gets a `Search`, and the searches share passes until all are done.
 For a quantile of n rows and d columns, a pilot of m rows leaves about n * sqrt(d / m) rows on the
 wrong side of its fit. A band that holds a few times as many makes the next pass the last. Where
 passes are cheap it is faster to make two, with a pilot and bands of a multiple of sqrt(n * d) rows.
+A search keeps fewer than a pass is allowed if few of its rows are in doubt.
 """
 
 from dataclasses import dataclass, replace

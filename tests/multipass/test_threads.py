@@ -13,6 +13,7 @@ from scipy import sparse
 
 import streamsketch as ss
 from streamsketch.data import cores, source
+from streamsketch.models.fit import findings_of
 
 ROWS = 120_000
 
@@ -128,3 +129,12 @@ def test_many_quantiles_are_each_the_optimum(table, is_rounded):
         assert fit.pseudo_r2 == pytest.approx(whole.pseudo_r2, abs=1e-3)
         if not is_rounded:
             np.testing.assert_allclose(fit.stderr, whole.stderr, rtol=0.1)
+
+
+def test_close_quantiles_pool_their_rows_with_true_weights(table):
+    fits = ss.fit(table, [ss.Quantile(tau) for tau in np.arange(300, 400, 5) / 1000])
+    sample = findings_of(fits[7]).assessment.sample
+    wider = sample.wider()
+    assert len(wider.target) > 2 * len(sample.target)
+    assert wider.weights.sum() == pytest.approx(ROWS, rel=0.05)
+    np.testing.assert_allclose(wider.weights @ wider.features, table[:, :-1].sum(axis=0), rtol=0.05)

@@ -100,7 +100,8 @@ def _checked(store: Store, batch: Corrections, before: int) -> tuple[Words, Ints
 
 def _place(store: Store, column: Any) -> int:
     """The place in the store of a column whose cells can be added to."""
-    name = store.header[column_index(store.header, column)]
+    is_known = isinstance(column, str) and column in store.places  # which spares a search
+    name = column if is_known else store.header[column_index(store.header, column)]
     if not isinstance(column, str) and column < 0:
         raise SketchValueError(f"unknown column {column}: an update's index cannot be negative")
     type_ = store.types.get(name, "id")

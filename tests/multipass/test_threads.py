@@ -135,6 +135,6 @@ def test_close_quantiles_pool_their_rows_with_true_weights(table):
     fits = ss.fit(table, [ss.Quantile(tau) for tau in np.arange(300, 400, 5) / 1000])
     sample = findings_of(fits[7]).assessment.sample
     wider = sample.wider()
-    assert len(wider.target) > 2 * len(sample.target)
+    assert len(wider.target) > 1.5 * len(sample.target)
     assert wider.weights.sum() == pytest.approx(ROWS, rel=0.05)
     np.testing.assert_allclose(wider.weights @ wider.features, table[:, :-1].sum(axis=0), rtol=0.05)

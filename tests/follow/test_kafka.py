@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 
 import streamsketch as ss
+from streamsketch.changes.sources.kafka import Kafka
 from tests.changes import connectors
 from tests.changes.test_following import has, history, linear_sketch
 from tests.follow.running import following, until
@@ -139,6 +140,24 @@ def test_expired_messages_and_another_cluster_are_errors(topic):
     with pytest.raises(ss.SketchError, match=r"t\[1\] has lost the offsets 1 to.*remove the"):
         topic.follow()
     assert ss.load("s") == before and other.url != topic.url
+
+
+def test_a_new_partition_is_read_from_its_start(topic, monkeypatch):
+    """The mock's topics cannot grow, so the last partition is hidden at first."""
+    triples, listed = updates(40), Kafka._partitions
+    topic.send(triples)
+    with monkeypatch.context() as patch:
+        patch.setattr(Kafka, "_partitions", lambda self: listed(self)[:3])
+        assert len(topic.follow(like=linear_sketch()).offsets) == 3
+    assert topic.follow() == replayed(triples)
+
+
+def test_a_topic_that_was_made_anew_is_an_error(topic, monkeypatch):
+    topic.send(updates(4))
+    topic.follow(like=linear_sketch())
+    monkeypatch.setattr("streamsketch.changes.sources.kafka._hash_of", lambda message: 1)
+    with pytest.raises(ss.SketchError, match="another message at offset 0.*made anew"):
+        topic.follow()
 
 
 def test_no_secret_is_shown(topic, cli):

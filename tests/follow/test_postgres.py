@@ -220,6 +220,17 @@ def test_what_a_stream_does_not_tell_is_an_error(db, table, change, cause):
     assert ss.load("s") == before
 
 
+def test_a_slot_that_has_lost_its_log(db):
+    db.run(TABLE)
+    follow(db)
+    db.run("alter system set max_slot_wal_keep_size = 0; select pg_reload_conf()")
+    for _ in range(2):
+        db.run("update t set x = x + 1; select pg_switch_wal(); checkpoint")
+    db.run("alter system reset max_slot_wal_keep_size; select pg_reload_conf()")
+    with pytest.raises(ss.SketchError, match="has been lost.*remove the sketch's file"):
+        follow(db)
+
+
 def test_an_old_file_and_another_database(db, server):
     db.run(TABLE)
     follow(db)
@@ -259,6 +270,7 @@ def test_all_that_a_user_lacks_is_named_and_no_password(db, cli):
     url = db.url.replace("postgres@", "weak:hunter2@")
     said = cli("follow s --table t", url, status=1).err
     assert all(word in said for word in ("REPLICATION", "CREATE", "must own", "select"))
+    said += cli("follow v --table t --once", f"{db.url}&password=a@hunter2").err + cli("info v").out
     url = db.url.replace("postgres@", "postgres:hunter2@")
     said += cli("follow s --table t --once", url).err + cli("info s --json").out
     said += cli("follow u --table t", f"{url}&password=hunter2&odd=1", status=1).err

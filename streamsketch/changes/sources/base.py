@@ -36,6 +36,7 @@ class Request:
     def name(self) -> str:
         """The address without its user, password and options."""
         scheme, mark, rest = self.address.partition("://")
+        rest = re.sub(r"(?<=[?&])(\w+)=[^&]*", lambda m: "" if _SECRET.search(m[1]) else m[0], rest)
         return scheme + mark + rest.rpartition("@")[2].partition("?")[0]
 
     def hidden(self, text: Any) -> str:

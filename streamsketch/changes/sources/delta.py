@@ -13,14 +13,15 @@ from streamsketch.changes.cursor import Cursor
 from streamsketch.changes.decoders.base import Decoder
 from streamsketch.changes.follower import Follower
 from streamsketch.changes.memory import Whole
-from streamsketch.changes.shapes import ARRIVES, MARKS, TYPE
+from streamsketch.changes.shapes import ARRIVES, TYPE, VERSION
 from streamsketch.changes.sources.base import Request, Source, Unreachable, client
 from streamsketch.changes.transports import AT_ONCE, Messages, tables
 from streamsketch.data.opening import open_source
 from streamsketch.errors import Place, SketchError, SketchValueError
 
-_QUIET_SECONDS = 0.3
+_QUIET_SECONDS = 1.0
 _WITHOUT_VIEWS = {pa.string_view(): pa.string(), pa.binary_view(): pa.binary()}  # for `filter`
+_MARKS = (TYPE, VERSION, "_commit_timestamp")
 _FEED = "delta.enableChangeDataFeed"
 
 
@@ -47,7 +48,7 @@ class _Versions(Decoder):
 class Delta(Source):
     def __init__(self, request: Request, facts: Mapping[str, Any]) -> None:
         super().__init__(request, facts)
-        self._deltalake = client("deltalake", "delta")
+        self._deltalake, self._is_idle = client("deltalake", "delta"), False
 
     @contextlib.contextmanager
     def _explained(self, version: int | None = None) -> Iterator[None]:
@@ -91,7 +92,7 @@ class Delta(Source):
         """Hand on the rows, and now and then yield their number."""
         follower, done, self._decoder.arrive = self.follower, 0, arrive
         for batch in batches:
-            names = [name for name in batch.schema.names if name not in MARKS or "diff" in name]
+            names = [name for name in batch.schema.names if name not in _MARKS]
             source = open_source(pa.table(batch.select(names)), ids=follower.wants.ids)
             for some in tables.of_table(source, follower.wants, follower.journal.hints):
                 follower.take(some._replace(locate=lambda _: Place(f"a row of version {version}")))
@@ -125,20 +126,22 @@ class Delta(Source):
             self.is_midway = True
             self._copy()
             self.is_midway = False
-        if (self._goal,) < self._decoder.track.commit:
-            cause = f"the table ends at version {self._goal}, before the sketch's"
-            raise Broken(f"{cause}, so it has been put back", advice=START_ANEW)
         if "id" not in self.facts:
             self.note(id=self._id)
             save()
 
     def poll(self) -> bool:
         version = self._decoder.track.commit[0] + 1
-        if version > self._table.version():
+        if version > self._goal + 1:
+            cause = f"the table ends at version {self._goal}, before the sketch's"
+            raise Broken(f"{cause}, so it has been put back", advice=START_ANEW)
+        if version > self._goal:
             self.follower.commit()
-            time.sleep(_QUIET_SECONDS)
-            self.connect()
-            return version > self._goal
+            if self._is_idle:
+                time.sleep(_QUIET_SECONDS)
+                self.connect()
+            self._is_idle = True
+            return True
         # What goes must go first. Reading the version twice spares sorting it in memory.
         for arrive in False, True:
             kinds = pa.array([kind for kind, arrives in ARRIVES.items() if arrives == arrive])

@@ -220,7 +220,7 @@ class Kafka(Source):
             if type(key) is dict and self.format == "debezium":
                 return tuple(name for name in key if name != "__dbz__physicalTableIdentifier")
         cause = "the messages' keys do not name the table's primary key"
-        raise SketchValueError(cause, advice="make the sketch with {ids}, and give it as {like}")
+        raise SketchValueError(cause, advice="make the sketch with {ids}")
 
     def preview(self, target: Target, most: int | None) -> None:
         self._first()

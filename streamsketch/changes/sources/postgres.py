@@ -45,8 +45,10 @@ select p.xmin::text || ' ' || r.xmin::text from pg_publication p
 join pg_publication_rel r on prpubid = p.oid where pubname = %s"""
 # Classes of SQLSTATE: a connection, resources, a shutdown; then a busy slot, and a deadlock.
 _PASSING = ("08", "53", "57P", "55006", "40")
-_REFUSED = re.compile(r"authentication|does not exist|permission|must be|pg_hba|password|invalid")
-_note = logging.getLogger("streamsketch").info
+_REFUSED = re.compile(
+    r"authentication|does not exist|permission|must be|pg_hba|password|certificate"
+)
+_log = logging.getLogger("streamsketch")
 
 
 class Postgres(Source):
@@ -70,7 +72,8 @@ class Postgres(Source):
             cause, state = self.request.hidden(error), error.sqlstate or ""
             cause = f"{self.request.name}: {cause}"
             is_lost = isinstance(error, self._psycopg.OperationalError) and not state
-            if state.startswith(_PASSING) or (is_lost and not _REFUSED.search(cause)):
+            is_lost = is_lost and not ("connection failed" in cause and _REFUSED.search(cause))
+            if state.startswith(_PASSING) or is_lost:
                 raise Unreachable(cause) from None
             if state in ("55000", "42704") and "slot" in cause:
                 raise Broken(cause, advice=START_ANEW) from None
@@ -200,9 +203,7 @@ class Postgres(Source):
     def primary_key(self) -> tuple[str, ...]:
         if not (key := self._table.primary_key or self._table.leaves[0].identity):
             cause = f"{self._table.name} has no primary key"
-            raise SketchValueError(
-                cause, advice="make the sketch with {ids}, and give it as {like}"
-            )
+            raise SketchValueError(cause, advice="make the sketch with {ids}")
         return tuple(key)
 
     def prepare(self) -> None:
@@ -286,7 +287,7 @@ class Postgres(Source):
         options = " with (publish_generated_columns = stored)" * is_generated
         only = "only " * (table.oid in {leaf.oid for leaf in table.leaves})
         self._query(f"create publication {slot} for table {only}{table.name}{options}")
-        _note(
+        _log.warning(
             f"making the slot and the publication {slot}. A slot that is left behind fills the "
             "server's disk, so when you are done, run follow with --stop"
         )

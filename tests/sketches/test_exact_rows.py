@@ -10,6 +10,7 @@ from scipy import sparse
 
 import streamsketch as ss
 from streamsketch.sketches.linear import buckets, exact
+from streamsketch.sketches.linear.exact import Exact
 from streamsketch.sketches.saving import table_of
 from tests.sketches import model
 
@@ -258,3 +259,22 @@ def test_a_plain_sketch_of_small_data_points_to_exact_rows():
     ):
         (sketch := empty(exact_rows, buckets=256)).insert(table(rows))
         assert ("exact_rows" in sketch.solve().summary()) == points
+
+
+@pytest.mark.parametrize("lasting", [True, False])
+@pytest.mark.parametrize("exact_rows", [5000, "auto"])
+def test_one_large_call_leaves_the_cut_where_small_ones_do(exact_rows, lasting, monkeypatch):
+    """It guesses the cut, wrongly if most rows are taken back at once."""
+    rng, guesses, ahead = np.random.default_rng(0), [], Exact.ahead
+    monkeypatch.setattr(Exact, "ahead", lambda *given: guesses.append(ahead(*given)) or guesses[-1])
+    keys, deltas = rng.integers(0, 10**6, 200_000), rng.normal(size=200_000)
+    if not lasting:
+        keys[20_001::2], deltas[20_001::2] = keys[20_000::2], -deltas[20_000::2]
+    columns = keys % 2
+    whole = ss.RegressionSketch.for_memory(2, 1_000_000, exact_rows=exact_rows)
+    parts = whole.copy()
+    whole.update_many(keys, columns, deltas)
+    assert any(guesses)
+    for part in np.array_split(np.arange(len(keys)), 50):
+        parts.update_many(keys[part], columns[part], deltas[part])
+    assert whole.to_bytes() == parts.to_bytes()

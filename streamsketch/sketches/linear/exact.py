@@ -34,6 +34,8 @@ _ALL = 2**64  # hashes
 _CUT_BITS = 4  # significant ones, so that a table that has overflowed stays over 8/9 full
 _LEAST_ROOM, _GROWTH = 4096, 32
 _VALUES_AT_ONCE = 1 << 16
+_KEYS_TO_GUESS_FROM, _MARGIN = 1 << 15, 1.08
+_FEW_FALLS = 4  # of the cut, which cost as much as a copy
 
 # Adds the picked items to a table with a sign, and notes its progress. See `kernels/held.py`.
 Put = Callable[[Held, Ints, int, Ints], None]
@@ -90,6 +92,12 @@ class Exact(Buckets):
         hashes = np.empty(len(rows.heads), np.uint64)
         hash_keys(rows.heads[:, 0].copy(), self.recipe.seed, hashes)
         return hashes
+
+    def picked(self, keys: Words, items: range, cut: int) -> Ints:
+        """Those of some items whose hashes are below a cut."""
+        found, greatest = np.empty(len(items), np.int64), np.uint64(cut - 1)
+        count = kernels.pick(keys, self.recipe.seed, greatest, items.start, items.stop, found)
+        return found[:count].copy()
 
     def fitting_cut(self, hashes: Words, cut: int) -> int:
         """The greatest cut, from this one down, below which the rows with these hashes fit."""
@@ -211,6 +219,38 @@ class Exact(Buckets):
         _fold(sums, self._evicted(self.held, hashes > cut - 1, undo), undo)
         return sums.copy() if len(self.held.heads) > self._capacity(cut) else sums
 
+    def ahead(self, keys: Words) -> "Exact | None":
+        """A copy with a far lower cut, which these keys will probably lower further.
+
+        If they do, every cut in between would have overflowed too, so it makes no difference.
+        """
+        if not _LEAST_ROOM <= self._capacity(self.cut) <= len(keys) // 2:
+            return None
+        share, step = min(_KEYS_TO_GUESS_FROM / len(keys), 0.5), _VALUES_AT_ONCE
+        parts = (keys[start : start + step] for start in range(0, len(keys), step))
+        some = [part[self.picked(part, range(len(part)), int(share * _ALL))] for part in parts]
+        rows, cuts = len(np.unique(np.concatenate(some))) / share, [self.cut]
+        while rows * (lower := _below(cuts[-1])) / _ALL > _MARGIN * self._capacity(lower):
+            cuts.append(lower)
+        while len(cuts) > _FEW_FALLS and not self._overflow_together(cuts):
+            cuts.pop()
+        if len(cuts) <= _FEW_FALLS:
+            return None
+        cut = cuts[-1]
+        stays = self._hashes(self.held.rows) <= cut - 1
+        if np.count_nonzero(stays) > self._capacity(cut):
+            return None
+        sums = self._with_cut(cut, own_buckets=True)
+        _fold(sums, self.held.rows.at(np.flatnonzero(~stays)), [])
+        sums.hold(self.held.rows.at(np.flatnonzero(stays)))
+        return sums
+
+    def _overflow_together(self, cuts: list[int]) -> bool:
+        """Whether all surely overflow if the last does: they gain far more rows than room."""
+        rooms = np.array([self._capacity(cut) for cut in cuts])
+        rows = rooms[-1] * (np.array(cuts, float) / cuts[-1] - 1)
+        return bool(((rooms == rooms[-1]) | (rows - 10 * rows**0.5 > rooms - rooms[-1])).all())
+
     # Reading.
 
     def _in_order(self) -> RowSums:
@@ -252,32 +292,46 @@ def _below(cut: int) -> int:
     return cut - (1 << max((cut - 1).bit_length() - _CUT_BITS, 0))
 
 
-def _fed(sums: Exact, work: Work, keys: Words, put: Put, width: int, undo: Undo) -> Exact:
-    """The table takes its items until it is full, and the buckets take theirs up to there."""
-    start = 0
+def _fed(
+    sums: Exact, work: Work, keys: Words, put: Put, width: int, undo: Undo | None, rest: int = -1
+) -> Exact:
+    """The table takes its items until it is full, and the buckets take theirs up to there.
+
+    There is no `undo` for sums that are nobody's yet. A trial has only the `rest` of the items.
+    """
+    start, may_guess = max(rest, 0), rest < 0
     while start < work.items:
         stop, flaws, is_stuck = start, [], False
         step = min(_VALUES_AT_ONCE * _ALL // sums.cut // width + 1, _VALUES_AT_ONCE)
         while stop < work.items and not is_stuck:
             end = min(stop + step, work.items)
-            picked, greatest = np.empty(end - stop, np.int64), np.uint64(sums.cut - 1)
-            count = kernels.pick(keys, sums.recipe.seed, greatest, stop, end, picked)
-            picked = picked[:count].copy()
-            reached, bad, tiny = _put_undoably(put, sums.held, picked, work.sign, undo).tolist()
+            picked = sums.picked(keys, range(stop, end), sums.cut)
+            progress = _put_undoably(put, sums.held, picked, work.sign, _or_new(undo))
+            reached, bad, tiny = progress.tolist()
             flaws += [tiny] * (tiny >= 0)
             is_stuck = reached < len(picked)
             stop = int(picked[reached]) if is_stuck else end
         if sums.cut < _ALL:
-            sums.apply(work, range(start, stop), undo)
+            sums.apply(work, range(start, stop), _or_new(undo))
         for flaw in [bad] if bad >= 0 else flaws[:1]:
             work.explain(flaw)
         if bad >= 0:
             raise SketchValueError("the arrays changed while they were being read")
         if is_stuck:
-            roomier = sums.with_room(undo)
-            sums, undo = roomier, undo if roomier.held is sums.held else []  # it is nobody's yet
+            roomier = sums.with_room(_or_new(undo))
+            sums, undo = roomier, undo if roomier.held is sums.held else None
+        if is_stuck and may_guess and sums.cut < _ALL:  # to spare most falls of the cut
+            may_guess, trial = False, sums.ahead(keys[stop:])
+            if trial is not None:
+                guess, trial = trial.cut, _fed(trial, work, keys, put, width, None, stop)
+                if trial.cut < guess:
+                    return trial
         start = stop
     return sums
+
+
+def _or_new(undo: Undo | None) -> Undo:
+    return [] if undo is None else undo
 
 
 def _no_progress() -> Ints:

@@ -23,7 +23,7 @@ from simulators.report import best_seconds, parser, publish
 from streamsketch.kernels.types import Floats
 
 Line = tuple[str, str, float, float]  # the work, its peer, and the seconds of each
-REPEATS = 5
+REPEATS = 3
 
 
 def timed(work: str, run: Callable[[], Any], peer: str, other: Callable[[], Any]) -> Line:

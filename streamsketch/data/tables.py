@@ -187,6 +187,7 @@ class Frame(InMemory):
             self.labels = list(getattr(table, "column_names" if _is_arrow(table) else "columns"))
             self.count = len(table)
         self._table, self._keys, self._taken = table, self.labels, dict[int, Any]()
+        self._views: dict[int, Any] = {}
         self._examples: dict[tuple[int, int], Column] = {}
         self._by_label = all(type(label) is str for label in self.labels)  # pandas is faster so
         self.named = not self.labels or any(isinstance(label, str) for label in self.labels)
@@ -252,7 +253,23 @@ class Frame(InMemory):
         return super().beside(ids, weights)
 
     def _block(self, schema: Schema, start: int, stop: int) -> Block:
+        is_bare = not (schema.ids or schema.weights or schema.options.missing)
+        if is_bare and stop - start < self.count and {*schema.kinds.values()} == {"number"}:
+            views = [self._view(self.position(name)) for name in schema.kinds]
+            if not any(view is None for view in views):
+                names, numbers = (*schema.kinds,), [view[start:stop] for view in views]
+                types: Any = dict.fromkeys(names, "number")
+                return Block(stop - start, names, numbers, locate=self._locator(start), types=types)
         return self._converted(schema, start, stop)
+
+    def _view(self, j: int) -> Any:
+        """A whole column as an array of float64, if that takes no copy."""
+        if j not in self._views:
+            from streamsketch.values import arrow
+
+            column = self._whole(j)
+            self._views[j] = arrow.float_view(column) if len(column) == self.count else None
+        return self._views[j]
 
     def _whole(self, j: int) -> Any:
         table = self._table

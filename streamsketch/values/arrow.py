@@ -146,6 +146,19 @@ def typed_floats(column: Any) -> Floats | None:
     return floats(column)
 
 
+def float_view(column: Any) -> Floats | None:
+    """Any library's column as an array of float64, or None if that would take a copy."""
+    if hasattr(type(column), "n_chunks"):  # Polars
+        is_plain = str(column.dtype) == "Float64" and column.n_chunks() == 1
+        column = column.to_arrow() if is_plain else None
+    if isinstance(column, pa.ChunkedArray) and column.num_chunks == 1:
+        column = column.chunk(0)
+    if isinstance(column, pa.DoubleArray):
+        return None if column.null_count else floats(column)
+    is_array = type(column) is np.ndarray and column.ndim == 1
+    return column if is_array and column.dtype == np.float64 else None
+
+
 def floats(array: Any) -> Floats:
     """An array as float64 with NaN for null."""
     if array.type != pa.float64():

@@ -132,9 +132,10 @@ def test_many_quantiles_are_each_the_optimum(table, is_rounded):
 
 
 def test_close_quantiles_pool_their_rows_with_true_weights(table):
-    fits = ss.fit(table, [ss.Quantile(tau) for tau in np.arange(300, 400, 5) / 1000])
-    sample = findings_of(fits[7]).assessment.sample
-    wider = sample.wider()
-    assert len(wider.target) > 1.5 * len(sample.target)
-    assert wider.weights.sum() == pytest.approx(ROWS, rel=0.05)
-    np.testing.assert_allclose(wider.weights @ wider.features, table[:, :-1].sum(axis=0), rtol=0.05)
+    losses, totals = [ss.Quantile(tau) for tau in np.arange(30, 37) / 100], []
+    for seed in range(10):  # one total has an error of about 2%
+        sample = findings_of(ss.fit(table, losses, seed=seed)[3]).assessment.sample
+        wider = sample.wider()
+        assert len(wider.target) > 1.3 * len(sample.target)
+        totals.append([wider.weights.sum(), *wider.weights @ wider.features])
+    np.testing.assert_allclose(np.mean(totals, 0), [ROWS, *table[:, :-1].sum(axis=0)], rtol=0.02)

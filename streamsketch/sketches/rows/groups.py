@@ -30,7 +30,7 @@ def groups_of(columns: Sequence[Labels]) -> Iterator[list[tuple[Any, Ints]]]:
     """Each group's label and rows, in order, a few at a time. Rows without a label are in none."""
     codes = np.array([each.codes for each in columns])
     order = np.lexsort(codes[::-1])
-    order = order[(codes >= 0).all(axis=0)[order]]
+    order = order[codes.min(axis=0)[order] >= 0]
     starts = np.flatnonzero(np.diff(codes[:, order], prepend=-1).any(axis=0))
     some, count = list[tuple[Any, Ints]](), 0
     for rows, own in zip(

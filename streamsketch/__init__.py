@@ -10,7 +10,7 @@ from streamsketch import moved
 from streamsketch.errors import SketchError as SketchError
 from streamsketch.errors import SketchWarning as SketchWarning
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 if TYPE_CHECKING:  # for type checkers and editors, which must not see the `__getattr__` below
     from streamsketch import parallel as parallel

@@ -21,7 +21,7 @@ from streamsketch.kernels.types import Floats
 from streamsketch.models.spec import ModelSpec
 from streamsketch.multipass.passes import Passes
 from streamsketch.multipass.pilot import surveyed
-from streamsketch.multipass.quantiles import QuantileSearch
+from streamsketch.multipass.quantiles import Budget, QuantileSearch
 from streamsketch.multipass.sampling import SampleSearch
 from streamsketch.sampling.batch import Batch
 
@@ -172,8 +172,9 @@ def large_run(cycles: int) -> None:
     label = f'`method="sample", size={SAMPLE:_}'
     start = loss, None, pilot, 0  # with no penalty, and the seed 0
     report(f"{label}, passes=1`", 1, SampleSearch(*start, SAMPLE, 0).solution().coef)
+    budget = Budget(cheap=False)
     searches = {f"{label}`": (SampleSearch(*start, SAMPLE, 1), SAMPLE)} | {
-        f'`method="exact", size={size:_}, passes=2`': (QuantileSearch(*start, False), size)
+        f'`method="exact", size={size:_}, passes=2`': (QuantileSearch(*start, budget), size)
         for size in (SAMPLE, 10 * SAMPLE)
     }
     collected = source.run(*(search.collector(size) for search, size in searches.values()))

@@ -9,7 +9,6 @@ from typing import Any, BinaryIO
 
 from xxhash import xxh3_128_hexdigest
 
-from streamsketch import __version__
 from streamsketch.data.atomic import checked_path, starts_with, write_atomically
 from streamsketch.data.drafts import clear_drafts
 from streamsketch.data.scan import Scan
@@ -21,6 +20,7 @@ from streamsketch.sketches.loading import from_bytes
 
 MAGIC = b"streamsketch checkpoint "
 _FIRST_LINE = MAGIC + b"2\n"
+_PIECES_OF = "0.3.0"  # how files are cut into pieces; another way needs another format
 _note = logging.getLogger("streamsketch").info
 
 
@@ -63,7 +63,7 @@ class Checkpoint:
             checksum, rest = file.readline(), file.read()
             if checksum != _checksum_line(rest):
                 raise ValueError("it is damaged")
-            return self._job(rest, __version__), ""
+            return self._job(rest, _PIECES_OF), ""
         if first_line != MAGIC + b"1\n":
             raise ValueError("it is damaged, or from a newer release")
         rest = file.read()
@@ -87,14 +87,14 @@ class Checkpoint:
         return Job(from_bytes(sketch), parts, finished, started, Tally.from_record(tally))
 
     def _digest(self, release: str) -> str:
-        """It names the release, since another may cut the same files into other pieces."""
+        """It names a release, since the pieces that are done mean nothing under another cut."""
         return xxh3_128_hexdigest(json.dumps([release, *self._recipe], default=repr).encode())
 
     def save_if_due(self, job: Job) -> None:
         if not self._usable or time.monotonic() - self._last < self._every:
             return
         state = [job.parts, job.finished, job.started, job.tally.to_record()]
-        rest = f"{json.dumps([self._digest(__version__), *state])}\n".encode()
+        rest = f"{json.dumps([self._digest(_PIECES_OF), *state])}\n".encode()
         rest += job.sketch.to_bytes()
         try:
             write_atomically(self.path, _FIRST_LINE + _checksum_line(rest) + rest)

@@ -75,6 +75,7 @@ def fit(
     Memory does not grow with the rows. ``fit.exact`` says that the fit was verified to be the
     optimum of all of them, and ``fit.passes`` how often they were read.
 
+    >>> import numpy as np
     >>> x = np.arange(50_000.0)
     >>> table = np.column_stack([x, np.where(x % 10 == 3, 1e9, 2 * x + 1)])
     >>> found = fit(table)

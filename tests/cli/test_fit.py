@@ -90,7 +90,11 @@ def test_the_table_of_losses_is_complete():
     from streamsketch.moved import PUBLIC
 
     public = {n for n in PUBLIC["models"].split() if issubclass(getattr(ss, n), Loss)}
-    assert public - {entry.maker for entry in LOSSES.values()} == {"Orlicz", "SymmetricNorm"}
+    assert public - {entry.maker for entry in LOSSES.values()} == {
+        "Loss",
+        "Orlicz",
+        "SymmetricNorm",
+    }
 
 
 def test_what_is_left_out_is_said(cli):

@@ -14,14 +14,17 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
+import confluent_kafka
 import numpy as np
 import pandas as pd
+import psycopg
 
 import streamsketch as ss
 from simulators.following.broker import throwaway_broker
 from simulators.following.server import throwaway_server
 from simulators.following.workloads import CITIES, InDebezium, InPostgres, InUpdates
 from simulators.report import parser, publish
+from streamsketch.api import following
 
 ROWS, HELD, ROUND = 50_000, 20_000, 20_000
 MODEL: dict[str, Any] = {"target": "fare", "features": ["km", "city"]}
@@ -88,7 +91,7 @@ def under_faults(workload: Any, folder: Path, rounds: int) -> list[Any]:
         given = {"like": likes[name], "once": once, "save_every": 0.3, **workload.options}
         while True:  # as a supervisor would, if the server is down before there is a file
             try:
-                ss.follow(folder / name, workload.source, **given)
+                following.follow(folder / name, workload.source, **given)
                 return
             except ss.SketchError:
                 if (folder / name).exists():
@@ -127,8 +130,6 @@ def under_faults(workload: Any, folder: Path, rounds: int) -> list[Any]:
 def read_bare(workload: Any, count: int) -> None:
     """The client alone takes so many messages, and does nothing with them."""
     if isinstance(workload, InPostgres):
-        import psycopg
-
         ((slot,),) = psycopg.connect(workload.source).execute("select pubname from pg_publication")
         connection = psycopg.connect(workload.source, replication="database", autocommit=True)
         options = f"proto_version '1', publication_names '{slot}'"
@@ -137,8 +138,6 @@ def read_bare(workload: Any, count: int) -> None:
             connection.pgconn.get_copy_data(0)
         connection.close()
         return
-    import confluent_kafka
-
     servers, topic = workload.source.removeprefix("kafka://").split("/")
     settings = {"bootstrap.servers": servers, "group.id": "bare", "fetch.queue.backoff.ms": 10}
     consumer = confluent_kafka.Consumer(settings)
@@ -152,13 +151,19 @@ def speed(workload: Any, folder: Path, count: int) -> list[Any]:
     like, peaks = next(iter(sketches(workload).values())), []
 
     def timed(call: Callable[[], Any]) -> tuple[float, int]:
-        start = time.perf_counter()
+        start, used = time.perf_counter(), time.process_time()
         call()
-        return time.perf_counter() - start, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+        used = time.process_time() - used
+        print(f"{time.perf_counter() - start:.1f} s, of which {used:.1f} s at work", flush=True)
+        return used, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
 
     def follow() -> None:
-        ss.follow(folder / "timed", workload.source, like=like, once=True, **workload.options)
+        following.follow(
+            folder / "timed", workload.source, like=like, once=True, **workload.options
+        )
 
+    if not isinstance(workload, InPostgres):
+        workload.change(ROUND)
     in_a_fork(follow)
     for size in count // 5, count:
         if isinstance(workload, InPostgres):
@@ -206,7 +211,13 @@ def main() -> None:
                 count = 1_000_000 if name == "Postgres" else 500_000
                 found.append([name, *speed(workload, folder, 100_000 if given.quick else count)])
                 print(found[-1], flush=True)
-        header = ["source", "changes", "a second", "by the bare client", "peak, a fifth of them"]
+        header = [
+            "source",
+            "changes",
+            "a CPU second",
+            "by the bare client",
+            "peak, a fifth of them",
+        ]
         publish("following-speed", [*header, "peak, all"], found)
 
 

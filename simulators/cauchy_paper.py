@@ -14,7 +14,7 @@ import pyarrow as pa
 from scipy import sparse
 
 import streamsketch as ss
-from simulators.report import parser, publish
+from simulators.report import parser, publish, show
 from streamsketch.data.choosing import Request
 from streamsketch.data.opening import open_source
 from streamsketch.kernels.types import Floats
@@ -188,7 +188,7 @@ def large_run(cycles: int) -> None:
         rows,
     )
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
-    publish(
+    show(
         "cauchy-cost",
         ["CPU minutes", "peak GB"],
         [[f"{time.process_time() / 60:.0f}", f"{peak:.2f}"]],
@@ -209,7 +209,7 @@ def row_sketch_table(cycles: int, repeats: int) -> None:
         errors = [relative_errors(fit.coef, optimum)[0] for fit in fits]
         rows.append([label, *(f"{e:.2g}" for e in np.quantile(errors, [0.25, 0.5, 0.75, 1]))])
     header = ["the group as", "ℓ1 error: first quartile", "median", "third quartile", "worst"]
-    publish("cauchy-rows", header, rows)
+    show("cauchy-rows", header, rows)
 
 
 def row_sketch_large_run(cycles: int) -> None:
@@ -223,7 +223,7 @@ def row_sketch_large_run(cycles: int) -> None:
         "CPU minutes": f"{minutes:.0f}",
         "ℓ1 error": f"{relative_errors(coef, problem.optimum())[0]:.2g}",
     }
-    publish("cauchy-rows-full", list(columns), [list(columns.values())])
+    show("cauchy-rows-full", list(columns), [list(columns.values())])
 
 
 def main() -> None:

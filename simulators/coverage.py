@@ -56,7 +56,7 @@ def main() -> None:
     warnings.simplefilter("ignore", ss.SketchWarning)
     cases = {"gaussian": ss.Huber(1.345), "skewed": None, "flights": None, "flights_q90": None}
     table = [row for name, loss in cases.items() for row in coverage(name, loss, rows, seeds)]
-    report.publish("coverage", ["problem", "loss", *HEADER], table)
+    report.show("coverage", ["problem", "loss", *HEADER], table)
 
 
 if __name__ == "__main__":

@@ -9,7 +9,7 @@ import numpy as np
 
 import streamsketch as ss
 from simulators import problems
-from simulators.report import parser, publish, publish_plot, show
+from simulators.report import parser, publish_plot, show
 from streamsketch.kernels.types import Floats
 from streamsketch.models import minimize
 
@@ -157,7 +157,7 @@ def against_d(widths: Sequence[int], seeds: int) -> None:
         table.append([f"`{name}`", *map(_figure, figures)])
     last = f"d = {widths[-1]}"
     header = ["sketch", *(f"d = {d}" for d in widths), f"bound, {last}", f"conditioning, {last}"]
-    publish("distortion", header, table)
+    show("distortion", header, table)
     publish_plot("distortion", _plot(widths, found))
 
 
@@ -218,7 +218,7 @@ def accuracy(rows: int, seeds: int) -> None:
     names = "gaussian", "needles", "heavy_tails"
     header = [f"`norm`, {name}: {end}" for name in names for end in ("low", "high")]
     header += [f"`solve`, {name}" for name in names]
-    publish("embedding-accuracy", ["sketch", *header], table)
+    show("embedding-accuracy", ["sketch", *header], table)
 
 
 def main(quick: bool = False) -> None:

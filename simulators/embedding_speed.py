@@ -9,7 +9,7 @@ from scipy import sparse
 from scipy.linalg import clarkson_woodruff_transform
 
 import streamsketch as ss
-from simulators.report import best_seconds, parser, publish
+from simulators.report import best_seconds, parser, show
 
 SPARSE_SIZE, DENSE_SIZE = 4096, 256
 SPARSE = {
@@ -62,7 +62,7 @@ def against_scipy(values: int) -> None:
         for name, (data, feed) in feeds.items():
             peer = partial(clarkson_woodruff_transform, data, SPARSE_SIZE, rng)
             table.append([width, name, *compare(data.size, feed, peer)])
-    publish("countsketch-speed", ["columns", "input", "CountSketch", "SciPy", "ratio"], table)
+    show("countsketch-speed", ["columns", "input", "CountSketch", "SciPy", "ratio"], table)
 
 
 def against_numpy(rows: int) -> None:
@@ -77,7 +77,7 @@ def against_numpy(rows: int) -> None:
     for name, (make, draw) in DENSE.items():
         feed = partial(make(11, size=DENSE_SIZE).add_rows, ids, block)
         table.append([f"`{name}`", *compare(block.size, feed, partial(multiply, draw))])
-    publish("dense-speed", ["sketch", "streamed", "numpy", "ratio"], table)
+    show("dense-speed", ["sketch", "streamed", "numpy", "ratio"], table)
 
 
 def against_nonzeros(entries: int) -> None:
@@ -93,7 +93,7 @@ def against_nonzeros(entries: int) -> None:
         each = [f"{1e9 * s / count:.1f}" for s, (count, _) in zip(seconds, cases, strict=True)]
         table.append([f"`{name}`", *each])
     header = [f"{count:,} entries, keys below {span:.0e}" for count, span in cases]
-    publish("sparse-speed", ["sketch", *header], table)
+    show("sparse-speed", ["sketch", *header], table)
 
 
 def main(quick: bool = False) -> None:

@@ -196,10 +196,10 @@ def main() -> None:
     with threadpool_limits(1):
         runs = {f"{width} columns": measure(width, rows) for width in WIDTHS}
         header = ["levels", "time a row", "time / time without levels"]
-        report.publish("engine-levels", header, categories(rows // 3))
+        report.show("engine-levels", header, categories(rows // 3))
         header = ["work", "time, larger / smaller", "peak MB, smaller", "peak MB, larger"]
-        report.publish("engine-growth", header, growth(rows // 2))
-        report.publish("solve-times", ["solve", "time / time of L1"], solve_times(rows))
+        report.show("engine-growth", header, growth(rows // 2))
+        report.show("solve-times", ["solve", "time / time of L1"], solve_times(rows))
     report.publish(
         "engine-speed",
         ["streamsketch", "time", "peer", "its time", "speed ratio"],
@@ -209,7 +209,7 @@ def main() -> None:
         ],
     )
     del runs[f"{MAIN} columns"]
-    report.publish(
+    report.show(
         "engine-widths",
         ["speed ratio", "peer", *runs],
         [
@@ -217,7 +217,7 @@ def main() -> None:
             for results in zip(*runs.values(), strict=True)
         ],
     )
-    report.publish("engine-memory", ["updates", "peak MB", "saved MB"], memory(rows // 2))
+    report.show("engine-memory", ["updates", "peak MB", "saved MB"], memory(rows // 2))
 
 
 if __name__ == "__main__":

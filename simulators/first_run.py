@@ -45,7 +45,7 @@ def main() -> None:
             ]
             first, later = np.min(times, axis=0)
             lines.append([what, f"{first:.1f} s", f"{later:.1f} s", f"{first / later:.1f}"])
-    report.publish("first-run", ["command", "first run", "later run", "ratio"], lines)
+    report.show("first-run", ["command", "first run", "later run", "ratio"], lines)
 
 
 if __name__ == "__main__":

@@ -211,7 +211,7 @@ def main() -> None:
         tables[kind].append([name, route if is_large else loss, *map("{:.1%}".format, shares)])
     for kind, rows in tables.items():
         header = ["data", "fit" if kind == "large" else "loss", "coefficients", "least for one"]
-        report.publish(f"inference-{kind}", [*header, "predictions"], rows)
+        report.show(f"inference-{kind}", [*header, "predictions"], rows)
     header = ["rows in the group", "1", "2", "4", "8", "16", "32"]
     report.publish("inference-flags", header, _flags(3 if quick else 400))
 

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 import streamsketch as ss
-from simulators.report import best_seconds, parser, publish
+from simulators.report import best_seconds, parser, publish, show
 from streamsketch.parallel import build
 
 COLUMNS = 10
@@ -73,7 +73,7 @@ def traffic(most_rows: int) -> None:
         for rows, size in sizes.items()
     ]
     header = ["rows", "the rows, MB", "their sketch, MB", "more than for a tenth of the rows, MB"]
-    publish("scaling-bytes", header, table)
+    show("scaling-bytes", header, table)
 
     each, step = TOTAL_ROWS // WORKERS, sizes[rows] - sizes[rows // 10]
     message = sizes[rows] + step * math.log10(each / rows)
@@ -83,7 +83,7 @@ def traffic(most_rows: int) -> None:
         [f"one worker's message, for {each:,} rows", f"{_megabytes(message)} MB", "extrapolated"],
         ["all workers' messages", f"{WORKERS * message / 1e9:.1f} GB", "extrapolated"],
     ]
-    publish("scaling-plan", ["quantity", "size", "how known"], plan)
+    show("scaling-plan", ["quantity", "size", "how known"], plan)
 
 
 def _megabytes(size: float) -> str:

@@ -82,13 +82,13 @@ def main() -> None:
         for buckets, (nbytes, runs) in zip(sizes, studies["gaussian"].items(), strict=True)
         for kind, (found, excess) in zip(KINDS, runs, strict=True)
     ]
-    report.publish("sizing", ["`buckets`", "MB", "method", "exact rows", "excess cost"], table)
+    report.show("sizing", ["`buckets`", "MB", "method", "exact rows", "excess cost"], table)
 
     least, table = least_cost(benign, ss.Quantile(0.5)), []
     for factor in (0.01, 0.1, 0.5, 2, 10, 100):
         found, costs = sketched(benign, seeds, expected_rows=int(rows * factor))
         table.append([f"{factor:g}", f"{found:,.0f}", f"{np.median(costs) / least - 1:.4%}"])
-    report.publish("hint", ["`expected_rows` / true rows", "exact rows", "excess cost"], table)
+    report.show("hint", ["`expected_rows` / true rows", "exact rows", "excess cost"], table)
 
     table = []
     for name, make in PROBLEMS.items():

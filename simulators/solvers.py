@@ -62,7 +62,7 @@ def main() -> None:
         runs = [partial(solve, loss, *data) for loss in named.values()]
         seconds = report.best_seconds(*runs, repeats=repeats)
         columns.append([f"{1e3 * each:.0f} ms" for each in seconds])
-    report.publish("solver-times", ["loss", *names], zip(named, *columns, strict=True))
+    report.show("solver-times", ["loss", *names], zip(named, *columns, strict=True))
 
     lines = []
     for rows, width in (
@@ -73,7 +73,7 @@ def main() -> None:
         runs = [partial(solve, loss, *data) for loss in (L1(), Quantile(0.9))]
         seconds = report.best_seconds(*runs, partial(np.linalg.lstsq, *data), repeats=repeats)
         lines.append([f"{rows:,} × {width}", *(f"{1e3 * each:,.1f} ms" for each in seconds)])
-    report.publish("solver-sizes", ["design", "L1()", "Quantile(0.9)", "numpy's lstsq"], lines)
+    report.show("solver-sizes", ["design", "L1()", "Quantile(0.9)", "numpy's lstsq"], lines)
 
 
 if __name__ == "__main__":

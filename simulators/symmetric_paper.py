@@ -8,7 +8,7 @@ import numpy as np
 
 import streamsketch as ss
 from simulators import problems
-from simulators.report import parser, publish
+from simulators.report import parser, show
 from streamsketch.kernels.types import Floats
 from streamsketch.models import Loss, minimize
 
@@ -82,7 +82,7 @@ def main() -> None:
             ("orlicz-paper", orlicz, study.orlicz),
             ("symsketch-paper", symmetric, study.symmetric),
         ):
-            publish(table, header, [[k, *row] for k, loss in losses.items() for row in run(loss)])
+            show(table, header, [[k, *row] for k, loss in losses.items() for row in run(loss)])
 
 
 if __name__ == "__main__":

@@ -14,7 +14,7 @@ from simulators.replay.model import Verdict
 from simulators.replay.row_cluster import RowCluster
 from simulators.replay.run import Result, command, run
 from simulators.replay.workloads import ROW_WORKLOADS, SIZE, WORKLOADS
-from simulators.report import parser, publish
+from simulators.report import parser, publish, show
 
 WITHIN = 1.03
 SHARE = 0.99
@@ -78,7 +78,7 @@ def _ratios(results: list[Result], warned: bool = False) -> Any:
 def _report_warned(results: list[Result]) -> None:
     if len(ratios := _ratios(results, warned=True)):
         row = [len(ratios), f"{np.mean(ratios <= WITHIN):.0%}", *spread(ratios)]
-        publish("replay-rows-warned", ["fits", "within 3%", "median ratio", "worst"], [row])
+        show("replay-rows-warned", ["fits", "within 3%", "median ratio", "worst"], [row])
 
 
 def _report(
@@ -88,13 +88,13 @@ def _report(
     header = ["workload", "runs", "fits", "not exact", "within 3%"]
     header += ["not exact: within 3%", "median ratio", "99th percentile", "worst"]
     rows = [_row(name, group) for name, group in (groups | {"all": results}).items() if group]
-    publish(table, header, rows)
+    (publish if table == "replay" else show)(table, header, rows)
     times = sum((result.faults for result in results), Counter[str]())
     struck = [
         [name, f"{times[name]:,}", f"{sum(result.faults[name] > 0 for result in results):,}"]
         for name in faults
     ]
-    publish(f"{table}-faults", ["fault", "times", "runs"], struck)
+    show(f"{table}-faults", ["fault", "times", "runs"], struck)
 
 
 def _row(name: str, results: list[Result]) -> list[Any]:

@@ -1,5 +1,6 @@
 """A database's log, and a consumer that hands it to a sketch with repeats, cuts and faults."""
 
+import warnings
 from random import Random
 
 import streamsketch as ss
@@ -16,7 +17,8 @@ class Follower:
         full = history.needs_old_rows or self.format.versioned or chance.random() < 0.5
         self.database = streams.Database(history.layout, full, toasts=chance.random() < 0.3)
         self.resends = chance.random() < 0.5  # whether a repeat comes under new Kafka offsets
-        self.log, self.commits, self.sent = [], 0, 0
+        self.log, self.commits = [], 100_000
+        self.first_offset = self.sent = 0  # Kafka's offsets: of the log's start, and the next
 
     @property
     def is_able(self):
@@ -58,24 +60,26 @@ class Follower:
             rows += [row for change in changes for row in change if row]
         return rows, states
 
-    def applier(self, first, last, extra=()):
+    def applier(self, first, last, extra=(), **options):
         """A call that applies a stretch of the log to a sketch, in one form."""
-        offset = self.sent if self.resends else first
+        offset = self.sent if self.resends else self.first_offset + first
         messages = dict(enumerate([*self.log[first:last], *extra], offset))
         self.sent += len(messages)
         batch, seed = self.history.batch([]), self.history.chance.random()
 
+        options["table"] = None if self.format.versioned else "t"
+
         def apply(sketch):
             source = self.format.form.write(messages, batch, Random(seed))
-            sketch.apply(ss.read_changes(source, table=None if self.format.versioned else "t"))
+            sketch.apply(ss.read_changes(source, **options))
 
         way = type(self.format.form.write(messages, batch, Random(seed))).__name__
         self.history.note(f"  messages {first} to {last} of {self.format.name}, as {way}")
         return apply
 
-    def deliver(self, first, last, causes, states=()):
+    def deliver(self, first, last, causes, states=(), **options):
         """If this is interrupted, the sketch must hold one of the `states`, if there are any."""
-        apply = self.applier(first, last)
+        apply = self.applier(first, last, **options)
 
         def resume(sketch):
             if states and self.format.ordered:
@@ -105,6 +109,17 @@ class Follower:
         before = self.history.sketch.copy()
         self.deliver(self.history.chance.randrange(len(self.log)), len(self.log), [])
         assert self.history.sketch == before, "a repeat changed the sketch"
+
+    def fail_over(self):
+        """A new log has lower positions. It is left out, though not in silence, until `restart`."""
+        self.log, self.commits, self.first_offset = [], self.commits - 1000, self.sent
+        before, (rows, states) = self.history.sketch.copy(), self.commit()
+        with warnings.catch_warnings(record=True) as said:
+            warnings.simplefilter("always")
+            self.applier(0, len(self.log))(self.history.sketch)
+        assert any("restart" in str(each.message) for each in said), "a new log is lost in silence"
+        assert self.history.sketch == before
+        self.deliver(0, len(self.log), self.history.causes(rows), states.values(), restart=True)
 
     def meet_a_bad_event(self):
         """The transactions before it are kept, and nothing of its own."""

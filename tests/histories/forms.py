@@ -186,6 +186,9 @@ def files_in_several_formats(batch, chance):
     return [Path(write(part, chance)) for write, part in zip(writers, parts, strict=False)]
 
 
+REREADABLE = [arrow, pandas, polars, records, duckdb_query, parquet_file, csv_file, json_lines]
+
+
 def with_cell(batch, place, name, value):
     """The batch with one cell that need not be of its column's type."""
     rows = list(batch.rows)

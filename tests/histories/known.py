@@ -3,9 +3,6 @@
 import re
 
 FAULTS = {  # a pattern for the error and the account of its history
-    "a repeat in another zone or unit is new": "(?s)(zoned|durations).*of (delta|diff table)",
-    "a stream cannot begin with a truncation": "is not an event",
-    "a repeat by another transport is new": "(?s)debezium, as tuple.*(stream|event)$",
     "a formula's only level is taken for a missing one": "(?s)^AssertionError.'NaN.*'formula'",
     "an exact fit from a focus estimates its rows": "(?s)miscounts.*'sampling'.*Focused.solve$",
 }

@@ -116,6 +116,11 @@ class TableHistory(History):
             self.follower.repeat()
 
     @step
+    def fail_over(self):
+        if self.follower.log and self.follower.format.ordered:
+            self.follower.fail_over()
+
+    @step
     def stream_a_bad_event(self):
         if self.follower.is_able and self.follower.format.takes_junk and "y" in self.known:
             self.follower.meet_a_bad_event()
@@ -173,10 +178,12 @@ class TableHistory(History):
         if rows := list(self.model.rows.values()):
             question = self.draw_question(rows)
             batch = self.batch(rows, known=[column.name for column in self.layout.columns])
-            source = self.source(batch)()
+            in_passes = len(rows) > 60 and self.maybe()
+            source = self.source(batch, forms.REREADABLE if in_passes else None)()
             if question.exclude is not None:
                 question.exclude += [column.name for column in self.layout.ids]
             keywords = question.keywords() | {"weights": self.layout.roles["weights"]}
+            keywords |= {"size": 50} if in_passes else {}
             fit = self.ask(ss.fit, question, rows, source=source, dropna=True, **keywords)
             if fit:
                 self.judge(fit, question, rows)

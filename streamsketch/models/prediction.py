@@ -223,6 +223,9 @@ def _undetermined(fit: Findings, block: Block) -> Flags:
 def _values(fit: Findings, block: Block) -> Floats:
     coef = dict(zip(fit.design.features, fit.coef, strict=True))
     values = np.full(len(block), np.nan if block.filler else fit.intercept)
+    if fit.design.formula and not coef:  # so no column has the NaN of a missing value
+        for flags in block.gaps(fit.design.inputs).values():
+            values[flags] = np.nan
     if isinstance(block.numbers, list):
         for name, column in zip(block.names, block.numbers, strict=True):
             values += coef[name] * column if name in coef else 0

@@ -464,3 +464,8 @@ def test_an_array_is_refused_where_its_order_is_in_doubt():
 def test_a_dot_leaves_out_a_cluster_that_is_named_in_a_list():
     fit = ss.fit(homes()[["area", "age", "price"]], formula="price ~ .", cluster=["age"])
     assert fit.features == ["area"]
+
+
+def test_a_missing_value_has_no_prediction_though_the_formula_gives_no_column():
+    fit = ss.fit({"k": [7] * 3, "y": [1.0, 2.0, 5.0]}, formula="y ~ C(k)")
+    np.testing.assert_allclose(fit.predict({"k": [7, None]}), [2, np.nan])

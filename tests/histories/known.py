@@ -3,8 +3,7 @@
 import re
 
 FAULTS = {  # a pattern for the error and the account of its history
-    "a formula's only level is taken for a missing one": "(?s)^AssertionError.'NaN.*'formula'",
-    "an exact fit from a focus estimates its rows": "(?s)miscounts.*'sampling'.*Focused.solve$",
+    "a change of transport makes a run doubtful": "(?s)debezium, as tuple.*(stream|event|over)$",
 }
 
 

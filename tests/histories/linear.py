@@ -4,9 +4,9 @@ import math
 
 import streamsketch as ss
 from tests.histories import forms
-from tests.histories.columns import number, options
+from tests.histories.columns import EIGHTHS, WORDS, number, options
 from tests.histories.history import only_warnings, step
-from tests.histories.model import complete
+from tests.histories.model import complete, draw_condition, meets
 from tests.histories.questions import SKIPPED, Question, many_levels
 from tests.histories.tables import TableHistory
 
@@ -18,6 +18,7 @@ class Linear(TableHistory):
         rows = self.model.draw_new(self.chance, self.chance.randint(3, 15), gaps=0)
         self.known = frozenset(column.name for column in self.layout.columns)
         self.settings = {"dropna": True, **SETTINGS, **self.layout.roles}
+        self.settings["exact_rows"] = self.chance.choice([0, 16, 1000])
         self.settings |= options(self.layout.features)
         self.sketch = self.made_alone(rows)
         self.record((None, row) for row in rows)
@@ -103,7 +104,13 @@ class Linear(TableHistory):
         question = Question.draw(self.chance, self.layout.features, rows)
         question.emptied = int(sum(~self.sketch.coreset().rows.any(axis=0)))
         keywords, call = question.keywords(reads=False), self.sketch.solve
-        if rows and self.maybe(0.2):
+        plain = [c for c in self.layout.features if c.type is EIGHTHS or c.type is WORDS]
+        if self.settings["exact_rows"] == 1000 and plain and rows and self.maybe():
+            where = draw_condition(self.chance, plain)
+            rows = [row for row in rows if meets(row, where)]
+            question = Question.draw(self.chance, self.layout.features, rows)
+            keywords = question.keywords(reads=False) | {"where": where}
+        elif rows and self.maybe(0.2):
             keywords["source"], call = self.source(self.batch(rows))(), self.sketch.refine
             keywords["weights"] = self.layout.roles["weights"]
         if fit := self.ask(call, question, rows, **keywords):

@@ -2,6 +2,7 @@
 
 import math
 from collections import defaultdict
+from random import Random
 
 import numpy as np
 import pandas as pd
@@ -9,7 +10,8 @@ import pytest
 from scipy import sparse
 
 import streamsketch as ss
-from tests.histories import model
+from tests.histories import forms, model
+from tests.histories.columns import EIGHTHS, SERIALS, WORDS, Column
 from tests.histories.history import History, only_warnings, refusal, step
 
 COLUMNS = ["a", "b", "y"]
@@ -151,7 +153,9 @@ class Counters(MatrixHistory):
     """A `RegressionSketch` that takes both entries and counted observations."""
 
     def empty(self, seed=11):
-        return ss.RegressionSketch(COLUMNS, buckets=256, max_rows=256, seed=seed)
+        exact_rows = self.chance.choice([0, 4, 4, 100, 100])  # any two of these merge
+        settings = {"buckets": 256, "max_rows": 256, "seed": seed, "exact_rows": exact_rows}
+        return ss.RegressionSketch(COLUMNS, **settings)
 
     def compare(self, rows):
         coreset = self.sketch.coreset()
@@ -182,6 +186,21 @@ class Counters(MatrixHistory):
     def correct_an_observation(self):
         updates = self.draw_updates(OBSERVATION_KEYS)
         self.change(lambda sketch: sketch.update_many(*map(list, zip(*updates, strict=True))))
+        self.record(updates)
+
+    @step
+    def extend_by_a_table_of_events(self):
+        if any(isinstance(key, frozenset) for key in self.rows):
+            return  # a sketch whose rows have no ids refuses a table of events
+        keys = self.chance.choice([[0, 1, -1], ["ü", "row"]])
+        updates = self.draw_updates(keys)
+        rows = [{"user": i, "metric": COLUMNS[j], "amount": delta} for i, j, delta in updates]
+        user = Column("user", SERIALS if 0 in keys else WORDS)
+        columns = [user, Column("metric", WORDS), Column("amount", EIGHTHS)]
+        batch = forms.Batch(columns, rows, frozenset(), self.folder)
+        write, seed = self.chance.choice(forms.FORMS).write, self.chance.random()
+        self.note("  as", write.__name__)
+        self.change(lambda s: s.extend(write(batch, Random(seed)), update_fields=batch.names))
         self.record(updates)
 
     @step

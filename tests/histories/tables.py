@@ -90,7 +90,8 @@ class TableHistory(History):
             faults += [("w", -1.0)] if self.layout.weights else []
         if faults:
             name, value = self.chance.choice(faults)
-            batch = forms.with_cell(batch, self.chance.randrange(6), name, value)
+            # Words in a file's first two rows would be taken for units.
+            batch = forms.with_cell(batch, self.chance.randrange(2, 6), name, value)
             source = self.source(batch, among=[forms.records, forms.csv_file, forms.json_lines])
             cause = {"y": "'y'", "w": "weight"}.get(name, r"\bids?\b|missing")
             self.refuse(lambda sketch: sketch.insert(source()), cause)

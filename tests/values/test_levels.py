@@ -66,6 +66,18 @@ def test_a_saved_linear_sketch_takes_and_deletes_the_other_type(halves):
     assert sketch.solve(target="y").rows == 20
 
 
+def test_a_condition_on_a_linear_sketch_keeps_its_categories(halves):
+    sketch = ss.sketch(halves[0], ids="id", categorical="k", buckets=64, exact_rows=100)
+    assert_two_levels(sketch.solve(target="y", where=[("y", "<", 100)]), *halves)
+
+
+def test_a_condition_on_a_linear_sketch_keeps_its_times():
+    rows = table(DAYS)
+    sketch = ss.sketch(rows, ids="id", numeric="k", buckets=64, exact_rows=100)
+    fit = sketch.solve(target="y", where=[("y", "<", 100)])
+    assert fit.predict(rows)[:2] == pytest.approx([0, 10], abs=1e-6)
+
+
 def test_refine_names_the_levels_as_its_sketch_does(halves):
     sketch = ss.sketch(halves[0], ids="id", categorical="k", buckets=256)
     fit = sketch.refine(halves[1], target="y")

@@ -69,6 +69,7 @@ def solve(spec: ModelSpec, schema: Schema, peeled: Peeled, strict: bool) -> Any:
         held,
         chances=held.chances * peeled.reach[-1],
         complete=peeled.whole,
+        origin=schema,
         remarks=() if peeled.whole else (_ALONE.format(count),),
     )
 
@@ -82,7 +83,8 @@ def solve(spec: ModelSpec, schema: Schema, peeled: Peeled, strict: bool) -> Any:
     spec = replace(
         spec, features=named(spec.features), exclude=named(spec.exclude), by=named(spec.by)
     )
-    spec = replace(spec, baselines=spec.baselines_in(schema))
+    categories = tuple(name for name in schema.levels if name in held.types)
+    spec = replace(spec, baselines=spec.baselines_in(schema), categorical=categories)
     if spec.formula or "targets" not in spec.given:
         return solving.solve(held, spec)
     targets, answers = named(spec.targets), []

@@ -13,7 +13,7 @@ from streamsketch.data.choosing import Choice, Request, one_hot_groups, term_pos
 from streamsketch.data.clusters import cluster_column
 from streamsketch.data.names import column_index, column_names, shown
 from streamsketch.data.options import ReadOptions
-from streamsketch.data.schema import Term
+from streamsketch.data.schema import Schema, Term
 from streamsketch.data.tables import Frame
 from streamsketch.data.tally import Skipped
 from streamsketch.errors import SketchError, SketchTypeError, SketchValueError, warn
@@ -47,6 +47,7 @@ class Held:
     ledger: Ledger | None  # of the sketch's focus
     focus: HeldFocus | None  # if its sums are of just the rows that these stand for
     remarks: tuple[str, ...] = ()  # for the summary of a fit
+    origin: Schema | None = None  # how a linear sketch read them, as its fits must read new rows
 
     def take(self, rows: Ints) -> "Held":
         frame = Frame({name: self.frame.cells(name).take(rows) for name in self.frame.columns})
@@ -246,6 +247,11 @@ class Problem:
         terms = self._schema.terms
         terms = tuple(t for t in terms if t.name in totals or t.name in self._features)
         schema = replace(self._schema, terms=terms)
+        if (origin := self._held.origin) and spec.transform is None:
+            typed = {term: term for term in origin.terms}  # whose levels know their types
+            times = {n: kind for n, kind in origin.kinds.items() if kind == "time"}
+            kinds = {name: times.get(name, kind) for name, kind in schema.kinds.items()}
+            schema = replace(schema, kinds=kinds, terms=tuple(typed.get(t, t) for t in terms))
         sums, one_hot = [totals.get(name, 0.0) for name in schema.names], list(schema.levels)
         if self._focus:  # rows that are not held may show that indicators are no category after all
             spec = replace(spec, baselines=self._focus.baselines(schema, spec.baselines))

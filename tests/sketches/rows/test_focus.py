@@ -250,3 +250,14 @@ def test_rows_of_the_sample_can_be_deleted_as_they_come():
     sketch.delete(rows)
     rest = AFTER[~AFTER.id.isin(rows["id"].to_numpy())]
     assert_same_optimum(sketch.solve(), ss.fit(rest, **MODEL), rest)
+
+
+def test_an_exact_fit_with_sampling_weights_counts_the_rows_that_have_weight():
+    rng = np.random.default_rng(0)
+    rows = {"x": rng.normal(size=3000), "w": rng.choice([0, 0.5, 3], 3000)}
+    rows["y"] = rng.normal(size=3000)
+    sketch = ss.RowSketch(1000, weights="w", focus=ss.fit(rows, weights="w"))
+    sketch.insert(rows)
+    fit = sketch.solve(weight_type="sampling")
+    assert fit.exact and not sketch.complete
+    assert fit.rows == np.count_nonzero(rows["w"])

@@ -120,7 +120,7 @@ class HeldFocus:
             judged,
             is_exact,
             float(problem.total_weight),
-            sample.count,
+            float(self.ledger.counts[k][[LOCATED, STRANGERS]].sum()),
             skipped=self.incomplete or 0,
             remarks=() if is_exact or helps else (_NO_HELP,),
         )

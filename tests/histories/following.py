@@ -17,7 +17,7 @@ class Follower:
         full = history.needs_old_rows or self.format.versioned or chance.random() < 0.5
         self.database = streams.Database(history.layout, full, toasts=chance.random() < 0.3)
         self.resends = chance.random() < 0.5  # whether a repeat comes under new Kafka offsets
-        self.log, self.commits = [], 100_000
+        self.log, self.commits, self.has_failed = [], 100_000, False
         self.first_offset = self.sent = 0  # Kafka's offsets: of the log's start, and the next
 
     @property
@@ -87,7 +87,8 @@ class Follower:
             apply(sketch)
 
         alike = self.format.versioned and not self.history.layout.ids
-        self.history.change(apply, *causes, alike and first > 0 and "equal row", resume=resume)
+        doubts = alike and first > 0 and "equal row", self.has_failed and "may not be repeats"
+        self.history.change(apply, *causes, *doubts, resume=resume)
 
     def follow(self):
         """New transactions come, perhaps after a repeat of old ones, and perhaps in two calls."""
@@ -125,6 +126,7 @@ class Follower:
         """The transactions before it are kept, and nothing of its own."""
         history, applied = self.history, len(self.log)
         self.commit()
+        self.has_failed = True  # from here on a repeat by another transport may be in doubt
         good, bad = history.model.draw_new(history.chance, 2, gaps=0)
         changes = [(None, good), (None, bad | {"y": "oops"})]
         extra = self.format.encode(self.database, changes, self.commits + 1)

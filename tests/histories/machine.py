@@ -6,7 +6,6 @@ from random import Random
 from hypothesis import strategies as st
 from hypothesis.stateful import RuleBasedStateMachine, initialize, rule
 
-from tests.histories.known import is_known
 from tests.histories.linear import Linear
 from tests.histories.matrices import Counters, Projection
 from tests.histories.rows import Focused, Plain
@@ -23,28 +22,18 @@ def machine_of(kind):
         def __init__(self):
             super().__init__()
             self.history = kind()
-            self.has_ended = False
 
         @initialize(seed=seeds)
         def start(self, seed):
             self.seed = seed
-            self.take("start", seed)
-
-        def take(self, name, seed):
-            try:
-                if not self.has_ended:
-                    self.history.take(name, seed)
-            except Exception as error:
-                self.has_ended = True
-                if not is_known(error):
-                    raise
+            self.history.take("start", seed)
 
         def teardown(self):
             self.history.close()
 
     def rule_for(name):
         def take(self, seed):
-            self.take(name, self.seed << 32 | seed)  # Hypothesis likes to repeat a number
+            self.history.take(name, self.seed << 32 | seed)  # Hypothesis likes to repeat a number
 
         take.__name__ = name
         return rule(seed=seeds)(take)

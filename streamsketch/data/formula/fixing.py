@@ -12,6 +12,7 @@ from streamsketch.data.clusters import cluster_column
 from streamsketch.data.formula.categories import beyond_text
 from streamsketch.data.formula.encoding import Encoder
 from streamsketch.data.formula.factors import Category, Factor, RawRows, level_key
+from streamsketch.data.formula.habits import warn_of_habits
 from streamsketch.data.formula.parsing import Parsed, callers_scope, is_literal, parse
 from streamsketch.data.formula.source import ModelRows, model_schema
 from streamsketch.data.formula.survey import LEARNED_ROWS, FormulaSurvey
@@ -76,6 +77,7 @@ def choose_formula(
     """
     scope = callers_scope() if scope is None else scope
     parsed = parse(formula, source, _others(request, source), scope)
+    warn_of_habits(formula, source)
     scan = _raw_scan(parsed, request, source)
     for factor, column in _categories_in_expressions(parsed, scan):
         if declared := beyond_text(scan.source.declared_levels(column), str(factor.code)):

@@ -12,6 +12,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 from streamsketch.data.formula.factors import Factor
+from streamsketch.data.formula.habits import respelled
 from streamsketch.data.limits import MAX_TERMS
 from streamsketch.data.source import Source
 from streamsketch.errors import SketchError, SketchTypeError, SketchValueError
@@ -38,8 +39,17 @@ def callers_scope() -> Mapping[str, Any]:
     return ChainMap(dict(frame.f_locals), frame.f_globals)
 
 
-def parse(text: Any, source: Source, others: Sequence[str], scope: Mapping[str, Any]) -> Parsed:
-    """Parse a formula, and run none of it. A dot stands for those of `others` not in the target."""
+def parse(
+    text: Any,
+    source: Source,
+    others: Sequence[str],
+    scope: Mapping[str, Any],
+    as_typed: bool = False,
+) -> Parsed:
+    """Parse a formula, and run none of it. A dot stands for those of `others` not in the target.
+
+    Unless it is to be taken `as_typed`, habits of R mean what they do there.
+    """
     if not isinstance(text, str):
         raise SketchTypeError(f"{_SHAPE}; it must be a str, not {type(text).__name__}")
     try:
@@ -49,16 +59,20 @@ def parse(text: Any, source: Source, others: Sequence[str], scope: Mapping[str, 
         raise SketchError(cause) from None
     try:
         context = {"__formulaic_variables_available__": list(others)}
-        _check_size(formulaic.parser.DefaultFormulaParser().get_ast(text, context=context), others)
-        formula: Any = formulaic.Formula.from_spec(text, context=context)
+        spelled = text if as_typed else respelled(text, source, scope)
+        _check_size(
+            formulaic.parser.DefaultFormulaParser().get_ast(spelled, context=context), others
+        )
+        formula: Any = formulaic.Formula.from_spec(spelled, context=context)
     except (formulaic.errors.FormulaicError, SyntaxError) as error:
         reason = str(error).partition("\n")[0]
-        raise SketchValueError(f"the formula {text!r} cannot be read: {reason}") from None
+        cause, advice = f"the formula {text!r} cannot be read: {reason}", _advice(text)
+        raise SketchValueError(cause, advice=advice) from None
     left, right = (getattr(formula, side, ()) for side in ("lhs", "rhs"))
     are_plain = all(isinstance(side, formulaic.SimpleFormula) for side in (left, right))
     targets = [factor for term in left for factor in term.factors] if are_plain else []
     if len(targets) != 1 or is_literal(targets[0]):
-        raise SketchValueError(f"{_SHAPE}, not {text!r}")
+        raise SketchValueError(f"{_SHAPE}, not {text!r}", advice=_advice(text))
     parts = {part.expr: part for term in right for part in term.factors if not is_literal(part)}
     if targets[0].expr in parts:
         raise SketchValueError(f"the formula has {targets[0].expr!r} on both sides of its ~")
@@ -82,6 +96,14 @@ def _check_size(node: Any, others: Sequence[str]) -> int:
     if max(count, work) > MAX_TERMS:
         raise SketchValueError(f"a formula can have {MAX_TERMS:,} terms, and this one has more")
     return count
+
+
+def _advice(text: str) -> str:
+    if "|" in text:
+        return "for the effects of a column's levels, use {absorb}"
+    return "arithmetic goes in I(), as in I(x / 1000)" * bool(
+        re.search(r"[*/+]\s*\d|\d\s*[*/]", text)
+    )
 
 
 def is_literal(part: Any) -> bool:

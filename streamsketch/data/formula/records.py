@@ -80,7 +80,10 @@ def _restored(record: Mapping[str, Any], formula: str, scope: Mapping[str, Any])
     schema = Schema.from_record(record["schema"], record["terms"])
     header = Frame({name: [] for name in schema.kinds})
     modules = {name: value for name, value in scope.items() if isinstance(value, ModuleType)}
-    parsed = parse(formula, header, header.columns, modules)
+    try:
+        parsed = parse(formula, header, header.columns, modules)
+    except SketchValueError:  # up to 0.2.0, `a - b ~ x` was fitted as `a ~ x`
+        parsed = parse(formula, header, header.columns, modules, as_typed=True)
     for text, factor in parsed.factors.items():
         saved = record["factors"][text]
         factor.states, factor.levels = _unpacked(saved["states"]), saved["levels"]

@@ -68,6 +68,7 @@ nav:
       - guides/focus.md
       - guides/processes.md
       - guides/from-quantreg.md
+      - guides/panels.md
       - guides/sklearn.md
   - How it works:
       - methods/exact-speed.md
@@ -76,6 +77,7 @@ nav:
       - methods/linear-sketch.md
       - methods/accuracy.md
       - methods/uncertainty.md
+      - methods/panels.md
       - methods/tukey.md
       - methods/benchmarks.md
       - bibliography.md

@@ -212,14 +212,14 @@ def speed(count: int) -> None:
 def main() -> None:
     flags = report.parser(__doc__)
     flags.add_argument("parts", nargs="*", default=["lmrob", "dirty", "clean", "note", "speed"])
-    flags.add_argument("--first", type=int, default=1000, help="the first seed of drawn problems")
+    flags.add_argument("--first", type=int, default=2000, help="the seed of the first dirty one")
     args = flags.parse_args()
     warnings.simplefilter("ignore", ss.SketchWarning)
     parts = {
         "lmrob": beside_lmrob,
         "dirty": lambda: on_dirty(args.first, 30 if args.quick else 200),
         "clean": lambda: on_clean(40 if args.quick else 400),
-        "note": lambda: of_the_note(args.first, 60 if args.quick else 400),
+        "note": lambda: of_the_note(1000, 60 if args.quick else 400),
         "speed": lambda: speed(100_000 if args.quick else 1_000_000),
     }
     for part in args.parts:

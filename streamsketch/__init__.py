@@ -41,6 +41,7 @@ if TYPE_CHECKING:  # for type checkers and editors, which must not see the `__ge
     from streamsketch.models import TopK as TopK
     from streamsketch.models import Tukey as Tukey
     from streamsketch.models.fit_files import load_fit as load_fit
+    from streamsketch.models.several import compare_quantiles as compare_quantiles
     from streamsketch.models.several import plot as plot
     from streamsketch.models.several import predict_quantiles as predict_quantiles
     from streamsketch.sketches.embeddings import CauchySketch as CauchySketch

@@ -18,7 +18,7 @@ PUBLIC = {
     "api.sketching": "sketch",
     "changes": "read_changes",
     "models.fit_files": "load_fit",
-    "models.several": "plot predict_quantiles",
+    "models.several": "compare_quantiles plot predict_quantiles",
     "sketches.loading": "from_bytes load",
     "sketches.linear.coreset": "Coreset",
     "sketches.embeddings": (
@@ -40,6 +40,7 @@ _RETURNED = {
     "errors": "SketchError SketchTypeError SketchValueError SketchWarning",
     "models.fit": "SketchedFit",
     "models.fit_record": "NamedLoss",
+    "models.inference.joint": "JointTest",
     "models.summary": "Summary",
     "readers": "Table",
     "sketches.linear.hyperplane": "Hyperplane",

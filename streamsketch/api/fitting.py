@@ -10,9 +10,9 @@ from streamsketch.data.choosing import (
 from streamsketch.data.names import Column, Columns
 from streamsketch.data.opening import open_source
 from streamsketch.data.tables import is_frame
-from streamsketch.errors import SketchTypeError
+from streamsketch.errors import SketchTypeError, SketchValueError
 from streamsketch.models import Fit, Loss, Penalty, routes
-from streamsketch.models.spec import DEFAULT_LOSS, ModelSpec, WeightType
+from streamsketch.models.spec import DEFAULT_LOSS, Errors, ModelSpec, WeightType
 from streamsketch.multipass.passes import Passes
 from streamsketch.multipass.pilot import SURVEY_ROWS
 from streamsketch.multipass.plan import Effort, Plan
@@ -27,6 +27,9 @@ class _Options(TypedDict, total=False):
     weights: Any
     weight_type: WeightType
     cluster: Any
+    errors: Errors
+    draws: int | None
+    absorb: Columns
     penalty: Penalty | None
     method: str
     size: int | None
@@ -56,6 +59,9 @@ def fit(
     weights: Any = None,
     weight_type: WeightType = "frequency",
     cluster: Any = None,
+    errors: Errors = "sandwich",
+    draws: int | None = None,
+    absorb: Columns = (),
     penalty: Penalty | None = None,
     method: str = "exact",
     size: int | None = None,
@@ -99,6 +105,11 @@ def fit(
             account.
         cluster: a column or an array, whose equal values mark rows that may be dependent. The
             errors then allow for that, which takes one more pass.
+        errors: ``"sandwich"``, or ``"bootstrap"``, which draws the rows or the clusters again and
+            takes one more pass.
+        draws: the number of the bootstrap's (200).
+        absorb: columns whose levels each get an effect, in `Fit.effects` and not among the
+            coefficients. One may have a million levels. The rows are then held in memory.
         penalty: a `Lasso` or a `Ridge` on the coefficients. The fit then has no errors.
         method: ``"exact"`` (after Portnoy and Koenker, 1997), or ``"sample"``, which solves on
             rows drawn by importance (Clarkson et al., 2013; Woodruff and Zhang, 2013).
@@ -107,7 +118,7 @@ def fit(
         passes: for ``"exact"``, the most to make; for ``"sample"``, how many (2).
         conditioner: for ``"sample"``, how importance is measured: ``"lewis"`` (the default),
             ``"rounding"``, ``"none"``, ``"uniform"``, or an embedding or its class.
-        seed: decides which rows are sampled.
+        seed: decides which rows are sampled, and the draws of a bootstrap.
         threads: how many share a pass, which never changes the result. By default there is one
             for each core, up to 8 or ``OMP_NUM_THREADS``, and just one in a worker process.
         dropna: skip and count the rows with a missing value in a used column, as files always do.
@@ -138,6 +149,9 @@ def fit(
         weights=weights,
         weight_type=weight_type,
         cluster=cluster,
+        errors=errors,
+        draws=draws,
+        absorb=absorb,
         dropna=dropna,
         categorical=categorical,
         numeric=numeric,
@@ -145,12 +159,35 @@ def fit(
         baselines=baselines,
         **others,
     )
-    is_one_pass = method == "sample" and passes == 1 and cluster is None
-    ids = cluster if isinstance(cluster, str) else None
-    with cores.using(threads), open_source(source, ids=ids) as opened:
+    is_one_pass = method == "sample" and passes == 1 and cluster is None and errors == "sandwich"
+    with cores.using(threads), open_source(source, ids=_maybe_in_index(spec)) as opened:
         spec, choice = spec.on(opened, over_pieces=over_pieces)
+        if spec.absorb:
+            if effort != Effort(seed=effort.seed):
+                raise SketchValueError("a fit that absorbs columns takes no method, size or passes")
+            return spec.as_asked(absorbing(choice, spec, effort.seed))
         most_held = None if is_one_pass else size or SURVEY_ROWS
         return spec.as_asked(Plan(passes_over(choice, spec, most_held), effort).fits())
+
+
+def _maybe_in_index(spec: ModelSpec) -> list[str]:
+    """The columns that a frame may have as its index."""
+    return [name for name in (*spec.absorb, spec.cluster) if isinstance(name, str)]
+
+
+def absorbing(choice: Choice, spec: ModelSpec, seed: int) -> list[Fit]:
+    """The fits of a model with absorbed columns, from one pass that gathers its rows."""
+    from streamsketch.models.absorbing import Gathering, absorbed_fits
+
+    scan, features, target = choice
+    rows = Gathering(scan.schema.labels, spec.cluster is not None)
+    rows = over_pieces(scan, rows.read, Gathering.merge)
+    if not scan.tally.rows:
+        raise scan.no_rows()
+    scan.review()
+    design = rows.design(spec, scan.schema, features, target or "")
+    passes = 1 + (spec.transform.passes if spec.transform else 0)
+    return absorbed_fits(spec, rows, design, seed, passes=passes, skipped=scan.tally.skipped.rows)
 
 
 def passes_over(choice: Choice, spec: ModelSpec, most_held: int | None) -> Passes:

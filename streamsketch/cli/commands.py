@@ -203,6 +203,8 @@ def make_parser() -> argparse.ArgumentParser:
     sub.add_argument("fit", metavar="FIT", help="what fit --json or solve --json printed")
     sub.add_argument("files", nargs="+", metavar="FILE", help=_FILES)
     sub.add_argument("--id", metavar="COL", help="a column of keys to print beside the predictions")
+    meaning = "give a level of an absorbed column that was not fitted the median effect"
+    sub.add_argument("--unseen", choices=("typical",), help=meaning)
     meaning = "for a tukey fit of rows with the target, also print how much each counts"
     sub.add_argument("--robustness-weights", action="store_true", help=meaning)
     sub.add_argument("--formula", help="the fit's own, which is never run from its file")
@@ -278,6 +280,12 @@ def _model(parser: Any, target: str, features: str, required: bool) -> Any:
     penalty("--lasso", help="add A times the sum of |coef| to an l1 or quantile loss", **strength)
     penalty("--ridge", help="add A times the sum of coef^2 to a smooth loss", **strength)
     add("--cluster", metavar="COL", help="errors that allow for dependence within its values")
+    meaning = "columns whose levels each get an effect, which is saved but not shown"
+    add("--absorb", help=meaning, **_NAMES)
+    add("--errors", choices=("sandwich", "bootstrap"), help="how to find them (default: sandwich)")
+    add(
+        "--draws", type=values.whole(10, 10**6), metavar="N", help="of the bootstrap (default: 200)"
+    )
     add("--plot", type=values.picture, metavar="OUT.png", help="draw coefficients and residuals")
     return group
 

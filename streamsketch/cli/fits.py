@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
-from streamsketch.api.fitting import passes_over
+from streamsketch.api.fitting import absorbing, passes_over
 from streamsketch.cli.messages import say
 from streamsketch.cli.results import show
 from streamsketch.cli.sketch_files import check_writable
@@ -38,6 +38,11 @@ def fit(args: Namespace) -> None:
     check_plot(args)
     files = open_files(args.files, args)
     spec, choice = _model_of(files, args)
+    if spec.absorb:
+        with reading(files):
+            fits = absorbing(choice, spec, args.seed or 0)
+        show(fits, args, None)
+        return
     in_passes = args.exact or args.formula is not None  # which has read the files once already
     with cores.using(args.threads), reading(files, passes=in_passes):
         is_small = choice.scan.look_ahead(SMALL_ROWS, _SMALL_BYTES)
@@ -59,19 +64,26 @@ def fit(args: Namespace) -> None:
 
 def _model_of(files: Files, args: Namespace) -> tuple[ModelSpec, Choice]:
     """The model that the flags of ``fit``, or of a focus, ask for, and its reading of the files."""
-    options = {name: getattr(args, name, None) for name in ("formula", "cluster")}
+    options = {
+        name: getattr(args, name, None) for name in ("formula", "cluster", "absorb", "draws")
+    }
     spec = ModelSpec.of(
         routes.PASSES,
         args.losses,
         intercept=args.intercept,
         penalty=penalty_of(args) if "lasso" in args else None,
         weight_type=args.weight_type or "frequency",
+        errors=getattr(args, "errors", None) or "sandwich",
         dropna=True,
         baselines=baselines_of(files.columns, args),
         **options,
     )
+    absorbed = spec.absorbed_in(files)
+    args.exclude = [*(args.exclude or ()), *absorbed] or None
     if spec.formula is None:
+        replace(spec, features=args.features, targets=(args.target,)).absorbed_in(files)
         choice = chosen_columns(files, args)
+        choice.scan.schema = replace(choice.scan.schema, labels=absorbed)
         spec = spec.named_as(files, choice.scan.schema.kinds)
     else:
         ids = id_columns(files, args)
@@ -114,7 +126,7 @@ def _linear_maker(choice: Choice, spec: ModelSpec, args: Namespace) -> Any:
     if args.resolution is None and args.expected_rows is None:
         return None
     make, why = maker(args.memory, settings(args)), None
-    if spec.cluster is not None or spec.weight_type != "frequency":
+    if spec.cluster is not None or not spec.are_copies or spec.errors != "sandwich":
         why = "these errors need whole rows"
     elif args.memory is not None:
         try:

@@ -51,7 +51,9 @@ def predict(args: Namespace) -> None:
     source = (
         rows_for(fits, files, False, weighed) if any(fit.design.formula for fit in fits) else files
     )
-    found = predictions(fits, source, ids, strict=False, target=weighed)
+    found = predictions(
+        fits, source, ids, strict=False, target=weighed, is_typical=bool(args.unseen)
+    )
     parts = _columns(_with_weights(found, fits) if weighed else found, len(ids))
     with contextlib.nullcontext() if sys.stdout.isatty() else reading(files):
         if args.json:

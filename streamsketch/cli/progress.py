@@ -8,19 +8,30 @@ from typing import Any
 
 @contextlib.contextmanager
 def progress(
-    label: str, done: Callable[[], int], total: int | None, passes: bool = False
+    label: str | None, done: Callable[[], int], total: int | None, passes: bool = False
 ) -> Iterator[None]:
-    """Show the bytes `done`, which a thread asks for. With `passes`, a fall starts a new one."""
+    """Show the bytes `done`, which a thread asks for. With `passes`, a fall starts a new one.
+
+    The draws of a bootstrap take the place of that bar, which is not shown without a `label`.
+    """
     if not sys.stderr.isatty():
         yield
         return
     from rich import progress as bars
     from rich.console import Console
 
+    from streamsketch.models.inference.bootstrap import WATCHER
+
+    counting = bars.TextColumn("bootstrap"), bars.BarColumn(), bars.MofNCompleteColumn()
+    draws = bars.Progress(*counting, bars.TimeRemainingColumn())
+    drawing = draws.add_task("", total=None)
+
     class Polled(bars.Progress):
         number = 1
 
         def get_renderables(self) -> Any:
+            if draws.tasks[0].total or label is None:
+                return draws.get_renderables() if draws.tasks[0].total else ()
             for task in self.tasks:
                 if (now := done()) < task.completed:
                     self.number += 1
@@ -38,6 +49,10 @@ def progress(
     console = Console(file=sys.stderr, markup=False, emoji=False, highlight=False, soft_wrap=True)
     bar = Polled(*columns, console=console, transient=True, redirect_stdout=False)
     bar.live.refresh_per_second = 5
-    bar.add_task(label, total=total, completed=done())
-    with bar:
-        yield
+    bar.add_task(label or "", total=total, completed=done())
+    token = WATCHER.set(lambda count, of: draws.update(drawing, completed=count, total=of))
+    try:
+        with bar:
+            yield
+    finally:
+        WATCHER.reset(token)

@@ -1,9 +1,11 @@
 """The command that fits a stored sketch."""
 
 from argparse import Namespace
+from contextlib import nullcontext
 from typing import Any
 
 from streamsketch.cli.fits import baselines_of, check_plot, penalty_of
+from streamsketch.cli.progress import progress
 from streamsketch.cli.results import show, show_groups
 from streamsketch.cli.sketch_files import needs_rows, read_sketch
 from streamsketch.cli.sources import (
@@ -29,12 +31,16 @@ def solve(args: Namespace) -> None:
         from streamsketch.cli import rows
 
         cluster = args.cluster and spelled(names, args.cluster)
-        # So that a column of text is not said to be left out, if it is that of the clusters.
-        named = chosen | {"exclude": [*(chosen["exclude"] or ()), *filter(None, [cluster])]}
+        absorb = [spelled(names, name) for name in args.absorb or ()]
+        # So that a column of text is not said to be left out, if it has one of these uses.
+        named = chosen | {
+            "exclude": [*(chosen["exclude"] or ()), *filter(None, [cluster]), *absorb]
+        }
         if args.formula is not None:  # it names its features, text or not
             named["features"], chosen["formula"] = [], args.formula
         chosen |= rows.solve_options(sketch, args, named)
-        chosen |= {"cluster": cluster, "weight_type": args.weight_type}
+        chosen |= {"cluster": cluster, "weight_type": args.weight_type, "absorb": absorb}
+        chosen |= {"errors": args.errors or "sandwich", "draws": args.draws}
     elif given := _beyond_linear(args):
         raise needs_rows(args.sketch, f"--{given[0].replace('_', '-')}")
     else:
@@ -47,7 +53,8 @@ def solve(args: Namespace) -> None:
     # What is left out is the default of `solve`, which a focus sets.
     chosen |= {"loss": args.losses} if args.loss or args.quantile else {}
     chosen |= {} if args.intercept else {"intercept": False}
-    found = sketch.solve(penalty=penalty_of(args), **chosen)
+    with progress(None, lambda: 0, None) if args.errors else nullcontext():
+        found = sketch.solve(penalty=penalty_of(args), **chosen)
     advice = "Estimated, since the sketch gives back only some of its rows."
     if args.by:
         show_groups(

@@ -61,6 +61,7 @@ class Block:
         origin: where it starts in files, whose blocks are the same however they are split.
         types: what the source's own cells were, for the columns of numbers and times.
         filler: whether the block only stands in for lines that are not data, such as totals.
+        labels: for each of the schema's, an array like `ids`.
     """
 
     rows: int
@@ -74,6 +75,7 @@ class Block:
     origin: tuple[int, ...] = ()
     filler: bool = False
     types: Mapping[str, Type | None] = field(default_factory=dict)
+    labels: Mapping[str, Any] = field(default_factory=dict)
 
     def __len__(self) -> int:
         return self.rows
@@ -95,6 +97,7 @@ class Block:
                 name: Codes(c.levels, c.codes[rows]) for name, c in self.categories.items()
             },
             ids=None if self.ids is None else self.ids[rows],
+            labels={name: each[rows] for name, each in self.labels.items()},
             weights=None if self.weights is None else self.weights[rows],
             locate=lambda row: locate(int(rows[row])),
         )
@@ -107,9 +110,10 @@ class Block:
         """For each column that has missing values, their rows. `schema` names ids and weights."""
         found = dict(self._missing_numbers()) if numbers else {}
         found |= {name: column.codes < 0 for name, column in self.categories.items()}
-        if self.ids is not None and self.ids.dtype == object:
-            name = ",".join(schema.ids) if schema and schema.ids else "ids"
-            found[name] = np.fromiter(map(operator.is_, self.ids, repeat(None)), bool, self.rows)
+        ids = ",".join(schema.ids) if schema and schema.ids else "ids", self.ids
+        for name, each in (ids, *self.labels.items()):
+            if each is not None and each.dtype == object:
+                found[name] = np.fromiter(map(operator.is_, each, repeat(None)), bool, self.rows)
         if self.weights is not None and numbers:
             found[(schema and schema.weights) or "weights"] = np.isnan(self.weights)
         return {name: flags for name, flags in found.items() if flags.any()}

@@ -46,6 +46,7 @@ class Cells:
             None if schema.weights is None else self._weights(schema.weights, schema),
             self.locate,
             types={name: type_ for name, (_, type_) in found.items()},
+            labels={name: self._labels(name, schema) for name in schema.labels},
         )
 
     def error(self, index: Any, name: str, cause: str, advice: str = "") -> SketchValueError:
@@ -134,6 +135,10 @@ class Cells:
                 *schema.options.missing,
             )
         return plain_keys(self.columns[name], rule, odd)
+
+    def _labels(self, name: str, schema: Schema) -> Any:
+        with self._column(name, schema) as column:
+            return column.ids(self.styles is not None, as_they_stand=True)
 
     def _ids(self, schema: Schema) -> Any:
         """An array of integers, or of objects with None for a missing id."""

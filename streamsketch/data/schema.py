@@ -70,6 +70,7 @@ class Schema:
         first_release: whether it was stored by 0.1.0, which read pandas' periods as their counts.
         finds_columns: whether the columns were found in events, so that new ones are welcome.
         key_rule: if it is set, text ids may come as their keys by it; see `keys.rule_of`.
+        labels: columns that are read as clusters are, so that they may have any number of levels.
     """
 
     kinds: Mapping[str, Kind]
@@ -87,6 +88,7 @@ class Schema:
     first_release: bool = False
     finds_columns: bool = False
     key_rule: int | None = None
+    labels: tuple[str, ...] = ()
 
     @classmethod
     def of_kinds(cls, kinds: Mapping[str, Kind], **rest: Any) -> "Schema":
@@ -113,7 +115,7 @@ class Schema:
     def columns(self) -> tuple[str, ...]:
         """All that is read from a table, with the ids and weights."""
         weights = [] if self.weights is None else [self.weights]
-        return tuple(dict.fromkeys([*self.kinds, *self.ids, *weights]))
+        return tuple(dict.fromkeys([*self.kinds, *self.ids, *self.labels, *weights]))
 
     @cached_property
     def positions(self) -> dict[str, int]:

@@ -134,7 +134,7 @@ class Matrix(InMemory):
     def _block(self, schema: Schema, start: int, stop: int) -> Block:
         names = tuple(name for name, kind in schema.kinds.items() if kind != "category")
         numbers = self._numbers(self._rows(start, stop), names)
-        if not (schema.levels or schema.ids or schema.weights):
+        if not (schema.levels or schema.ids or schema.weights or schema.labels):
             return Block(stop - start, names, numbers, locate=self._locator(start))
         others = replace(schema, kinds=dict.fromkeys(schema.levels, "category"))
         return replace(self._converted(others, start, stop), names=names, numbers=numbers)

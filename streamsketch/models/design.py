@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -13,6 +13,7 @@ from streamsketch.data.choosing import term_positions, text_target
 from streamsketch.data.names import Column, Columns, listed, shown
 from streamsketch.data.schema import Schema, Term
 from streamsketch.errors import SketchValueError
+from streamsketch.models.effects import Effects
 from streamsketch.models.sample import Coded
 from streamsketch.values.levels import meant
 
@@ -31,6 +32,7 @@ class Design:
         transform: from raw rows to the features, if there is a formula that may be run.
         saved_formula: the record of the formula, for a fit from a file.
         weights: the column of the fitted rows' weights, if it is known.
+        effects: those of the absorbed columns.
     """
 
     schema: Schema
@@ -42,6 +44,7 @@ class Design:
     transform: "Transform | None" = None
     saved_formula: dict[str, Any] | None = None
     weights: str | None = None
+    effects: Mapping[str, Effects] = field(default_factory=dict)
 
     @classmethod
     def of(
@@ -58,7 +61,7 @@ class Design:
         if schema is None:
             schema = Schema({}, (), positional=all(re.fullmatch(r"x\d+", n) for n in features))
         known = schema.with_names([*features, *baselines])
-        known = replace(known, ids=(), weights=None, partly_weighted=False, dropna=False)
+        known = replace(known, ids=(), weights=None, partly_weighted=False, dropna=False, labels=())
         levels = tuple(baselines), tuple(absent)
         return cls(known, (*features,), target, intercept, *levels, transform, None, schema.weights)
 

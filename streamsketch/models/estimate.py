@@ -7,12 +7,13 @@ from functools import cached_property
 import numpy as np
 
 from streamsketch.errors import warn
-from streamsketch.kernels.types import Floats
+from streamsketch.kernels.types import Floats, Ints
 from streamsketch.models.design import Design
 from streamsketch.models.findings import Findings
 from streamsketch.models.inference.assessment import Assessment, Assessor
+from streamsketch.models.inference.bootstrap import Redraw, drawn_coefficients, with_draws
 from streamsketch.models.inference.clusters import ClusterSums, check_count
-from streamsketch.models.inference.uncertainty import Uncertainty
+from streamsketch.models.inference.uncertainty import Sandwich, Uncertainty
 from streamsketch.models.sample import Sample
 from streamsketch.models.solution import Solution
 from streamsketch.models.solvers.blurred import blurred
@@ -22,6 +23,7 @@ EXACT_LOSSES = (
     "only L1, Quantile, Huber, Fair, L1L2, Tukey and Lp with a finite p have an exact fit on "
     "large data"
 )
+_LARGE_WEIGHT = 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,6 +37,7 @@ class Estimate:
         pseudo_r2: likewise.
         remarks: sentences for the summary.
         is_embedded: whether the sample's rows are mixtures of the data's.
+        positions: where they are in a source that can be read again.
     """
 
     design: Design
@@ -48,37 +51,58 @@ class Estimate:
     skipped: int = 0
     remarks: tuple[str, ...] = ()
     is_embedded: bool = False
+    positions: Ints | None = None
 
     @cached_property
     def lost_columns(self) -> list[int]:
         """Those that the solver has dropped, although they are not redundant."""
-        if not (self.exact and self.solution.redundant):
+        if self.sample.absorbed or not (self.exact and self.solution.redundant):
             return []
         return blurred(self.sample.design, self.solution.redundant)
 
 
 @dataclass(frozen=True)
-class Clustering:
-    """How a route sums up clusters: over the rows of its samples, or else in a pass over all."""
+class Rereading:
+    """How a route goes through its rows again, for errors that need more than a sample.
 
-    add_rows: Callable[[list[ClusterSums]], Sequence[ClusterSums]]  # may return copies
+    Attributes:
+        add_rows: adds them to the sums of clusters, and returns those or copies of them.
+        of_sample: whether they are just the rows of the estimates' samples.
+        redraws: gives each estimate's way to the fit of a bootstrap draw, with this `seed`.
+        passes: how many each of the two takes.
+    """
+
+    add_rows: Callable[[list[ClusterSums]], Sequence[ClusterSums]]
     of_sample: bool
+    redraws: Callable[[Sequence[Estimate], Sequence[Sandwich]], Sequence[Redraw]]
+    seed: int
+    passes: int = 0
 
 
 def concluded(
-    spec: ModelSpec, estimates: Sequence[Estimate], clustering: Clustering | None = None
+    spec: ModelSpec, estimates: Sequence[Estimate], rows: Rereading | None = None
 ) -> list[Findings]:
     """The findings of estimates from the same rows, with the errors that `spec` asks for."""
     assessors = [_assessor(spec, each) for each in estimates]
+    is_clustered, is_drawn = spec.cluster is not None, spec.errors == "bootstrap"
     sound = [k for k, each in enumerate(assessors) if not each.why_no_errors]
-    if spec.cluster is not None and clustering and sound:
-        sandwiches = [assessors[k].sandwich(is_clustered=True) for k in sound]
-        sums = clustering.add_rows([each.cluster_sums(clustering.of_sample) for each in sandwiches])
-        check_count(len(sums[0]))
-        for k, sandwich, each in zip(sound, sandwiches, sums, strict=True):
-            assessors[k] = assessors[k].clustered(sandwich, each)
-        if not clustering.of_sample:
-            estimates = [replace(each, passes=each.passes + 1) for each in estimates]
+    if rows and sound and (is_clustered or is_drawn):
+        sandwiches = [assessors[k].sandwich(is_clustered) for k in sound]
+        sums: Sequence[ClusterSums | None] = [None] * len(sound)
+        if is_clustered:
+            sums = rows.add_rows([each.cluster_sums(rows.of_sample) for each in sandwiches])
+            check_count(len(sums[0]))
+        parts = zip(sound, sandwiches, sums, strict=True)
+        found = [each.uncertainty(assessors[k].exact, own, is_drawn) for k, each, own in parts]
+        if is_drawn:
+            with np.errstate(all="ignore"):
+                redraws = rows.redraws([estimates[k] for k in sound], sandwiches)
+            draws = zip(found, drawn_coefficients(redraws, spec.draws), strict=True)
+            found = [with_draws(errors, each, rows.seed) for errors, each in draws]
+        for k, errors in zip(sound, found, strict=True):
+            assessors[k] = assessors[k].with_errors(errors)
+        more = rows.passes * (is_clustered + is_drawn)
+        estimates = [replace(each, passes=each.passes + more) for each in estimates]
     return [_findings(spec, *pair) for pair in zip(estimates, assessors, strict=True)]
 
 
@@ -108,6 +132,18 @@ def _findings(spec: ModelSpec, estimate: Estimate, assessor: Assessor) -> Findin
         spec.weight_type,
         sample.mean_copies,
         len(sample.target) if estimate.is_embedded else None,
+        spec.are_copies and _are_no_counts(sample),
+    )
+
+
+def _are_no_counts(sample: Sample) -> bool:
+    """Whether weights cannot be numbers of rows, and as such would at least halve the errors."""
+    if sample.noisy is not None or not sample.weights.max(initial=0) > _LARGE_WEIGHT:
+        return False
+    copies = sample.weights * (1 if sample.probability is None else sample.probability)
+    are_whole = copies.max() < 2**53 and (np.abs(copies - copies.round()) <= 1e-9 * copies).all()
+    return bool(
+        not are_whole and np.average(copies, weights=sample.weights / copies.max()) > _LARGE_WEIGHT
     )
 
 
@@ -169,7 +205,7 @@ def _redundancy(estimate: Estimate) -> str:
             f"{lost} varies too little for its size to be told from other columns, so its "
             "coefficient is set to 0 and the fit is not the optimum; centre it"
         )
-    filled = (sample.weights > 0) @ abs(sample.design) > 0
+    filled = ((sample.weights > 0) @ abs(sample.design) > 0) | bool(sample.absorbed)
     parts = []
     for has_values, why in (
         (False, "empty" if estimate.exact else "empty in the sampled rows"),

@@ -23,6 +23,7 @@ class Findings:
     Attributes:
         mean_weight: that of the rows that have any.
         embedding_rows: the size of the embedding that was fitted in place of rows, if one was.
+        has_odd_counts: whether large weights count as rows, although they are not whole numbers.
     """
 
     design: Design
@@ -40,6 +41,7 @@ class Findings:
     weight_type: str = "frequency"
     mean_weight: float = 1.0
     embedding_rows: int | None = None
+    has_odd_counts: bool = False
 
     @property
     def values(self) -> Floats:
@@ -61,9 +63,14 @@ class Findings:
         return None if self.assessment.why_no_errors else self.assessment.uncertainty.clusters
 
     @property
+    def draws(self) -> int | None:
+        return None if self.assessment.why_no_errors else self.assessment.uncertainty.draws
+
+    @property
     def degrees(self) -> int | None:
         """The degrees of freedom of Student's distribution, or None for the normal one."""
-        return self.clusters and self.clusters - 1
+        noise = sum(1 / (count - 1) for count in (self.clusters, self.draws) if count)
+        return max(round(1 / noise), 1) if noise else None  # the two add, as Satterthwaite has it
 
     def errors(self) -> Uncertainty:
         """The errors, for a user to see. Raises a `SketchError` if there are none."""
@@ -75,6 +82,12 @@ class Findings:
                 f"the weights add up to only {self.rows:,.4g}, and each counts as that many rows, "
                 "so the errors may be far too large",
                 advice="if they are sampling weights, fit with {weight_type:'sampling'}",
+            )
+        elif self.has_odd_counts and not self.clusters:
+            warn(
+                "the weights are no counts, but each counts as that many rows, so the errors may "
+                "be far too small",
+                advice="if they say how much a row matters, fit with {weight_type:'sampling'}",
             )
         return self.assessment.uncertainty
 

@@ -1,9 +1,10 @@
 """A fitted model, as the user sees it."""
 
 import os
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 
@@ -14,9 +15,10 @@ from streamsketch.data.opening import plain_block
 from streamsketch.errors import SketchError, SketchValueError
 from streamsketch.kernels.types import Floats
 from streamsketch.models import pickling, report
-from streamsketch.models.estimate import Clustering, Estimate, concluded, warn_of
+from streamsketch.models.estimate import Estimate, Rereading, concluded, warn_of
 from streamsketch.models.findings import Findings
 from streamsketch.models.fit_record import to_json
+from streamsketch.models.inference.joint import JointTest, wald_test
 from streamsketch.models.losses.tukey import Tukey
 from streamsketch.models.prediction import predicted, predicted_with_errors, robustness_weights
 from streamsketch.models.spec import ModelSpec
@@ -95,7 +97,9 @@ class Fit(Recorded):
         """The formula that the fit was made with, if any."""
         return self._findings.design.formula
 
-    def predict(self, X: Any, *, strict: bool = True) -> Floats:
+    def predict(
+        self, X: Any, *, strict: bool = True, unseen: Literal["typical"] | None = None
+    ) -> Floats:
         """Return the model's value for each row, or NaN for one with a missing value.
 
         Args:
@@ -104,16 +108,21 @@ class Fit(Recorded):
             strict: whether a level that the fit has no rows of is an error; with a formula, also
                 any other row that the data does not determine, such as an empty cell of an
                 interaction. If not, such rows get NaN and a warning.
+            unseen: with ``"typical"``, a level of an absorbed column that was not fitted gets the
+                median effect of the fitted rows.
 
         Raises:
             SketchError: if `X` lacks a feature, or has a value that cannot be read.
         """
         strict, design = true_or_false(strict, "strict"), self._findings.design
-        if not (design.absent or design.formula) and (block := plain_block(design.inputs, X)):
+        if unseen is not None and (not isinstance(unseen, str) or unseen != "typical"):
+            raise SketchValueError(f"unseen must be 'typical' or None, not {unseen!r}")
+        is_plain = not (design.absent or design.formula or design.effects)
+        if is_plain and (block := plain_block(design.inputs, X)):
             values = block.numbers @ self.coef
             values += self.intercept
             return values
-        return predicted([self._current()], X, strict)[0]
+        return predicted([self._current()], X, strict, unseen is not None)[0]
 
     def predict_interval(self, X: Any, alpha: float = 0.05, *, strict: bool = True) -> Floats:
         """Return a confidence interval for the fitted quantile, or location, of each row.
@@ -135,6 +144,15 @@ class Fit(Recorded):
         critical = self._critical_value(alpha)
         values, errors = predicted_with_errors(self._current(), X, true_or_false(strict, "strict"))
         return np.column_stack([values - critical * errors, values + critical * errors])
+
+    @cached_property
+    def effects(self) -> dict[str, dict[Any, float]]:
+        """For each absorbed column, the effect of each level.
+
+        The column with the most levels has the constant. The others' effects have a median of 0.
+        """
+        found = self._findings.design.effects.items()
+        return {name: dict(zip(e.levels, e.values.tolist(), strict=True)) for name, e in found}
 
     @property
     def scale(self) -> float | None:
@@ -217,6 +235,20 @@ class Fit(Recorded):
         margin = self._critical_value(alpha) * self.stderr
         return np.column_stack([self.coef - margin, self.coef + margin])
 
+    def wald_test(self, names: str | Iterable[str]) -> JointTest:
+        """Return the test that some coefficients are all zero.
+
+        Args:
+            names: features. A category, or a term of a formula, stands for all its columns.
+
+        Returns:
+            An object with the F `statistic`, its `df`, and the `pvalue`.
+
+        Raises:
+            SketchError: if a name is unknown, or the fit has no errors.
+        """
+        return wald_test(self._current(), names)
+
     def _critical_value(self, alpha: float) -> float:
         if not 1e-300 < real_number(alpha, "alpha") < 1:
             raise SketchValueError(f"alpha must be in (0, 1), not {alpha!r}")
@@ -275,7 +307,7 @@ class Fit(Recorded):
         return self.summary().html
 
     def _record(self) -> Record:
-        own = {"_findings", "features", "target", "baselines", *_SHARED.split()}
+        own = {"_findings", "features", "target", "baselines", "effects", *_SHARED.split()}
         users = {name: value for name, value in vars(self).items() if name not in own}
         return pickling.pickled(self._current()) | {"attributes": users}
 
@@ -298,9 +330,9 @@ def findings_of(fit: Fit) -> Findings:
 
 
 def make_fits(
-    spec: ModelSpec, estimates: Sequence[Estimate], clustering: Clustering | None = None
+    spec: ModelSpec, estimates: Sequence[Estimate], rows: Rereading | None = None
 ) -> list[Fit]:
     """Make a whole `Fit` of each of a route's estimates from the same rows, with its warnings."""
     for estimate in estimates:
         warn_of(estimate)
-    return [*map(Fit, concluded(spec, estimates, clustering))]
+    return [*map(Fit, concluded(spec, estimates, rows))]

@@ -14,6 +14,7 @@ from streamsketch.errors import SketchError, SketchValueError, in_words
 from streamsketch.kernels.types import Floats
 from streamsketch.loss_names import loss_text, parse_loss
 from streamsketch.models.design import Design
+from streamsketch.models.effects import Effects
 from streamsketch.models.findings import Findings
 from streamsketch.models.inference.assessment import Assessment
 from streamsketch.models.inference.uncertainty import Uncertainty
@@ -78,6 +79,9 @@ def described(fit: Findings, number: Callable[[float], Any] = float) -> dict[str
         "pseudo_r2_estimated": assessment.is_r2_estimated,
         "remarks": list(assessment.remarks),
         "embedding_rows": fit.embedding_rows,
+        "draws": fit.draws,
+        "odd_counts": fit.has_odd_counts,
+        "effects": {name: each.to_record() for name, each in design.effects.items()},
     }
     record |= {key: value for key, value in occasional.items() if value}
     record |= {} if fit.loss.convex else {"scale": getattr(fit.loss, "scale", None)}
@@ -198,6 +202,7 @@ def restored(record: Any, is_trusted: bool = False) -> Findings:
         str(record.get("weight_type", "frequency")),
         float(record.get("mean_weight") or 1),
         int(record.get("embedding_rows", 0)) or None,
+        bool(record.get("odd_counts")),
     )
 
 
@@ -208,7 +213,9 @@ def _design(record: dict[str, Any], features: list[str], intercept: bool) -> Des
     names, target = [*features, *baselines], str(record.get("target", "y"))
     schema = Schema.from_record(record["schema"], names) if "schema" in record else None
     design = Design.of(schema, features, target, intercept, baselines, _names(record, "absent"))
-    return replace(design if schema else as_first_released(design), saved_formula=formula)
+    effects = {name: Effects.from_record(e) for name, e in record.get("effects", {}).items()}
+    design = design if schema else as_first_released(design)
+    return replace(design, saved_formula=formula, effects=effects)
 
 
 def as_first_released(design: Design) -> Design:
@@ -228,7 +235,9 @@ def _uncertainty(record: dict[str, Any], features: list[str], lead: bool) -> Unc
     flags = [bool(record.get("intercept_flagged"))] * lead + [name in flagged for name in features]
     clusters = None if record.get("clusters") is None else int(record["clusters"])
     root = _root(record.get("cov_root"), len(flags))
-    return Uncertainty(sampling, stderr, root, np.array(flags, bool), clusters)
+    return Uncertainty(
+        sampling, stderr, root, np.array(flags, bool), clusters, int(record.get("draws", 0)) or None
+    )
 
 
 def _penalty(record: Any) -> Penalty | None:

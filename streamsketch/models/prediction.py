@@ -9,7 +9,7 @@ import numpy as np
 from streamsketch.data.block import Block
 from streamsketch.data.choosing import scan_for
 from streamsketch.data.names import listed, shown
-from streamsketch.data.opening import open_for, open_source
+from streamsketch.data.opening import open_for, open_rows, open_source
 from streamsketch.data.schema import Term
 from streamsketch.data.source import Source, block_rows
 from streamsketch.errors import SketchValueError, warn
@@ -22,6 +22,7 @@ from streamsketch.values.types import Kind
 
 _ON_THE_PLANE = 1e-11  # of the terms of a residual, for a fit whose scale is 0
 _LENIENT = "with {strict:False} such rows get NaN"
+_TYPICAL = ", or with {unseen:'typical'} the median effect"
 _UNDETERMINED = "unlike all the fitted rows, as when no row had that combination of levels"
 
 
@@ -30,6 +31,8 @@ def rows_for(fits: Sequence[Findings], X: Any, strict: bool, target: bool = Fals
     first = fits[0]
     if any(fit.design.formula != first.design.formula for fit in fits):
         raise SketchValueError("the fits have different formulas")
+    if first.design.formula is None and first.design.effects:
+        return _with_labels(first.design, X)
     if first.design.formula is None:
         return _with_target(first.design, X) if target else open_for(first.design.inputs, X, "X")
     if any(fit.design.transform is None for fit in fits):
@@ -48,6 +51,14 @@ def rows_for(fits: Sequence[Findings], X: Any, strict: bool, target: bool = Fals
         )
     transform: Any = first.design.transform
     return rows_to_predict(transform, X, strict, target)
+
+
+def _with_labels(design: Design, X: Any) -> Source:
+    """An array is laid out like the one that was fitted."""
+    source = open_rows(X, design.schema.options, tuple(design.effects))
+    if absent := [name for name in design.effects if not (source.is_void or source.has(name))]:
+        raise source.lacks(absent)
+    return source
 
 
 def _with_target(design: Design, X: Any) -> Source:
@@ -70,18 +81,22 @@ def _have_the_same_columns(fits: Sequence[Findings]) -> bool:
     return "variables" not in record and all(each and to_record(each) == record for each in others)
 
 
-def predicted(fits: Sequence[Findings], X: Any, strict: bool) -> Floats:
+def predicted(fits: Sequence[Findings], X: Any, strict: bool, is_typical: bool = False) -> Floats:
     """A row of values for each of some fits that have the same features."""
     if not _have_the_same_columns(fits) and rows_for(fits[:1], X, strict).rereadable:
-        return np.vstack([predicted([fit], X, strict) for fit in fits])
+        return np.vstack([predicted([fit], X, strict, is_typical) for fit in fits])
     with rows_for(fits, X, strict) as source:
-        parts = [values for _, values in predictions(fits, source, strict=strict)]
+        parts = [
+            values for _, values in predictions(fits, source, strict=strict, is_typical=is_typical)
+        ]
     return np.hstack([np.empty((len(fits), 0)), *parts])
 
 
 @np.errstate(all="ignore")
 def predicted_with_errors(fit: Findings, X: Any, strict: bool) -> Floats:
     """A row of values, and a row of their standard errors."""
+    if fit.design.effects:
+        raise SketchValueError("absorbed effects have no errors, so a prediction has no interval")
     root, parts = fit.root(), [np.empty((2, 0))]
     constant, root = (root[0], root[1:]) if fit.design.intercept else (0.0, root)
     unknown, root = np.isnan(root).any(axis=1), np.nan_to_num(root)
@@ -125,11 +140,13 @@ def predictions(
     ids: tuple[str, ...] = (),
     strict: bool = True,
     target: bool = False,
+    is_typical: bool = False,
 ) -> Iterator[tuple[Block, Floats]]:
     """Yield each block with a row of values for each fit. NaN stands for no prediction.
 
     A level that a fit knows nothing of is an error if `strict`, and else draws a warning. The
-    blocks have the `target` too, if that is asked for.
+    blocks have the `target` too, if that is asked for. An absorbed level that was not fitted may be
+    taken as one that `is_typical`.
     """
     schema = fits[0].design.inputs
     if ids or len(fits) > 1:
@@ -142,6 +159,7 @@ def predictions(
         is_time = name in schema.options.numeric and source.has(name) and source.holds_times(name)
         own: dict[str, Kind] = {name: "time" if is_time else "number"}
         schema = replace(schema, kinds={**schema.kinds, **own}, terms=(*schema.terms, Term(name)))
+    schema = replace(schema, labels=tuple({n: None for f in fits for n in f.design.effects}))
     scan = scan_for(schema, source, gaps="keep", grows=False)
     # A column with only a baseline has no term, but its other levels are unknown all the same.
     others = {
@@ -155,18 +173,18 @@ def predictions(
         if source.named and source.has(name)
     }
     kinds |= scan.schema.kinds
-    if len(fits) == 1 and not ids and kinds == fits[0].design.schema.kinds:
+    if len(fits) == 1 and not (ids or schema.labels) and kinds == fits[0].design.schema.kinds:
         scan.schema = fits[0].design.schema  # which is what the lines below would make again
-        return _predictions(fits, scan.blocks(), strict)
+        return _predictions(fits, scan.blocks(), strict, is_typical)
     known = (term for fit in fits for term in fit.design.schema.terms if term.level is not None)
     levels = [term for term in known if kinds.get(term.column) == "category"]
     terms = tuple(dict.fromkeys([*scan.schema.terms, *levels]))
     scan.schema = replace(scan.schema, kinds=kinds, terms=terms)
-    return _predictions(fits, scan.blocks(), strict)
+    return _predictions(fits, scan.blocks(), strict, is_typical)
 
 
 def _predictions(
-    fits: Sequence[Findings], blocks: Iterator[Block], strict: bool
+    fits: Sequence[Findings], blocks: Iterator[Block], strict: bool, is_typical: bool
 ) -> Iterator[tuple[Block, Floats]]:
     unseen: set[str] = set()
     strangers = undetermined = levelless = 0
@@ -175,13 +193,14 @@ def _predictions(
         open_ended = np.zeros(len(block), bool)
         for fit, row in zip(fits, values, strict=True):
             row[:] = _values(fit, block)
-            for term, rows in _unknown_levels(fit, block):
+            lacking = list(_add_effects(fit, block, row, is_typical))
+            for term, rows in (*_unknown_levels(fit, block), *lacking):
                 if strict:
                     raise SketchValueError(
                         f"has a level that the fit has no rows of, {shown(term.name)}",
                         place=block.locate(int(rows.argmax())),
                         column=term.column,
-                        advice=_LENIENT,
+                        advice=_LENIENT + _TYPICAL * (term.column in fit.design.effects),
                     )
                 row[rows] = np.nan
                 strange |= rows
@@ -235,6 +254,21 @@ def _values(fit: Findings, block: Block) -> Floats:
         effects = [coef.get(Term(column, level).name, 0.0) for level in levels]
         values += np.array([*effects, np.nan])[codes]
     return values
+
+
+def _add_effects(
+    fit: Findings, block: Block, values: Floats, is_typical: bool
+) -> Iterator[tuple[Term, Flags]]:
+    """Add them to `values`. Yield one of the levels that a column lacks, with the rows of all."""
+    gaps = block.gaps(numbers=False) if fit.design.effects else {}
+    for name, effects in () if block.filler else fit.design.effects.items():
+        labels, found = block.labels[name], np.full(len(block), np.nan)
+        is_given = ~gaps.get(name, np.zeros(len(block), bool))
+        found[is_given] = effects.of(labels[is_given])
+        is_unseen = is_given & np.isnan(found)
+        values += np.where(is_unseen & is_typical, effects.typical, found)
+        if is_unseen.any() and not is_typical:
+            yield Term(name, str(labels[is_unseen.argmax()])), is_unseen
 
 
 def _unknown_levels(fit: Findings, block: Block) -> Iterator[tuple[Term, Flags]]:

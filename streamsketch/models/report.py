@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from streamsketch.models.findings import Findings
+from streamsketch.models.inference.doubts import DOUBTS
 from streamsketch.models.summary import Summary, coefficient_table, p_values, ratios
 from streamsketch.terminal import printable
 
@@ -18,6 +19,7 @@ def in_a_line(fit: Findings) -> str:
     terms = [f"{fit.intercept:.4g}"] if fit.design.intercept else []
     terms += [f"{b:.4g}*{name}" for b, name in zip(fit.coef[:4], fit.design.features, strict=False)]
     terms += [f"{len(fit.coef) - 4} more"] if len(fit.coef) > 4 else []
+    terms += [f"effects of {name}" for name in fit.design.effects]
     model = " + ".join(terms).replace("+ -", "- ") or "0"
     about = f"{_objective(fit)}, cost {fit.cost:.6g}, {_status(fit)}"
     return printable(f"<Fit {fit.design.target} = {model}, {about}>")
@@ -52,9 +54,18 @@ def _notes(fit: Findings) -> list[str]:
     if assessment.uncertainty.flagged.any():
         few = "few rows or clusters" if fit.clusters else "few or only noisy rows"
         note = f"* Rests on {few}, or is redundant: not to be relied on."
+        if any(remark.startswith(DOUBTS) for remark in assessment.remarks):
+            note = "* The error is not to be relied on."
         notes.append("* Empty or redundant." if fit.embedding_rows else note)
     if fit.clusters:
         notes.append(f"The errors allow for {fit.clusters:,} clusters.")
+    if fit.draws:
+        notes.append(f"The errors are from {fit.draws:,} bootstrap draws.")
+    if design.effects:
+        absorbed = (
+            f"{name} ({len(each.levels):,} levels)" for name, each in design.effects.items()
+        )
+        notes.append(f"Absorbed: {', '.join(absorbed)}.")
     if fit.weight_type == "sampling":
         notes.append("The weights are sampling weights.")
     elif fit.mean_weight < _LIGHT_WEIGHT and not why:

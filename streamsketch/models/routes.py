@@ -7,7 +7,7 @@ from streamsketch.errors import SketchTypeError
 
 OPTIONS = (
     *("loss", "target", "features", "formula", "intercept", "penalty"),
-    *("weights", "weight_type", "cluster", "where", "by"),
+    *("weights", "weight_type", "cluster", "errors", "draws", "absorb", "where", "by"),
     *("dropna", "categorical", "numeric", "exclude", "baselines"),
 )
 
@@ -46,6 +46,8 @@ _WHOLE_SOURCE = _each(
 _OF_SUMS = {
     "formula": ("it holds sums of rows, of which no function can be taken", _ELSEWHERE),
     "cluster": ("it does not know which cluster a row is in", _ELSEWHERE),
+    "absorb": ("it has a column for each level", _ELSEWHERE),
+    **_each("errors draws", "it cannot draw its rows again", _ELSEWHERE),
     **_each("where by", "it holds sums of rows, which it cannot take apart", "use a RowSketch"),
     **_each("categorical numeric", "its columns have their kinds already", "give it to {sketch}"),
 }

@@ -64,6 +64,12 @@ class Coded:
         return DesignMatrix(dense, shifted(run, lead), codes, (self.places[k] >= 0) * 1.0)
 
 
+def weight_unit(weights: Floats) -> float:
+    """A power of two to divide weights by, if their squares might not fit in a float; else 1."""
+    largest = weights.max(initial=0)
+    return 1.0 if 1e-30 < largest < 1e30 or not largest else 2.0 ** (np.frexp(largest)[1] - 1)
+
+
 def _run_of(places: Any) -> range:
     """The positions of a category's levels, if they are next to each other."""
     found = np.flatnonzero(np.bincount(places + 1)[1:])
@@ -82,6 +88,7 @@ class Sample:
     redundant, `constant_last` drops the intercept rather than a feature. Where exact sums account
     for most of each row's score, `unexplained` is the mean square of the part left to the sample.
     `wider` gives a larger sample of the same data, if the errors can have one.
+    `absorbed` is the number of effects that have been taken out of these rows.
     """
 
     features: Any
@@ -93,6 +100,7 @@ class Sample:
     constant_last: bool = False
     unexplained: Floats | None = None
     wider: "Callable[[], Sample] | None" = None
+    absorbed: float = 0.0
 
     @property
     def design(self) -> Any:

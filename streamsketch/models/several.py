@@ -12,6 +12,7 @@ from streamsketch.errors import SketchTypeError, SketchValueError
 from streamsketch.kernels.types import Floats
 from streamsketch.models.findings import Findings
 from streamsketch.models.fit import Fit, findings_of
+from streamsketch.models.inference.joint import JointTest, same_slopes
 from streamsketch.models.prediction import predicted
 
 if TYPE_CHECKING:
@@ -42,12 +43,36 @@ def predict_quantiles(fits: Iterable[Fit], X: Any, *, strict: bool = True) -> Fl
         SketchError: if the fits are not distinct quantiles of one model, or `X` does not suit them.
     """
     found = _of_one_model(fits)
-    taus = [fit.loss.quantile for fit in found if fit.loss.quantile]
-    if len(set(taus)) < len(found):
-        losses = ", ".join(repr(fit.loss) for fit in found)
-        raise SketchValueError(f"each fit must be of another quantile, but the losses are {losses}")
+    taus = _quantiles(found)
     values = predicted(found, X, true_or_false(strict, "strict"))
     return np.sort(values.T, axis=1)[:, np.argsort(np.argsort(taus))]
+
+
+def compare_quantiles(fits: Iterable[Fit]) -> JointTest:
+    """Return the test that the slopes are the same at all the quantiles of some fits.
+
+    Args:
+        fits: two or more, of one model and the same rows, as a list of losses gives them. They may
+            have sandwich or bootstrap errors, clustered or not.
+
+    Returns:
+        An object with the F `statistic`, its `df`, and the `pvalue`.
+
+    Raises:
+        SketchError: if the fits are not distinct quantiles of one model, or have no errors.
+    """
+    found = _of_one_model(fits)
+    if len(_quantiles(found)) < 2:
+        raise SketchValueError("it takes at least two quantiles to compare")
+    return same_slopes(found)
+
+
+def _quantiles(fits: list[Findings]) -> list[float]:
+    taus = [fit.loss.quantile for fit in fits if fit.loss.quantile]
+    if len(set(taus)) < len(fits):
+        losses = ", ".join(repr(fit.loss) for fit in fits)
+        raise SketchValueError(f"each fit must be of another quantile, but the losses are {losses}")
+    return taus
 
 
 def plot(fits: Fit | Iterable[Fit], path: str | os.PathLike[str] | None = None) -> "Figure":
@@ -80,6 +105,6 @@ def _of_one_model(given: Any) -> list[Findings]:
     if not fits or not all(isinstance(fit, Fit) for fit in fits):
         raise SketchTypeError("fits must be a list of fits, as a list of losses gives")
     found = [*map(findings_of, fits)]
-    if len({(fit.design.target, *fit.design.terms) for fit in found}) > 1:
+    if len({(fit.design.target, *fit.design.terms, *fit.design.effects) for fit in found}) > 1:
         raise SketchValueError("the fits must have the same target, features and intercept")
     return found

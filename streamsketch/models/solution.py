@@ -13,7 +13,7 @@ from streamsketch.kernels.types import Floats
 from streamsketch.models.losses.loss import L1, Loss, PinballLoss, checked_loss
 from streamsketch.models.losses.penalties import Penalty, checked_penalty
 from streamsketch.models.losses.tukey import Tukey, mm_estimate
-from streamsketch.models.sample import Sample
+from streamsketch.models.sample import Sample, weight_unit
 from streamsketch.models.solvers.basis import rounding
 from streamsketch.models.solvers.bisquare import Point, snapped
 from streamsketch.models.solvers.design_matrix import DesignMatrix
@@ -103,6 +103,10 @@ def minimize_matrix(
     if not weights.all():
         rows = np.flatnonzero(weights)
         design, target, weights = design.take(rows), target[rows], weights[rows]
+    if penalty is None and loss.additive and (unit := weight_unit(weights)) != 1:
+        count = count or max(weights.sum(), len(target))
+        found = minimize_matrix(loss, design, target, weights / unit, count=count, seed=seed)
+        return replace(found, cost=found.cost * unit ** (1 / loss.power))
     with np.errstate(all="ignore"):
         if isinstance(loss, Tukey) and len(target):
             count = count or max(weights.sum(), len(target))

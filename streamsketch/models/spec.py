@@ -2,10 +2,12 @@
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import TYPE_CHECKING, Any, Literal, get_args
 
 import numpy as np
 
+from streamsketch.data.arrays import whole_number
 from streamsketch.data.choosing import Choice, Request, column_set, term_positions, true_or_false
 from streamsketch.data.limits import check_coefficients
 from streamsketch.data.names import Column, as_list, column_index
@@ -23,6 +25,8 @@ if TYPE_CHECKING:
     from streamsketch.data.formula import Transform
 
 WeightType = Literal["frequency", "sampling"]
+Errors = Literal["sandwich", "bootstrap"]
+_LEAST_DRAWS = 10
 DEFAULT_LOSS = L1()  # this very object stands for a loss that was left out
 
 
@@ -45,6 +49,9 @@ class ModelSpec:
     weights: Any = None
     weight_type: WeightType = "frequency"
     cluster: Any = None
+    errors: Errors = "sandwich"
+    draws: int = 200
+    absorb: tuple[Column, ...] = ()
     where: Any = None
     by: tuple[Column, ...] | None = None
     dropna: bool = False
@@ -85,10 +92,22 @@ class ModelSpec:
         if self.formula is not None and self.given & {"targets", "features"}:
             cause = "a formula names the target and the features"
             raise SketchValueError(cause, advice="leave out {target} and {features}")
-        for loss in self.losses if self.cluster is not None else ():
-            if why := unsound(loss, self.penalty, exact=True):
+        if "draws" in self.given and self.errors != "bootstrap":
+            raise SketchValueError("only a bootstrap has draws", advice="pass {errors:'bootstrap'}")
+        for loss in self.losses:
+            if (why := unsound(loss, self.penalty, exact=True)) and self.cluster is not None:
                 cause = f"there are no errors to cluster: {why}"
                 raise SketchValueError(cause, advice="leave out {cluster}")
+            if why and self.errors == "bootstrap":
+                raise SketchValueError(
+                    f"there are no errors to draw: {why}", advice="leave out {errors}"
+                )
+            if self.absorb and (self.penalty or not (loss.additive and loss.convex)):
+                what = "a penalty" if self.penalty else repr(loss)
+                cause = (
+                    f"columns are absorbed under L1, Quantile and smooth convex losses, not {what}"
+                )
+                raise SketchValueError(cause, advice="make them features, with {categorical}")
 
     def filled(self, **usual: Any) -> "ModelSpec":
         """This spec, with these values for those of the fields that the caller has left out."""
@@ -113,10 +132,28 @@ class ModelSpec:
     def request(self, source: Source) -> Request:
         """What to read. A level that is excluded is read, and left out of the design."""
         exclude = [name for name in self.exclude if self.formula or not _is_level(source, name)]
-        kinds = self.categorical, self.numeric, exclude
+        kinds = self.categorical, self.numeric, [*exclude, *self.absorbed_in(source)]
         return Request(
             self.target, self.features, None, self.weights, *kinds, self.dropna, self.cluster
         )
+
+    def absorbed_in(self, source: Source) -> tuple[str, ...]:
+        """The names of the absorbed columns, none of which is a feature."""
+        names = [
+            c if isinstance(c, str) else source.columns[column_index(source.columns, c)]
+            for c in self.absorb
+        ]
+        taken = [
+            source.resolve(c) if isinstance(c, str) and source.has(c) else c
+            for c in self.features or ()
+        ]
+        for name in names:
+            if source.resolve(name) in (*taken, self.target):
+                raise SketchValueError(
+                    "is absorbed, and so can be no feature or target", column=name
+                )
+            taken.append(source.resolve(name))
+        return tuple(names)
 
     def on(
         self, source: Source, request: Request | None = None, **options: Any
@@ -125,7 +162,13 @@ class ModelSpec:
 
         `options` are those of `choose_formula`.
         """
-        request = request or self.request(source)
+        fixed, choice = self._chosen(source, request or self.request(source), options)
+        choice.scan.schema = replace(choice.scan.schema, labels=self.absorbed_in(source))
+        return fixed, choice
+
+    def _chosen(
+        self, source: Source, request: Request, options: dict[str, Any]
+    ) -> tuple["ModelSpec", Choice]:
         if self.formula is None:
             choice = request.choose(source)
             levels = tuple(name for name in self.exclude if _is_level(source, name))
@@ -134,7 +177,12 @@ class ModelSpec:
 
         baselines = self.named_as(source, ()).baselines
         choice, transform = choose_formula(
-            self.formula, request, source, intercept=self.intercept, baselines=baselines, **options
+            self.formula,
+            request,
+            source,
+            intercept=self.intercept or bool(self.absorb),
+            baselines=baselines,
+            **options,
         )
         fixed = replace(self, intercept=transform.intercept, transform=transform)
         return replace(fixed, baselines={}, exclude=()), choice
@@ -217,7 +265,7 @@ def _is_last(target: Any) -> bool:
 
 
 def _is_unset(name: str, value: Any) -> bool:
-    is_set_of_columns = name in ("categorical", "numeric", "exclude", "baselines")
+    is_set_of_columns = name in ("categorical", "numeric", "exclude", "baselines", "absorb")
     return not value if is_set_of_columns else value is None
 
 
@@ -261,9 +309,9 @@ def _in_order(columns: Any, what: str) -> tuple[Column, ...] | None:
     return found
 
 
-def _weight_type(value: Any, what: str) -> str:
-    if not isinstance(value, str) or value not in get_args(WeightType):
-        raise SketchValueError(f"{what} must be 'frequency' or 'sampling', not {value!r}")
+def _one_of(words: tuple[str, ...], value: Any, what: str) -> str:
+    if not isinstance(value, str) or value not in words:
+        raise SketchValueError(f"{what} must be {' or '.join(map(repr, words))}, not {value!r}")
     return value
 
 
@@ -275,8 +323,10 @@ def _baselines(value: Any, what: str) -> dict[Any, Any]:
 
 _CHECKS: dict[str, Callable[[Any, str], Any]] = {
     **dict.fromkeys(("features", "by"), _in_order),
-    **dict.fromkeys(("categorical", "numeric", "exclude"), column_set),
+    **dict.fromkeys(("categorical", "numeric", "exclude", "absorb"), column_set),
     **dict.fromkeys(("intercept", "dropna"), true_or_false),
-    "weight_type": _weight_type,
+    "weight_type": partial(_one_of, get_args(WeightType)),
+    "errors": partial(_one_of, get_args(Errors)),
+    "draws": lambda value, what: None if value is None else whole_number(value, what, _LEAST_DRAWS),
     "baselines": _baselines,
 }

@@ -42,6 +42,7 @@ class Passes:
         first: the account of the first pass.
         count: the number of complete rows, once it is known.
         ridden: the collector that was last given to `take_along`, once a pass has fed it.
+        unit: what weights are divided by for the collectors, so that no square overflows.
         cheap: whether a pass costs little more than the arithmetic.
     """
 
@@ -52,6 +53,7 @@ class Passes:
         self.spec, self._over_pieces = spec, over_pieces
         self._rider: Collector | None = None
         self.ridden: Any = None
+        self.unit = 1.0
         self._settled: tuple[tuple[str, ...], Design] | None = None
         source = self.scan.source
         self.passes, self.cheap = 0, source.in_memory
@@ -108,7 +110,7 @@ class Passes:
             *found, self.ridden = self.run(*collectors, rider)
             return found
         first, names = not hasattr(self, "first"), self.names
-        reading = Reading(collectors, self.chosen, first, not self.cheap)
+        reading = Reading(collectors, self.chosen, first, not self.cheap, self.unit)
         work = functools.partial(reading.read, has_groups=bool(self.schema.groups))
         with self._whole.located() if self._whole else nullcontext():
             reading = self._over_pieces(self._plain, work, Reading.merge)

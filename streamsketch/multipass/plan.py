@@ -19,22 +19,23 @@ from streamsketch.data.arrays import whole_number
 from streamsketch.errors import SketchValueError, warn
 from streamsketch.kernels.types import Floats
 from streamsketch.models import Fit, Loss, Sample, Solution, Tukey
-from streamsketch.models.estimate import Clustering, Estimate
+from streamsketch.models.estimate import Estimate
 from streamsketch.models.fit import make_fits
+from streamsketch.models.sample import weight_unit
 from streamsketch.models.solution import minimize_sample
 from streamsketch.multipass import between
-from streamsketch.multipass.clustering import summed_clusters
 from streamsketch.multipass.conditioning import checked_conditioner, conditioning
 from streamsketch.multipass.constants import ConstantCosts
 from streamsketch.multipass.passes import Passes
 from streamsketch.multipass.pilot import SURVEY_ROWS, Pilot, glanced, surveyed
 from streamsketch.multipass.quantiles import Budget, QuantileSearch
 from streamsketch.multipass.redescending import MMSearch
+from streamsketch.multipass.resampling import rereading
 from streamsketch.multipass.sampling import HIGHEST_POWER, SampleSearch
 from streamsketch.multipass.search import Search, advance_all
 from streamsketch.multipass.smooth import NewtonSearch
 from streamsketch.sampling.band import Band, pooled
-from streamsketch.sampling.reservoir import least_rows
+from streamsketch.sampling.reservoir import Rows, least_rows
 
 SAMPLE_ROWS = 10_000
 _LARGE_SAMPLE = 100_000  # the largest pilot, and the sample for a loss with no exact route
@@ -94,8 +95,8 @@ class Plan:
         found = (
             self._exact(pilot) if self._conditioner is None else self._sampled(self._conditioner)
         )
-        clustering = Clustering(partial(summed_clusters, self.source), of_sample=False)
-        return make_fits(self.source.spec, found, clustering)
+        self.source.unit = 1.0
+        return make_fits(self.source.spec, found, rereading(self.source, self.seed))
 
     def _sampled(self, conditioner: Any) -> list[Estimate]:
         """Fit samples that are drawn by their norms in the conditioner's basis."""
@@ -127,6 +128,10 @@ class Plan:
         pilot = pilot or self._pilot()
         if pilot.complete:
             return self._whole(pilot)
+        if pilot.trusted and not self.penalty and all(loss.additive for loss in self.losses):
+            source.unit = weight_unit(pilot.rows.copies)
+        if source.unit != 1:
+            pilot = replace(pilot, rows=replace(pilot.rows, copies=pilot.rows.copies / source.unit))
         # A sketch's pilot may be stale, so it gives no constant for the pseudo-R².
         if pilot.trusted and any(loss.quantile for loss in self.losses):
             source.take_along(ConstantCosts(self.losses, pilot))
@@ -153,7 +158,7 @@ class Plan:
     def _pooled(self, estimate: Estimate, search: Search, searches: list[Any]) -> Estimate:
         """An estimate whose errors will come from the bands of close quantiles too."""
         tau, own = estimate.solution.loss.quantile, getattr(search, "band", None)
-        if not (tau and own and search.exact and self._is_thrifty):
+        if not (tau and own and search.exact and self._is_thrifty) or self.source.unit != 1:
             return estimate
         others = (searches[k] for k in between.close_to(tau, self._taus))
         bands = [own, *(each.band for each in others if each.exact and each is not search)]
@@ -234,24 +239,40 @@ class Plan:
         sample = pilot.rows.sample(self.intercept)
         settings = self.penalty, self.source.spec.are_copies, self.seed
         solutions = (minimize_sample(sample, loss, *settings) for loss in self.losses)
-        return [self._estimate(solution, sample, pilot, True) for solution in solutions]
+        return [self._estimate(solution, pilot.rows, pilot, True, sample) for solution in solutions]
 
     def _estimate_of(self, search: Search, pilot: Pilot) -> Estimate:
         solution = search.solution()
-        return self._estimate(solution, search.rows.sample(self.intercept), pilot, search.exact)
+        return self._estimate(solution, search.rows, pilot, search.exact)
 
-    def _estimate(self, solution: Solution, sample: Sample, pilot: Pilot, exact: bool) -> Estimate:
+    def _estimate(
+        self,
+        solution: Solution,
+        rows: Rows,
+        pilot: Pilot,
+        exact: bool,
+        sample: Sample | None = None,
+    ) -> Estimate:
         source, first, transform = self.source, self.source.first, self.source.spec.transform
+        share = source.ridden and source.ridden.pseudo_r2(
+            solution, first.weight / source.unit, pilot
+        )
+        if source.unit != 1:
+            solution = replace(
+                solution, cost=solution.cost * source.unit ** (1 / solution.loss.power)
+            )
+            rows = replace(rows, copies=rows.copies * source.unit)
         return Estimate(
             source.settle()[1],
             solution,
-            sample,
+            sample or rows.sample(self.intercept),
             exact,
             weight=first.weight,
             count=first.rows - first.weightless,
-            pseudo_r2=source.ridden and source.ridden.pseudo_r2(solution, first.weight, pilot),
+            pseudo_r2=share,
             passes=source.passes + (transform.passes if transform else 0),
             skipped=source.scan.tally.skipped.rows,
+            positions=rows.positions,
         )
 
 

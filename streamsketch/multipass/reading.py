@@ -4,6 +4,7 @@ import zlib
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import closing
+from dataclasses import replace
 from functools import partial
 from typing import Any, Protocol, Self
 
@@ -53,7 +54,9 @@ class Reading:
         chosen: tuple[str, ...] | None,
         first: bool,
         hashed: bool,
+        unit: float = 1.0,
     ) -> None:
+        self._unit = unit
         self.collectors, self.chosen, self.first = collectors, chosen, first
         self.rows, self.weightless, self.weight = 0, 0, 0.0
         self.digest = 0 if hashed else None
@@ -93,6 +96,8 @@ class Reading:
             if self.first:
                 _describe(batch, account, schema, has_groups)
             batch = batch.only(self.chosen or batch.names)
+            if self._unit != 1 and batch.weights is not None:
+                batch = replace(batch, weights=batch.weights / self._unit)
             steps = [
                 each.prepare(batch) if hasattr(each, "prepare") else partial(each.add, batch)
                 for each in self.collectors

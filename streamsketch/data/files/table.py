@@ -246,7 +246,7 @@ class Files(Source):
         wanted = {name: kind == "number" for name, kind in schema.kinds.items()}
         if schema.weights is not None:
             wanted.setdefault(schema.weights, True)
-        wanted |= dict.fromkeys(schema.ids, False)
+        wanted |= dict.fromkeys((*schema.ids, *schema.labels), False)
         if not self._files:
             return iter(())
         # A model without features still needs some column, to count the rows by.

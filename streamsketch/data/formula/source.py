@@ -138,7 +138,9 @@ def rows_to_predict(
     Raises:
         SketchError: if a column is absent.
     """
-    inputs = replace(transform.schema, ids=(), weights=None) if target else _inputs(transform)
+    inputs = (
+        replace(transform.schema, ids=(), weights=None, labels=()) if target else _inputs(transform)
+    )
     plain = dict.fromkeys(inputs.kinds, "number")
     source = open_for(replace(inputs, **_layout(plain)), data, "X")
     if not source.is_void and (absent := [name for name in plain if not source.has(name)]):
@@ -159,7 +161,7 @@ def _inputs(transform: Transform) -> Schema:
     schema = transform.schema
     kinds = {name: kind for name, kind in schema.kinds.items() if name in used}
     terms = tuple(term for term in schema.terms if term.column in used)
-    return replace(schema, kinds=kinds, terms=terms, ids=(), weights=None)
+    return replace(schema, kinds=kinds, terms=terms, ids=(), weights=None, labels=())
 
 
 def model_schema(transform: Transform) -> Schema:

@@ -8,13 +8,12 @@ from functools import cached_property
 import numpy as np
 
 from streamsketch.kernels.types import Floats
-from streamsketch.models.inference.clusters import ClusterSums
 from streamsketch.models.inference.goodness import pseudo_r2
 from streamsketch.models.inference.leverage import leverage_note
 from streamsketch.models.inference.mm_sandwich import MMSandwich
 from streamsketch.models.inference.uncertainty import Sandwich, Uncertainty, unsound
 from streamsketch.models.losses.smooth import Lp
-from streamsketch.models.sample import Sample
+from streamsketch.models.sample import Sample, weight_unit
 from streamsketch.models.solution import Solution
 from streamsketch.models.solvers.span import null_vector
 
@@ -85,12 +84,13 @@ class Assessor:
         # does. Least squares needs no density, and counts them as other packages do.
         are_copies = self.are_copies and (not is_clustered or self.solution.loss == Lp(2))
         sample = self.sample.wider() if self.sample.wider else self.sample
+        if not (are_copies or is_clustered):  # then the scale of the weights is of no account
+            sample = replace(sample, weights=sample.weights / weight_unit(sample.weights))
         return (Sandwich if stand_in.loss.convex else MMSandwich)(stand_in, sample, are_copies)
 
-    def clustered(self, sandwich: Sandwich, sums: ClusterSums) -> "Assessor":
-        return replace(
-            self, known_errors=sandwich.uncertainty(self.exact, sums).taken(self.sample.order)
-        )
+    def with_errors(self, errors: Uncertainty) -> "Assessor":
+        """The same, with errors that are in the order of the sample's columns."""
+        return replace(self, known_errors=errors.taken(self.sample.order))
 
     @cached_property
     def pseudo_r2(self) -> float | str:
@@ -101,12 +101,13 @@ class Assessor:
         solution, note = self.solution, None
         if solution.ignored is not None:
             note = f"The fit ignores {100 * solution.ignored:.3g}% of the rows."
-        elif solution.converged and not solution.penalty:
+        elif solution.converged and not (solution.penalty or self.sample.absorbed):
             stderr = self.uncertainty.stderr[np.argsort(self.sample.order)]
             stderr = stderr * (np.nan if self.why_no_errors else 1)
             with suppress(np.linalg.LinAlgError):
                 note = leverage_note(solution, self.sample, self.features, stderr, self.are_copies)
-        return (*self.known_remarks, *filter(None, [note]))
+        doubt = None if self.why_no_errors else self.uncertainty.doubt
+        return (*self.known_remarks, *filter(None, [doubt, note]))
 
     @property
     def is_r2_estimated(self) -> bool:
@@ -114,7 +115,7 @@ class Assessor:
 
     @cached_property
     def null_vector(self) -> Floats | None:
-        if not self.solution.redundant:
+        if self.sample.absorbed or not self.solution.redundant:
             return None
         try:
             found = null_vector(self.sample.matrix().take(np.flatnonzero(self.sample.weights > 0)))

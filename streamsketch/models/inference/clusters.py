@@ -18,6 +18,7 @@ FEW_CLUSTERS = 20
 # matters only while it is small, and then two of them seldom share a bin.
 _BIN_BITS = 10
 _GOLDEN_RATIO = np.uint64(0x9E3779B97F4A7C15)  # its multiples spread consecutive keys evenly
+_JOINT_BITS = 12
 _BLOCK_VALUES = 1 << 19
 # A cluster with an indicator of its own has a leverage of 1, and leaves nothing to correct by.
 _MOST_LEVERAGE = 0.75
@@ -26,6 +27,14 @@ _MOST_LEVERAGE = 0.75
 def cluster_keys(labels: Any) -> Words:
     """A word for each of a block's ids. As in a file, the text "17" is the number 17."""
     return as_keys(labels, key_of_label, "cluster")
+
+
+def binned(keys: Words, bits: int) -> Words:
+    """A pseudorandom bin for each key, by the finaliser of SplitMix64."""
+    keys = keys * _GOLDEN_RATIO
+    for shift, factor in (30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB):
+        keys = (keys ^ (keys >> np.uint64(shift))) * np.uint64(factor)
+    return keys >> np.uint64(64 - bits)
 
 
 def check_count(count: int) -> None:
@@ -58,7 +67,7 @@ class ClusterSums:
     """
 
     def __init__(self, score: Score, coef: Floats, influence: Floats, of_sample: bool) -> None:
-        self._score, self._coef, self._influence = score, coef, influence
+        self.score, self._coef, self._influence = score, coef, influence
         self.of_sample = of_sample
         self.parts: list[tuple[Words, Any]] = []
         self._room = 0
@@ -76,14 +85,14 @@ class ClusterSums:
 
         residuals = residuals_of(design.T, target, self._coef)
         distinct, adder = _adder(keys, weights)
-        by_score = adder @ sparse.diags_array(self._score(residuals))
-        by_mass = adder @ sparse.diags_array(self._score.masses(residuals))
+        by_score = adder @ sparse.diags_array(self.score(residuals))
+        by_mass = adder @ sparse.diags_array(self.score.masses(residuals))
         parts = [by_score @ design, by_mass @ design, by_mass @ np.ones((len(keys), 1))]
         if is_sparse(design):
             self._keep(distinct, sparse.hstack([*map(sparse.csr_array, parts)], "csr"))
         else:
             self._keep(distinct, np.hstack(parts))
-        weights = weights if self._score.loss.convex else weights * self._score.masses(residuals)
+        weights = weights if self.score.loss.convex else weights * self.score.masses(residuals)
         bins, adder = _adder((keys * _GOLDEN_RATIO) >> np.uint64(64 - _BIN_BITS), weights)
         self.bins[bins] += adder @ (design @ self._influence) ** 2
 
@@ -113,14 +122,19 @@ class ClusterSums:
     def __len__(self) -> int:
         return len(self.totals()[0])
 
-    def root(self, transform: Floats, inverse: Floats | None) -> Floats:
+    def root(self, transform: Floats, inverse: Floats | None) -> tuple[Floats, Floats]:
         """A matrix R such that ``R @ R.T`` adds up the squares of ``transform @ sums``.
+
+        Beside it are those sums themselves, with some clusters sharing a line if they are many.
 
         Args:
             inverse: that of the Gram matrix of the transformed rows, each weighted by its mass.
                 If it is given, the sums are corrected by `_as_if_left_out`.
         """
-        totals, width = self.totals()[1], len(self._coef)
+        (keys, totals), width = self.totals(), len(self._coef)
+        lines = min(len(keys), 1 << _JOINT_BITS)
+        places = np.arange(lines) if lines == len(keys) else binned(keys, _JOINT_BITS)
+        joint = np.zeros((lines, len(transform)))
         triangle = np.empty((0, len(transform)))
         step = max(_BLOCK_VALUES // len(transform), 4 * len(transform))
         for start in range(0, totals.shape[0], step):
@@ -130,7 +144,8 @@ class ClusterSums:
                 masses = some[:, [-1]] @ np.ones(1)
                 sums = _as_if_left_out(sums, some[:, width:-1] @ transform.T, masses, inverse)
             triangle = np.asarray(np.linalg.qr(np.vstack([triangle, sums]), mode="r"))
-        return triangle.T
+            joint += adder_for(places[start : start + step], np.ones(len(sums)), lines) @ sums
+        return triangle.T, joint
 
     @property
     def effective(self) -> Floats:
@@ -158,8 +173,13 @@ def _as_if_left_out(sums: Floats, moments: Floats, masses: Floats, inverse: Floa
 
 def _adder(keys: Words, factors: Floats) -> tuple[Words, Any]:
     """The distinct keys, and a matrix that sums the rows of each, times their factors."""
+    distinct, places = np.unique(keys, return_inverse=True)
+    return distinct, adder_for(places, factors, len(distinct))
+
+
+def adder_for(places: Any, factors: Floats, count: int) -> Any:
+    """A matrix that sums rows, times their factors, into their places among `count`."""
     from scipy import sparse
 
-    distinct, places = np.unique(keys, return_inverse=True)
-    shape = len(distinct), len(keys)
-    return distinct, sparse.csc_array((factors, places, np.arange(len(keys) + 1)), shape)
+    parts = factors, places.astype(np.int64, copy=False), np.arange(len(places) + 1)
+    return sparse.csc_array(parts, (count, len(places)))

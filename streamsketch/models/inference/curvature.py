@@ -77,14 +77,14 @@ class Score:
 
 def squares_and_bends(score: Score, rows: Evidence, basis: Basis) -> tuple[Floats, Floats]:
     """Estimates of each row's mean squared score, and of its mean bend."""
-    residuals, size, tau = rows.residuals, len(basis), score.tau
+    residuals, size, tau = rows.residuals, len(basis) + rows.absorbed, score.tau
     if not residuals.any():
         return residuals, np.ones(len(residuals))
     leverages = basis.leverages(rows.variance)
     if tau is None:
         squares = score(residuals) ** 2 * rows.count / (rows.count - size)
         return squares, _steadied(_smooth_bends(score, rows, size), rows, leverages)
-    free = _free_shares(rows, size)
+    free = free_shares(rows, size)
     spreads = _spreads(rows, basis, free * ~rows.noisy)
     densities = free * _densities(residuals / spreads, rows, tau, size)
     spacing = _spacing(residuals / spreads, rows.weights * free, rows, tau)
@@ -114,7 +114,7 @@ def _steadied(bends: Floats, rows: Evidence, leverages: Floats) -> Floats:
     return _towards(means, bends, _PRIOR_ROWS * noise * leverages)
 
 
-def _free_shares(rows: Evidence, size: int) -> Floats:
+def free_shares(rows: Evidence, size: float) -> Floats:
     """The share of each row that is not among the `size` observations that the fit passes through.
 
     Those may be some of a row's copies, but they take with them all the rows that were not drawn.
@@ -142,7 +142,7 @@ def _spreads(rows: Evidence, basis: Basis, shares: Floats) -> Floats:
     return np.exp(basis.times(trend)).clip(_LEAST_SPREAD, _MOST_SPREAD)
 
 
-def _densities(residuals: Floats, rows: Evidence, tau: float, size: int) -> Floats:
+def _densities(residuals: Floats, rows: Evidence, tau: float, size: float) -> Floats:
     """Epanechnikov's kernel at each residual, corrected for two biases of its mean."""
     width = _bandwidth(residuals, rows, tau, size)
     kernel = 0.75 * np.maximum(1 - (residuals / width) ** 2, 0) / width
@@ -168,7 +168,7 @@ def _spacing(residuals: Floats, weights: Floats, rows: Evidence, tau: float) -> 
     return float(steps @ quantiles / (steps @ normal)) / _NORMAL.pdf(_NORMAL.inv_cdf(tau))
 
 
-def _smooth_bends(score: Score, rows: Evidence, size: int) -> Floats:
+def _smooth_bends(score: Score, rows: Evidence, size: float) -> Floats:
     loss, unit = score.loss, score.unit
     assert isinstance(loss, SmoothLoss)
     residuals = rows.residuals / unit
@@ -192,7 +192,7 @@ def _normal_width(rows: Evidence, tau: float) -> float:
     return _NORMAL.inv_cdf(tail + share) - _NORMAL.inv_cdf(tail - share)
 
 
-def _bandwidth(residuals: Floats, rows: Evidence, tau: float, size: int) -> float:
+def _bandwidth(residuals: Floats, rows: Evidence, tau: float, size: float) -> float:
     """Hall and Sheather's rule, widened where it would hold few rows or only ties."""
     low, high = weighted_quantile(residuals, rows.weights, [0.25, 0.75])
     rule = (high - low) / _NORMAL_IQR * _normal_width(rows, tau)

@@ -33,6 +33,7 @@ class Evidence:
     Attributes:
         chance: how likely each was to be drawn.
         copies: how many independent observations each is. A sampling weight makes no copies.
+        absorbed: the effects that have been taken out of them.
     """
 
     residuals: Floats
@@ -40,6 +41,7 @@ class Evidence:
     chance: Floats
     noisy: Flags
     copies: Floats
+    absorbed: float
 
     @classmethod
     def of(
@@ -55,6 +57,7 @@ class Evidence:
             chance,
             np.zeros(len(weights), bool) if sample.noisy is None else sample.noisy[used],
             weights * chance if are_copies else np.ones(len(weights)),
+            sample.absorbed,
         )
 
     @cached_property

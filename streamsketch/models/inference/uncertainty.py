@@ -13,6 +13,7 @@ import numpy as np
 from streamsketch.kernels.types import Flags, Floats, Ints
 from streamsketch.models.inference.clusters import ClusterSums
 from streamsketch.models.inference.curvature import Score, squares_and_bends
+from streamsketch.models.inference.doubts import doubt_of
 from streamsketch.models.inference.evidence import Basis, Evidence
 from streamsketch.models.inference.flatness import stretches
 from streamsketch.models.losses.loss import Loss
@@ -21,6 +22,7 @@ from streamsketch.models.losses.smooth import Lp
 from streamsketch.models.sample import Sample
 from streamsketch.models.solution import Solution
 from streamsketch.models.solvers.basis import solve_positive
+from streamsketch.models.solvers.outlying import indicators
 
 # The fewest effective rows, or clusters, behind a coefficient that is not flagged. Each is about
 # where 95% intervals fall below 90% for a small group with a spread of its own. An exact quantile
@@ -41,6 +43,9 @@ class Uncertainty:
         root: of the covariance that has `stderr`. It is lower triangular, has zeros for a
             redundant column, and is None for a fit that was saved without it.
         clusters: their number, if the errors are clustered.
+        draws, seed: those of the bootstrap, if the errors are its.
+        joint: a line for each draw or cluster. Its product with another fit's is their covariance.
+        doubt: why all the coefficients are flagged, and what to do, if they are.
     """
 
     sampling: Floats
@@ -48,6 +53,10 @@ class Uncertainty:
     root: Floats | None
     flagged: Flags
     clusters: int | None = None
+    draws: int | None = None
+    seed: int | None = None
+    joint: Floats | None = None
+    doubt: str | None = None
 
     @classmethod
     def unknown(cls, flagged: Flags) -> "Uncertainty":
@@ -57,7 +66,10 @@ class Uncertainty:
         """The same, with its entries in this order."""
         root = None if self.root is None else self.root[order]
         sampling, stderr, flagged = self.sampling[order], self.stderr[order], self.flagged[order]
-        return replace(self, sampling=sampling, stderr=stderr, root=root, flagged=flagged)
+        joint = None if self.joint is None else self.joint[:, order]
+        return replace(
+            self, sampling=sampling, stderr=stderr, root=root, flagged=flagged, joint=joint
+        )
 
 
 def unsound(loss: Loss, penalty: Penalty | None, exact: bool) -> str | None:
@@ -86,6 +98,7 @@ class Sandwich:
         columns = columns if used.all() else columns.take(np.flatnonzero(used))
         self.rows = Evidence.of(solution.coef, sample, columns, are_copies)
         self._basis = Basis(solution, columns, self.rows.weights)
+        self._layout = len(self._basis), int(indicators(columns).sum()), sample.target[used]
         self.score = Score.of(solution.loss, self.rows.residuals)
         self._unexplained = (
             None if sample.unexplained is None else sample.unexplained[sample.weights > 0]
@@ -93,33 +106,44 @@ class Sandwich:
         self._solution, self._to_coef = solution, self._basis.transform[:, self._basis.kept]
 
     @np.errstate(all="ignore")
-    def uncertainty(self, exact: bool, sums: ClusterSums | None = None) -> Uncertainty:
+    def uncertainty(
+        self, exact: bool, sums: ClusterSums | None = None, is_drawn: bool = False
+    ) -> Uncertainty:
         """Put the parts together.
 
         Args:
             exact: whether the solution is the optimum of all the data, of which the sample may
                 still be only a part.
             sums: those of the clusters, if the errors are to be clustered.
+            is_drawn: whether the flags are for a bootstrap's errors.
         """
         size, kept = len(self._solution.coef), self._basis.kept
         root, errors = np.full((size, size), np.nan), np.full((2, size), np.nan)
         root[list(self._solution.redundant)] = 0
-        flagged = np.ones(size, bool)
-        if 0 < len(kept) < len(self.rows.weights):
+        flagged, joint, doubt = np.ones(size, bool), None, None
+        if 0 < len(kept) < len(self.rows.weights) - self.rows.absorbed:
             squares = self._squares if self._unexplained is None else self._unexplained
             sampling = self.root(self.rows.sampling * (not exact), squares)
             flagged[kept] = self._rests_on_little(exact)
             if not exact and self.score.tau is not None:
                 sampling, flagged[kept] = self._widened(sampling, flagged[kept])
-            both = np.hstack([sampling, self._statistical(sums)])
+            statistical, lines = self._statistical(sums)
+            if lines is not None:
+                joint = np.zeros((len(lines), size))
+                joint[:, kept] = lines
+            both = np.hstack([sampling, statistical])
             errors[:, kept] = _lengths(sampling), _lengths(both)
             triangle = np.asarray(np.linalg.qr(both.T, mode="r")).T
             root[kept] = 0
             root[np.ix_(kept, kept)] = triangle
             if sums is not None:
                 flagged[kept] |= ~(sums.effective >= _FEW_CLUSTERS)
+            doubt = doubt_of(
+                self.score.loss, self.rows, *self._layout, exact, is_drawn, sums is not None
+            )
+            flagged |= doubt is not None
         clusters = None if sums is None else len(sums)
-        return Uncertainty(errors[0], errors[1], root, flagged, clusters)
+        return Uncertainty(errors[0], errors[1], root, flagged, clusters, joint=joint, doubt=doubt)
 
     def root(self, variances: Floats, squares: Floats) -> Floats:
         """The root of the covariance, from each row's variance of weight and squared score.
@@ -127,6 +151,12 @@ class Sandwich:
         It has a row for each coefficient that can be estimated.
         """
         return self._response @ self._basis.root(variances * squares)
+
+    def response_to(self, gradient: Floats) -> Floats:
+        """How far the coefficients move if the gradient, in the design's columns, changes so."""
+        moves = np.zeros(len(gradient))
+        moves[self._basis.kept] = self._response @ (self._basis.transform @ gradient)
+        return moves
 
     def cluster_sums(self, of_sample: bool) -> ClusterSums:
         """Empty sums, for the rows of the sample itself or else for all the rows of the data."""
@@ -162,11 +192,11 @@ class Sandwich:
         more = self._to_coef.T @ steps[:, is_wider] * np.sqrt(factors[is_wider] ** 2 - 1)
         return np.hstack([root, more]), flagged
 
-    def _statistical(self, sums: ClusterSums | None) -> Floats:
-        """The root of the covariance that the optimum of all the data has."""
+    def _statistical(self, sums: ClusterSums | None) -> tuple[Floats, Floats | None]:
+        """The root of the covariance of the optimum of all the data, and any clusters' parts."""
         rows = self.rows
         if sums is None:
-            return self.root(rows.statistical, self._squares)
+            return self.root(rows.statistical, self._squares), None
         # The usual corrections for small samples, which for least squares give Stata's errors.
         count = float((np.maximum(rows.copies, 1) / rows.chance).sum())
         factor = len(sums) / (len(sums) - 1) * (count - 1) / (count - len(self._basis))
@@ -174,13 +204,14 @@ class Sandwich:
         if self.score.loss != Lp(2):
             gram = self._basis.gram(rows.weights * self.score.masses(rows.residuals))
             inverse = solve_positive(gram, np.eye(len(gram)))
-        root = sums.root(self._basis.transform, inverse)
+        root, lines = sums.root(self._basis.transform, inverse)
         if sums.of_sample and rows.sampling.any():
             # A sampled cluster's sum has a variance of its own, which its square includes.
             noise = self._basis.gram(rows.sampling * self.score(rows.residuals) ** 2)
             sizes, axes = np.linalg.eigh(root @ root.T - noise)
             root = axes * np.sqrt(sizes.clip(min=0))
-        return self._response @ root * np.sqrt(factor)
+        response = self._response * np.sqrt(factor)
+        return response @ root, lines @ response.T
 
     def _rests_on_little(self, exact: bool) -> Flags:
         """Which coefficients have few effective rows behind them, or mostly noisy ones."""

@@ -40,8 +40,8 @@ _MANY_ROWS = 30_000  # beyond which a sample has told the results apart
 _WIDEST = 40  # dense columns, beyond which random subsets are all but never clean
 _ROUGH = 1e-3, 50  # the tolerance and the steps for telling minima apart
 # Among n rows, one minimum is clearly better if n times the log of the scales' ratio is above the
-# first number plus the second for each coefficient. By chance it is about one for each.
-_CLEARLY = 10, 3
+# first number plus the second for each coefficient. By chance it is below one for each.
+_CLEARLY = 5, 1.5
 _LEAST_GAIN, _MOST_LOSS = 1.02, 3  # as ratios of scales, among the near rows and among all
 _STAYING = 1.9  # a level is moved to its median unless over a third of its rows are on the fit
 

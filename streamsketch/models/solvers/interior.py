@@ -57,7 +57,7 @@ def approach(
     if not (np.isfinite(units).all() and units.all()):
         return residuals
     path = _Path(basis, units, tau, pull, iter(range(_MOST_STEPS)))
-    shift = path.follow(_centred(residuals, units))
+    shift = path.follow(centred(residuals, units))
     return residuals if shift is None else residuals - shift @ basis
 
 
@@ -80,7 +80,7 @@ class _Point(NamedTuple):
         return float(self.rise @ self.below + self.drop @ self.above) / 2
 
 
-def _centred(residuals: Floats, products: Floats) -> _Point:
+def centred(residuals: Floats, products: Floats | np.float64) -> _Point:
     """The point with these residuals and these products. Its slopes do not balance yet."""
     sizes = np.abs(residuals)
     lesser = products * (1 + 2 * products / (np.hypot(residuals, 2 * products) + sizes))

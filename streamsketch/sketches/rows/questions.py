@@ -34,7 +34,7 @@ def completed(
         losses, (plane, *_) = zip(*run, strict=True)
         usual = replace(spec, losses=losses).filled(
             targets=(plane.target,),
-            features=plane.features,
+            features=tuple(name for name in plane.features if name not in spec.absorb),
             intercept=plane.intercept,
             weight_type=plane.weight_type,
             categorical=tuple(n for n in plane.levels if n not in own and types.get(n)),

@@ -8,7 +8,7 @@ import numpy as np
 from streamsketch.data.names import Column, Columns
 from streamsketch.errors import SketchError
 from streamsketch.models import Fit, Loss, Penalty, routes
-from streamsketch.models.spec import DEFAULT_LOSS, ModelSpec, WeightType
+from streamsketch.models.spec import DEFAULT_LOSS, Errors, ModelSpec, WeightType
 from streamsketch.sketches.rows import corrections, solving, viewing
 from streamsketch.sketches.rows.focus.ledger import Ledger
 from streamsketch.sketches.rows.settings import DEFAULT_SIZE, Settings
@@ -23,6 +23,9 @@ class _Options(TypedDict, total=False):
     formula: str | None
     penalty: Penalty | None
     cluster: Column | None
+    errors: Errors
+    draws: int | None
+    absorb: Columns
     weight_type: WeightType | None
     where: Any
     dropna: bool
@@ -306,6 +309,9 @@ class RowSketch(Following, kind="RowSketch"):
         formula: str | None = None,
         penalty: Penalty | None = None,
         cluster: Column | None = None,
+        errors: Errors = "sandwich",
+        draws: int | None = None,
+        absorb: Columns = (),
         weight_type: WeightType | None = None,
         where: Any = None,
         by: Columns = None,
@@ -331,7 +337,7 @@ class RowSketch(Following, kind="RowSketch"):
             where: a condition on the rows to fit, as `drop` takes it.
             by: a column, or several. The result is then a dict from its values to their fits.
             cluster: a column whose equal values mark rows that may be dependent.
-            formula, penalty, weight_type: as for `streamsketch.fit`.
+            formula, penalty, weight_type, errors, draws, absorb: as for `streamsketch.fit`.
             dropna, categorical, numeric, exclude, baselines: likewise.
             **others: refused, with the reason.
 
@@ -350,6 +356,9 @@ class RowSketch(Following, kind="RowSketch"):
             formula=formula,
             penalty=penalty,
             cluster=cluster,
+            errors=errors,
+            draws=draws,
+            absorb=absorb,
             where=where,
             by=by,
             dropna=dropna,

@@ -13,18 +13,20 @@ from streamsketch.data.choosing import Choice, Request, one_hot_groups, term_pos
 from streamsketch.data.clusters import cluster_column
 from streamsketch.data.names import column_index, column_names, shown
 from streamsketch.data.options import ReadOptions
-from streamsketch.data.schema import Schema, Term
+from streamsketch.data.schema import MAX_LEVELS, Schema, Term
 from streamsketch.data.tables import Frame
 from streamsketch.data.tally import Skipped
 from streamsketch.errors import SketchError, SketchTypeError, SketchValueError, warn
 from streamsketch.kernels.types import Floats, Ints
 from streamsketch.models import Fit, Loss, Sample
 from streamsketch.models.design import Design
-from streamsketch.models.estimate import Clustering, Estimate
+from streamsketch.models.estimate import Estimate, Rereading
 from streamsketch.models.fit import make_fits
+from streamsketch.models.inference.bootstrap import Redraw
 from streamsketch.models.inference.clusters import ClusterSums
 from streamsketch.models.solution import minimize_sample
 from streamsketch.models.spec import ModelSpec
+from streamsketch.sampling.redrawing import redraw_of
 from streamsketch.sketches.rows.filters import matching
 from streamsketch.sketches.rows.focus.exact_fit import HeldFocus
 from streamsketch.sketches.rows.focus.ledger import Ledger
@@ -161,12 +163,17 @@ class Problem:
         incomplete = np.any([np.zeros(count, bool), *self._gaps.values()], axis=0)
         self._block = block.take(np.flatnonzero(~incomplete)) if self._gaps else block
         self._incomplete = incomplete
+        # Groups may each have few levels, although they have too many together.
+        counts = (len(np.unique(each.codes)) for each in self._block.categories.values() if by)
+        self._is_shared = spec.transform is None and max(counts, default=0) <= MAX_LEVELS
+        scan.grows = self._is_shared or not by
         scan.accept(self._block)
         self._schema, skipped = scan.schema, self._skipped(np.arange(count))
         if not len(self._block):
             raise SketchValueError(f"the sketch has no row to use: {skipped}")
         scan.review()
-        focus = None if by or cluster else held.focus  # whose sums are of all the rows
+        is_plain = not (by or cluster or spec.absorb or spec.errors == "bootstrap")
+        focus = held.focus if is_plain else None  # whose sums are of all the rows, as they are
         self._focus = focus and focus.on(self._schema, self._features, self._target, spec)
         if counted := self._focus and self._focus.incomplete:
             if not spec.dropna:
@@ -199,7 +206,7 @@ class Problem:
                 key = tuple(map(_plain, labels))
                 group, skipped = key if len(key) > 1 else key[0], self._skipped(rows).rows
                 try:
-                    if self._spec.transform is None:
+                    if self._is_shared:
                         found[group] = self._fits(block, skipped)
                     else:
                         found[group] = afresh(self._held.take(block.ids)).fits(skipped)
@@ -216,6 +223,17 @@ class Problem:
             raise SketchValueError("every row has a weight of zero")
         chances = self._held.chances[block.ids]
         weights = (1 if block.weights is None else block.weights) / chances
+        keys = (block.ids if spec.cluster is None else self._clusters[block.ids]).view(np.uint64)
+        seed = self._held.settings.seed
+        if spec.absorb:
+            from streamsketch.models.absorbing import Gathering, absorbed_fits
+
+            rows = Gathering(self._schema.labels, spec.cluster is not None)
+            rows.add(block, keys)
+            design = rows.design(spec, self._schema, self._features, self._target or "")
+            return absorbed_fits(
+                spec, rows, design, seed, None if complete else chances, skipped=skipped
+            )
         design = self._design(block, weights)
         sample = Sample(
             design.columns(block),
@@ -234,12 +252,17 @@ class Problem:
             )
 
         def add_rows(sums: list[ClusterSums]) -> list[ClusterSums]:
-            keys, rows = self._clusters[block.ids].view(np.uint64), sample.design
+            columns = sample.design
             for each in sums:
-                each.add(keys, rows, sample.target, weights)
+                each.add(keys, columns, sample.target, weights)
             return sums
 
-        return make_fits(spec, [*map(estimate, spec.losses)], Clustering(add_rows, of_sample=True))
+        def redraws(estimates: Sequence[Estimate], _: Any) -> list[Redraw]:
+            return [redraw_of(spec, each, keys, seed) for each in estimates]
+
+        return make_fits(
+            spec, [*map(estimate, spec.losses)], Rereading(add_rows, True, redraws, seed)
+        )
 
     def _design(self, block: Block, weights: Floats) -> Design:
         """It has only the levels that these rows have, and any that a feature names."""

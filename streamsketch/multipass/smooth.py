@@ -64,17 +64,21 @@ class Expansion(Reservoir):
         self.prepare(batch)()
 
     def prepare(self, batch: Batch) -> Callable[[], None]:
+        found = [*map(self._sums_and_rows, batch.parts())]
+
+        def add() -> None:
+            for sums, rows in found:
+                for total, part in zip((self.gradient, self.hessian, self.sums), sums, strict=True):
+                    total += part
+                self.offer(rows)
+
+        return add
+
+    def _sums_and_rows(self, batch: Batch) -> tuple[tuple[Any, ...], Rows]:
         sums, scores = self._sums_of(batch)
         keys = draws(self.key, batch.start + np.arange(len(batch))) / scores
         found = np.flatnonzero((keys < self.limits[:, None]).any(axis=0))
-        rows = picked(batch, found, scores.T[found])
-
-        def add() -> None:
-            for total, part in zip((self.gradient, self.hessian, self.sums), sums, strict=True):
-                total += part
-            self.offer(rows)
-
-        return add
+        return sums, picked(batch, found, scores.T[found])
 
     def _sums_of(self, batch: Batch) -> tuple[tuple[Any, ...], Floats]:
         """A batch's parts of the gradient, Hessian and `sums`, and its scores in each lane."""

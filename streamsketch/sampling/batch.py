@@ -1,5 +1,6 @@
 """Rows as a matrix of numbers, which is the form that samplers and their kernels take."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -9,6 +10,8 @@ from streamsketch.data.arrays import bad_value, is_sparse, not_finite
 from streamsketch.errors import Place, SketchValueError
 from streamsketch.kernels import screening
 from streamsketch.kernels.types import Flags, Floats, Ints
+
+_PART_ROWS = 1 << 13
 
 
 @dataclass(frozen=True)
@@ -48,6 +51,14 @@ class Batch:
     def take(self, rows: Ints) -> Any:
         """The values of these rows, in the same form."""
         return take_rows(self.values, rows)
+
+    def parts(self) -> Iterator["Batch"]:
+        """A long dense batch in stretches, for work that makes many copies of its rows."""
+        step = len(self) if is_sparse(self.values) else _PART_ROWS
+        for top in range(0, len(self), max(step, 1)):
+            arrays = self.values, self.weights, self.ids
+            values, weights, ids = (a if a is None else a[top : top + step] for a in arrays)
+            yield Batch(self.names, values, weights, self.start + top, ids)
 
     def weights_of(self, rows: Ints) -> Floats:
         return np.ones(len(rows)) if self.weights is None else self.weights[rows]

@@ -1,13 +1,16 @@
 """The rows that share their values in some columns."""
 
+import itertools
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from streamsketch.data.block import Block
 from streamsketch.kernels.types import Ints
 
-_ROWS_TOGETHER = 1 << 14  # of the groups that are solved at one time
+_ROWS_TOGETHER = 1 << 13  # of the groups that are solved at one time
 
 
 class Labels(NamedTuple):
@@ -41,7 +44,17 @@ def groups_of(columns: Sequence[Labels]) -> Iterator[list[tuple[Any, Ints]]]:
         if (count := count + len(rows)) >= _ROWS_TOGETHER:
             yield some
             some, count = [], 0
-    yield some
+    if some:
+        yield some
+
+
+def parts_of(block: Block, groups: Sequence[Ints]) -> list[Block]:
+    """The rows of each group. They are gathered into one matrix, which gives them up faster."""
+    block = block.take(np.concatenate(groups))
+    if isinstance(block.numbers, list) and block.numbers:
+        block = replace(block, numbers=np.column_stack(block.numbers))
+    edges = itertools.pairwise(itertools.accumulate(map(len, groups), initial=0))
+    return [block.take(np.arange(start, stop)) for start, stop in edges]
 
 
 def _plain(label: Any) -> Any:

@@ -84,9 +84,7 @@ class Plan:
         self.losses, self.intercept, self.penalty = spec.losses, spec.intercept, spec.penalty
         self._taus = [loss.quantile for loss in self.losses]
         # Whether a pass may keep fewer rows than it is allowed.
-        self._is_thrifty = not (
-            self.size or self.passes or getattr(spec, "errors", "") == "bootstrap"
-        )
+        self._is_thrifty = not (self.size or self.passes or spec.errors == "bootstrap")
         if not self.losses:
             raise SketchValueError("the list of losses is empty")
 

@@ -2,8 +2,9 @@
 
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -18,18 +19,19 @@ from streamsketch.data.tables import Frame
 from streamsketch.data.tally import Skipped
 from streamsketch.errors import SketchError, SketchTypeError, SketchValueError, warn
 from streamsketch.kernels.types import Floats, Ints
-from streamsketch.models import Fit, Loss, Sample
+from streamsketch.models import Fit, Loss, Sample, Solution
 from streamsketch.models.design import Design
 from streamsketch.models.estimate import Estimate, Rereading
 from streamsketch.models.fit import make_fits
 from streamsketch.models.inference.bootstrap import Redraw
 from streamsketch.models.inference.clusters import ClusterSums
-from streamsketch.models.solution import minimize_sample
+from streamsketch.models.solution import minimize_sample, minimize_small
 from streamsketch.models.spec import ModelSpec
 from streamsketch.sampling.redrawing import redraw_of
 from streamsketch.sketches.rows.filters import matching
 from streamsketch.sketches.rows.focus.exact_fit import HeldFocus
 from streamsketch.sketches.rows.focus.ledger import Ledger
+from streamsketch.sketches.rows.groups import Labels, groups_of, parts_of
 from streamsketch.sketches.rows.questions import completed
 from streamsketch.sketches.rows.settings import Settings
 from streamsketch.sketches.rows.store import Store
@@ -133,6 +135,12 @@ def _requested(held: Held, spec: ModelSpec, apart: list[str]) -> Request:
     return replace(request, target=others[-1]) if others and spec.target == -1 else request
 
 
+class _Posed(NamedTuple):
+    design: Design
+    sample: Sample
+    solutions: list[Solution | None]  # for each loss, if it has been solved
+
+
 class Problem:
     """The complete rows of a model, read once for all the groups and losses."""
 
@@ -149,12 +157,10 @@ class Problem:
         scan.gaps = "keep"
         source: Any = scan.source  # the frame, or a formula's columns of it
         block = replace(source.block(scan.schema, 0, count), ids=np.arange(count))
-        self._labels = [held.frame.cells(name).to_pylist() for name in by]
-        self._gaps = block.gaps(scan.schema) | {
-            name: np.array([label is None for label in labels])
-            for name, labels in zip(by, self._labels, strict=True)
-            if None in labels
-        }
+        self._labels = {name: Labels.of(held.frame.cells(name)) for name in by}
+        unlabelled = {name: each.codes < 0 for name, each in self._labels.items()}
+        self._gaps = block.gaps(scan.schema) | {n: f for n, f in unlabelled.items() if f.any()}
+        self._designs: dict[tuple[str, ...], Design] = {}  # by the terms that have rows
         self._clusters = np.empty(0, np.int64) if cluster is None else _codes(held.frame, cluster)
         if cluster is not None and (self._clusters < 0).any():
             self._gaps[cluster] = self._clusters < 0
@@ -194,20 +200,18 @@ class Problem:
 
     def fits_by_group(self, afresh: Callable[[Held], "Problem"]) -> dict[Any, list[Fit]]:
         """A formula takes its levels and knots from each group's own rows, by fitting `afresh`."""
-        groups: dict[Any, list[int]] = {}
-        for row, labels in enumerate(zip(*self._labels, strict=True)):
-            groups.setdefault(labels, []).append(row)
         places = np.cumsum(~self._incomplete) - 1  # of each complete row in the block
         found = {}
-        for labels in sorted(labels for labels in groups if None not in labels):
-            rows = np.array(groups[labels])
-            block = self._block.take(places[rows[~self._incomplete[rows]]])
-            if len(block) and (block.weights is None or block.weights.any()):
-                key = tuple(map(_plain, labels))
-                group, skipped = key if len(key) > 1 else key[0], self._skipped(rows).rows
+        for some in groups_of([*self._labels.values()]):
+            blocks = parts_of(self._block, [places[r[~self._incomplete[r]]] for _, r in some])
+            begun = self._begun(blocks) if self._is_shared else [None] * len(blocks)
+            for (group, rows), block, posed in zip(some, blocks, begun, strict=True):
+                if not len(block) or not (block.weights is None or block.weights.any()):
+                    continue
+                skipped = self._skipped(rows).rows if self._gaps else 0
                 try:
                     if self._is_shared:
-                        found[group] = self._fits(block, skipped)
+                        found[group] = self._fits(block, skipped, posed)
                     else:
                         found[group] = afresh(self._held.take(block.ids)).fits(skipped)
                 except SketchError as error:
@@ -215,14 +219,38 @@ class Problem:
                     raise
         return found
 
-    def _fits(self, block: Block, skipped: int) -> list[Fit]:
+    def _begun(self, blocks: list[Block]) -> list[_Posed | None]:
+        """Pose the problems of some groups, and solve together those that gain by it."""
+        spec, posed = self._spec, dict[int, _Posed]()
+        for k, block in enumerate(() if spec.penalty or spec.absorb else blocks):
+            if len(block) and (block.weights is None or block.weights.all()):
+                with suppress(SketchError):  # it comes up again in its group's turn
+                    posed[k] = self._posed(block)
+        for place, loss in enumerate(spec.losses):
+            solutions = minimize_small([each.sample for each in posed.values()], loss)
+            for each, solution in zip(posed.values(), solutions, strict=True):
+                each.solutions[place] = solution
+        return [*map(posed.get, range(len(blocks)))]
+
+    def _posed(self, block: Block) -> _Posed:
+        chances = self._held.chances[block.ids]
+        weights = (1 if block.weights is None else block.weights) / chances
+        design = self._design(block, weights)
+        sample = Sample(
+            design.columns(block),
+            np.array(block.column(block.names.index(design.target))),
+            weights,
+            probability=None if self._held.complete else chances,
+            constant=np.ones(len(block)) if self._spec.intercept else None,
+        )
+        return _Posed(design, sample, [None] * len(self._spec.losses))
+
+    def _fits(self, block: Block, skipped: int, posed: _Posed | None = None) -> list[Fit]:
         spec, focus, complete = self._spec, self._focus, self._held.complete
         if block.weights is not None and not block.weights.all():
             block = block.take(np.flatnonzero(block.weights))
         if not len(block):
             raise SketchValueError("every row has a weight of zero")
-        chances = self._held.chances[block.ids]
-        weights = (1 if block.weights is None else block.weights) / chances
         keys = (block.ids if spec.cluster is None else self._clusters[block.ids]).view(np.uint64)
         seed = self._held.settings.seed
         if spec.absorb:
@@ -231,22 +259,16 @@ class Problem:
             rows = Gathering(self._schema.labels, spec.cluster is not None)
             rows.add(block, keys)
             design = rows.design(spec, self._schema, self._features, self._target or "")
+            chances = self._held.chances[block.ids]
             return absorbed_fits(
                 spec, rows, design, seed, None if complete else chances, skipped=skipped
             )
-        design = self._design(block, weights)
-        sample = Sample(
-            design.columns(block),
-            np.array(block.column(block.names.index(design.target))),
-            weights,
-            probability=None if complete else chances,
-            constant=np.ones(len(block)) if spec.intercept else None,
-        )
+        design, sample, solved = posed or self._posed(block)
 
-        def estimate(loss: Loss) -> Estimate:
+        def estimate(loss: Loss, solution: Solution | None) -> Estimate:
             if focus and (found := focus.estimate(loss, design, sample, block.ids)):
                 return found
-            solution = minimize_sample(sample, loss, spec.penalty, spec.are_copies)
+            solution = solution or minimize_sample(sample, loss, spec.penalty, spec.are_copies)
             return Estimate(
                 design, solution, sample, complete, skipped=skipped, remarks=self._held.remarks
             )
@@ -254,19 +276,21 @@ class Problem:
         def add_rows(sums: list[ClusterSums]) -> list[ClusterSums]:
             columns = sample.design
             for each in sums:
-                each.add(keys, columns, sample.target, weights)
+                each.add(keys, columns, sample.target, sample.weights)
             return sums
 
         def redraws(estimates: Sequence[Estimate], _: Any) -> list[Redraw]:
             return [redraw_of(spec, each, keys, seed) for each in estimates]
 
         return make_fits(
-            spec, [*map(estimate, spec.losses)], Rereading(add_rows, True, redraws, seed)
+            spec, [*map(estimate, spec.losses, solved)], Rereading(add_rows, True, redraws, seed)
         )
 
     def _design(self, block: Block, weights: Floats) -> Design:
         """It has only the levels that these rows have, and any that a feature names."""
         spec, totals = self._spec, _totals(block, weights)
+        if known := self._designs.get(tuple(totals)):
+            return known
         terms = self._schema.terms
         terms = tuple(t for t in terms if t.name in totals or t.name in self._features)
         schema = replace(self._schema, terms=terms)
@@ -282,7 +306,10 @@ class Problem:
             examples = block.take(np.arange(min(len(block), 256))).matrix(schema, dense=True)
             one_hot = one_hot_groups(schema, examples, sums, weights.sum())
         chosen = term_positions(schema, self._features)
-        return spec.bound(schema, self._target or "", chosen, sums, one_hot)
+        design = spec.bound(schema, self._target or "", chosen, sums, one_hot)
+        if len(schema.groups) == len(schema.levels):  # or else it rests on the values too
+            self._designs[tuple(totals)] = design
+        return design
 
 
 def _totals(block: Block, weights: Floats) -> dict[str, float]:
@@ -310,7 +337,3 @@ def _codes(frame: Frame, name: str) -> Ints:
     """A number for each distinct value of a column, and -1 for a missing one."""
     found = frame.cells(name).dictionary_encode().indices
     return np.array(found.fill_null(-1), np.int64)
-
-
-def _plain(label: Any) -> Any:
-    return int(label) if isinstance(label, float) and label.is_integer() else label

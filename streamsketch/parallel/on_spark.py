@@ -12,7 +12,7 @@ import itertools
 import operator
 import pickle
 import re
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import cloudpickle
@@ -68,19 +68,16 @@ def _merged(nodes: Any, sent: tuple[str, bytes], fan_in: int) -> Any:
     return in_order.mapInArrow(functools.partial(_branches, sent, fan_in), _NODES)
 
 
-def _fetched(root: Any) -> list[bytes]:
+def _fetched(root: Any) -> list[pa.BinaryScalar]:
     """The chunks of the total. If the driver takes little at a time, they come in several jobs."""
     limit = _result_limit(root.sparkSession)
     if not 0 < limit < _AMPLE_BYTES:
-        return [row.data for row in root.collect()]
-    chunks, step = list[bytes](), max(limit // (2 * _CHUNK_BYTES), 1)
+        return list(root.toArrow()["data"])
+    chunks, step = list[pa.BinaryScalar](), max(limit // (2 * _CHUNK_BYTES), 1)
     root.persist()
     try:
         for start in itertools.count(0, step):
-            chunks += (
-                row.data
-                for row in root.where(root.chunk.between(start, start + step - 1)).collect()
-            )
+            chunks += root.where(root.chunk.between(start, start + step - 1)).toArrow()["data"]
             if len(chunks) < start + step:
                 break
     finally:
@@ -147,24 +144,23 @@ def _received(version: str, tree: bytes) -> Tree:
 
 
 def _packed(number: int, node: Node) -> pa.RecordBatch:
-    data = cloudpickle.dumps(node)
-    data += xxh3_64_digest(data)
+    """A node in chunks, of which the last is a checksum. Levels' zeros take no room in LZ4."""
+    with pa.CompressedOutputStream(sink := pa.BufferOutputStream(), "lz4") as stream:
+        cloudpickle.dump(node, stream)
+    data = memoryview(sink.getvalue())
     chunks = [data[k : k + _CHUNK_BYTES] for k in range(0, len(data), _CHUNK_BYTES)]
+    chunks.append(memoryview(xxh3_64_digest(data)))
     return pa.record_batch([[number] * len(chunks), range(len(chunks)), chunks], _ARROW_NODES)
 
 
 def _nodes(batches: Batches) -> Iterator[tuple[int, Node]]:
-    rows = (
-        (number, chunk.as_py())
-        for batch in batches
-        for number, chunk in zip(batch["node"].to_pylist(), batch["data"], strict=True)
-    )
+    rows = (row for b in batches for row in zip(b["node"].to_pylist(), b["data"], strict=True))
     for number, own in itertools.groupby(rows, operator.itemgetter(0)):
-        yield number, _unpacked(chunk for _, chunk in own)
+        yield number, _unpacked([chunk for _, chunk in own])
 
 
-def _unpacked(chunks: Iterable[bytes]) -> Node:
-    data = memoryview(b"".join(chunks))
-    if xxh3_64_digest(data[:-8]) != data[-8:]:
+def _unpacked(chunks: list[pa.BinaryScalar]) -> Node:
+    data = b"".join(chunk.as_buffer() for chunk in chunks[:-1])
+    if xxh3_64_digest(data) != chunks[-1].as_py():
         raise SketchError("Spark computed a result anew while it was being fetched, and it differs")
-    return pickle.loads(data[:-8])
+    return pickle.load(pa.CompressedInputStream(pa.BufferReader(data), "lz4"))

@@ -29,11 +29,12 @@ _HINTS = {
 _note = logging.getLogger("streamsketch").info
 
 
-@dataclass
+@dataclass(slots=True)
 class _Transaction:
     """One of version 2 that has not ended. Calls that overlap may bring parts of it twice.
 
     Attributes:
+        spelled: the commit as its "B" has it, which spares reading it again.
         has_start: whether it came with its "B".
         size, last: the number of its changes, and the rows of the latest.
         lsn, tied: the greatest LSN so far, and the events that have it.
@@ -41,6 +42,7 @@ class _Transaction:
     """
 
     commit: int | None = None
+    spelled: str | None = None
     has_start: bool = False
     size: int = 0
     last: Any = None
@@ -48,13 +50,13 @@ class _Transaction:
     tied: list[Any] = field(default_factory=list)
     has_gone_back: bool = False
 
-    def lacks(self, lsn: int, event: Any, has_ids: bool) -> bool:
+    def lacks(self, lsn: int, event: Any, ids: Any) -> bool:
         """Within a transaction LSNs rise, except that the rows of a COPY share theirs."""
         if lsn > self.lsn:
             self.lsn, self.tied, self.has_gone_back = lsn, [event], False
             return True
         self.has_gone_back |= lsn < self.lsn
-        if lsn < self.lsn or ((has_ids or self.has_gone_back) and event in self.tied):
+        if lsn < self.lsn or ((ids or self.has_gone_back) and event in self.tied):
             return False
         self.tied.append(event)
         self.has_gone_back = False
@@ -82,8 +84,11 @@ class Wal2json(Decoder):
         if action is None:
             self._transaction(event, messages, number)
         elif action == "B":
-            self._abandon()
-            self._is_marked, self._open = True, _Transaction(_commit_of(event), True)
+            if self._open.size:
+                self._abandon()
+            begun, self._is_marked = self._open, True
+            begun.commit, begun.has_start, begun.lsn = _commit_of(event), True, -1
+            begun.spelled = event.get("nextlsn")
         elif action == "C":
             self._end(event)
         elif action != "M" and self.tables[event.get("schema"), event["table"]]:
@@ -146,11 +151,7 @@ class Wal2json(Decoder):
         if self._binary:
             self._mark_binary(old, new)
         transaction, lsn = self._open, event.get("lsn")
-        if (
-            self._is_marked
-            and lsn
-            and not transaction.lacks(_lsn(lsn), event, bool(self.wants.ids))
-        ):
+        if self._is_marked and lsn and not transaction.lacks(_lsn(lsn), event, self.wants.ids):
             self.cursor.repeats += 1
             self.cursor.doubts["twins"] += not self.wants.ids and transaction.tied[1:] != []
             return
@@ -176,7 +177,9 @@ class Wal2json(Decoder):
             )
 
     def _end(self, event: Any) -> None:
-        commit, ended = _commit_of(event), self._open
+        ended = self._open
+        is_same = ended.has_start and event.get("nextlsn") == ended.spelled is not None
+        commit = ended.commit if is_same else _commit_of(event)
         self._is_marked = True
         if ended.has_start and commit != ended.commit:  # the stream has gone back to another
             self._abandon()

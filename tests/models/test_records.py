@@ -2,6 +2,7 @@
 
 import json
 import pickle
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -81,3 +82,23 @@ def test_a_file_that_is_no_fit_is_refused(change, cause, tmp_path):
     with pytest.raises(ValueError, match=cause) as caught:
         ss.load_fit(path)
     assert caught.value.file == str(path)
+
+
+GOLDEN = Path(__file__).parent.parent / "golden" / "fits"
+PANEL = {
+    "unit": ["a", "b", 7] * 8,
+    "x": [*range(24)],
+    "y": [2 * k + k % 3 + k % 5 / 8 for k in range(24)],
+}
+NEW_KINDS = {
+    "absorbed": {"loss": ss.Lp(2), "absorb": "unit", "errors": "bootstrap", "draws": 20},
+    "tukey": {"loss": ss.Tukey(), "features": "x"},
+}
+
+
+@pytest.mark.parametrize("name", NEW_KINDS)
+def test_a_stored_fit_with_effects_or_a_scale_is_still_that_fit(name):
+    stored, fit = ss.load_fit(GOLDEN / f"{name}.json"), ss.fit(PANEL, **NEW_KINDS[name])
+    np.testing.assert_allclose(stored.predict(PANEL), fit.predict(PANEL), 1e-6)
+    np.testing.assert_allclose(stored.stderr, fit.stderr, 1e-4)
+    assert (stored.scale, stored.effects.keys()) == (pytest.approx(fit.scale), fit.effects.keys())

@@ -396,7 +396,7 @@ class Track:
             return
         if run.held and not self._time:
             self._restart()
-        else:
+        elif not self._cursor.is_strict:
             self.report()
 
     def report(self) -> None:

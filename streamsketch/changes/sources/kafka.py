@@ -30,6 +30,7 @@ from streamsketch.values.display import listed
 
 FORMATS: dict[str, type[Decoder]] = {e.name: e for e in (Debezium, Updates, Rows, Wal2json, Diff)}
 _QUIET_SECONDS, _PATIENCE_SECONDS, _LOOK_SECONDS = 0.2, 10.0, 10.0
+_DOUBT_SECONDS = 60.0  # after which a run that is not yet proven a repeat draws a warning
 _START_ANEW = "remove the sketch's file, and follow a topic that has all the changes"
 # What exactly-once reading rests on, whatever the caller's settings say.
 _FIXED = {
@@ -69,6 +70,7 @@ class Kafka(Source):
         self._unfinished: set[int] = set()  # the partitions whose end has not been reached
         self._goals: dict[int, int] = {}
         self._fault: Any = None
+        self._settled = time.monotonic()  # when no run was last waiting to prove a repeat
 
     @contextlib.contextmanager
     def _explained(self) -> Iterator[None]:
@@ -297,7 +299,8 @@ class Kafka(Source):
         facts |= {"relation": self._table, "fields": self._fields and list(self._fields)}
         if self.follower.is_settled():
             facts["partitions"] = {str(k): read for k, read in sorted(self._read.items())}
-        elif self.follower.decoder and not self._unfinished:
+            self._settled = time.monotonic()
+        elif self.follower.decoder and time.monotonic() - self._settled > _DOUBT_SECONDS:
             for track in self.follower.decoder.cursor.tracks.values():
                 track.report()
         if facts != {name: self.facts.get(name) for name in facts}:

@@ -59,6 +59,7 @@ class Block:
         locate: says where a row of this block is in its source.
         resume: JSON data from which a source can go on after this block, if it can.
         origin: where it starts in files, whose blocks are the same however they are split.
+        finite: `numbers` itself, if they are known to be finite. Any that replace them are not.
         types: what the source's own cells were, for the columns of numbers and times.
         filler: whether the block only stands in for lines that are not data, such as totals.
         labels: for each of the schema's, an array like `ids`.
@@ -76,6 +77,7 @@ class Block:
     filler: bool = False
     types: Mapping[str, Type | None] = field(default_factory=dict)
     labels: Mapping[str, Any] = field(default_factory=dict)
+    finite: Any = None
 
     def __len__(self) -> int:
         return self.rows
@@ -92,6 +94,7 @@ class Block:
         return replace(
             self,
             rows=len(rows),
+            finite=None,
             numbers=[c[rows] for c in numbers] if isinstance(numbers, list) else numbers[rows],
             categories={
                 name: Codes(c.levels, c.codes[rows]) for name, c in self.categories.items()
@@ -120,6 +123,8 @@ class Block:
 
     def _missing_numbers(self) -> Iterator[tuple[str, Flags]]:
         numbers = self.numbers
+        if numbers is self.finite:
+            return
         if isinstance(numbers, list):
             yield from zip(self.names, map(np.isnan, numbers), strict=True)
         elif np.isnan(numbers.data if is_sparse(numbers) else numbers).any():
@@ -210,3 +215,18 @@ def _fill(matrix: Floats, columns: dict[int, Floats]) -> None:
     held = {j: c if c.flags.aligned else c.copy() for j, c in columns.items()}
     assert all(c.shape == (len(matrix),) and c.dtype == np.float64 for c in held.values())
     interleave(np.array([(c.ctypes.data, c.strides[0], j) for j, c in held.items()]), matrix)
+
+
+def surely_finite(columns: list[Any], rows: int) -> bool:
+    """Whether one look shows that many values are all finite. A column may be None."""
+    if rows * len(columns) < _FEW_VALUES:
+        return False
+    if not all(
+        c is not None and c.shape == (rows,) and c.flags.c_contiguous and c.flags.aligned
+        for c in columns
+    ):
+        return False
+    from streamsketch.kernels.interleaving import are_finite
+
+    assert all(c.dtype == np.float64 for c in columns)
+    return are_finite(np.array([c.ctypes.data for c in columns], np.int64), rows)

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from streamsketch.data.block import Block, Codes
+from streamsketch.data.block import Block, Codes, surely_finite
 from streamsketch.data.keys import plain_keys
 from streamsketch.data.schema import Schema
 from streamsketch.errors import Place, SketchError, SketchTypeError, SketchValueError
@@ -36,16 +36,22 @@ class Cells:
 
     def block(self, schema: Schema) -> Block:
         names = tuple(name for name, kind in schema.kinds.items() if kind != "category")
-        found = {name: self._numbers(name, schema) for name in names}
+        found: dict[str, tuple[Any, Type | None]] = {}
+        if self.styles is not None:  # a file's numbers must be checked, which is faster all at once
+            found = {name: (self._typed(name, schema), "number") for name in names}
+        if not (is_finite := surely_finite([values for values, _ in found.values()], self.rows)):
+            found = {name: self._numbers(name, schema) for name in names}
+        numbers = [values for values, _ in found.values()]
         return Block(
             self.rows,
             names,
-            [values for values, _ in found.values()],
+            numbers,
             {name: self.codes(name, schema) for name in schema.levels},
             self._ids(schema) if schema.ids else None,
             None if schema.weights is None else self._weights(schema.weights, schema),
             self.locate,
             types={name: type_ for name, (_, type_) in found.items()},
+            finite=numbers if is_finite else None,
             labels={name: self._labels(name, schema) for name in schema.labels},
         )
 
@@ -69,15 +75,10 @@ class Cells:
 
     def _numbers(self, name: str, schema: Schema) -> tuple[Floats, Type | None]:
         """A column of numbers or times, with NaN for a missing one, and the type that it had."""
-        is_time = schema.kinds.get(name) == "time"
-        has_marks = schema.options.missing or (self.styles and self.styles[name].missing)
-        if (
-            not (is_time or has_marks)
-            and (found := arrow.typed_floats(self.columns[name])) is not None
-        ):
+        if (found := self._typed(name, schema)) is not None:
             return self._finite(name, found), "number"
         with self._column(name, schema) as column:
-            if is_time:
+            if schema.kinds.get(name) == "time":
                 if column.value_type == "number":
                     raise self._holds(name, "numbers, but it held dates or durations before")
                 return column.times()
@@ -88,6 +89,12 @@ class Cells:
                 self._refuse_text(name, column)
             values = column.numbers()
         return self._finite(name, values), "categories" if column.type == "categories" else "number"
+
+    def _typed(self, name: str, schema: Schema) -> Floats | None:
+        """A column of numbers whose type says all that there is to know; None for any other."""
+        has_marks = schema.options.missing or (self.styles and self.styles[name].missing)
+        is_plain = not has_marks and schema.kinds.get(name) != "time"
+        return arrow.typed_floats(self.columns[name]) if is_plain else None
 
     def _finite(self, name: str, values: Floats) -> Floats:
         """A file's numbers are checked here, and those in memory by the kernels."""

@@ -139,3 +139,16 @@ def test_close_quantiles_pool_their_rows_with_true_weights(table):
         assert len(wider.target) > 1.3 * len(sample.target)
         totals.append([wider.weights.sum(), *wider.weights @ wider.features])
     np.testing.assert_allclose(np.mean(totals, 0), [ROWS, *table[:, :-1].sum(axis=0)], rtol=0.02)
+
+
+@pytest.mark.parametrize("place", [(0, 0), (70_001, 4), (ROWS - 1, 2)])
+def test_one_bad_value_in_a_large_file_is_found(table, tmp_path, place):
+    table, path = table.copy(), tmp_path / "t.parquet"
+    table[place] = np.nan
+    pq.write_table(pa.table(named(table)), path)
+    with pytest.warns(ss.SketchWarning, match="skipped 1 row"):
+        assert ss.fit(path).rows == ROWS - 1
+    table[place] = -np.inf
+    pq.write_table(pa.table(named(table)), path)
+    with pytest.raises(ss.SketchError, match="infinite"):
+        ss.fit(path)

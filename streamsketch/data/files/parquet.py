@@ -5,7 +5,6 @@ from collections.abc import Generator, Iterator
 from contextlib import closing, contextmanager
 from typing import Any
 
-import pyarrow as pa
 import pyarrow.parquet as pq
 
 from streamsketch.data import cores
@@ -67,13 +66,11 @@ class Parquet(Columnar):
         self, wanted: dict[int, bool], start: int, stop: int | None
     ) -> Generator[Stretch, None, None]:
         names, size = [self._names[j] for j in wanted], self.batch_rows(wanted)
-        # Arrow's own threads decode a column each, but their number is not ours to set.
-        in_threads = cores.threads() >= max(pa.cpu_count(), 2)
         with self._open() as file:
             batches = (
                 (group, rows)
                 for group in range(start, file.num_row_groups if stop is None else stop)
-                for rows in file.iter_batches(size, [group], names, use_threads=in_threads)
+                for rows in file.iter_batches(size, [group], names, use_threads=False)
             )
             with closing(cores.read_ahead(batches)) as coming:
                 for group, pairs in itertools.groupby(coming, lambda pair: pair[0]):

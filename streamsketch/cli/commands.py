@@ -190,7 +190,9 @@ def make_parser() -> argparse.ArgumentParser:
         help="leave out rows that were deleted but never inserted",
     )
 
-    add = sub.add_argument_group("rows and groups").add_argument
+    add = sub.add_argument_group(
+        "best with a sketch built with --keep-rows or --exact-rows"
+    ).add_argument
     meaning = "fit only the rows that meet it"
     add("--where", type=condition, action="append", metavar="CONDITION", help=meaning)
     add("--by", help="a fit for each value of these columns", **_NAMES)

@@ -81,8 +81,10 @@ def rule_of(key_hash: str, as_cells: bool) -> int:
 
 def as_arrow_text(column: Any) -> Any:
     """Many texts without gaps, from Arrow, Polars or pandas, as a chunked array; or else None."""
+    if isinstance(column, np.ndarray):
+        return None
     kind = str(getattr(column, "dtype", None) or getattr(column, "type", "")).lower()
-    if isinstance(column, np.ndarray) or not any(word in kind for word in ("str", "categor")):
+    if not any(word in kind for word in ("str", "categor")):
         return None
     if len(getattr(column, "shape", [0])) != 1 or len(column) < MANY:
         return None

@@ -21,7 +21,13 @@ from streamsketch.sketches import fileformat
 from streamsketch.sketches.linear.checking import Checker
 from streamsketch.sketches.linear.extraction.peeling import Peeled, peel
 from streamsketch.sketches.linear.sums import Entries, Layout, Rows, Sums, zeros
-from streamsketch.sketches.linear.threads import Work, add_whole, apply_all, hash_ranges
+from streamsketch.sketches.linear.threads import (
+    Work,
+    add_whole,
+    apply_all,
+    apply_alone,
+    hash_ranges,
+)
 from streamsketch.sketches.linear.tiers import Tiers
 from streamsketch.sketches.table import Undo
 
@@ -175,6 +181,9 @@ class Buckets(Sums):
 
     def apply(self, work: Work, items: range, undo: Undo) -> None:
         """Add those of some items whose hashes are not below the cut."""
+        if work.threads == 1:
+            apply_alone(work, self.state, self.cut, items, undo)
+            return
         threads = max(1, work.threads * len(items) // max(work.items, 1))
         ranges, states = hash_ranges(self.plan.tiers, threads, self.cut), [self.state]
         while len(states) < threads // len(ranges):

@@ -126,6 +126,15 @@ def test_a_formula_with_clusters(few):
 
 
 @SKIPS
+def test_absorbed_levels_with_a_bootstrap(few):
+    model = {"target": "y", "features": ["x"], "absorb": ["firm", "shop"], "dropna": True}
+    model |= {"cluster": "firm", "errors": "bootstrap", "draws": 20}
+    ours, local = (ss.fit(rows, ss.Quantile(0.7), **model) for rows in (few, FEW))
+    assert_alike(ours, local)
+    assert ours.stderr == pytest.approx(local.stderr) and "z" in ours.effects["shop"]
+
+
+@SKIPS
 def test_a_linear_sketch_has_the_local_bytes_though_the_driver_takes_little(frame):
     options = {"ids": "id", "numeric": "at", "dropna": True}
     local = ss.sketch(TABLE, **options).to_bytes()

@@ -31,7 +31,8 @@ class Coded:
         terms = [coef[j] * column for j, column in self.numbers.items()]
         return sum([*terms, *(np.append(coef, 0)[each] for each in self.places)], np.zeros(1))
 
-    def tocsr(self) -> Any:
+    def expanded(self) -> Any:
+        """The rows as an array, or as a CSR matrix if most of their entries are zero."""
         from scipy import sparse
 
         count, every = self.shape[0], np.ones(self.shape[0], np.int32)
@@ -39,6 +40,8 @@ class Coded:
         places = np.column_stack([*(j * every for j in self.numbers), *self.places]).clip(min=0)
         starts = np.arange(count + 1) * values.shape[1]
         rows = sparse.csr_array((values.ravel(), places.ravel(), starts), self.shape, dtype=float)
+        if self.shape[1] <= (_LEVELS_PER_ENTRY + 1) * values.shape[1]:
+            return rows.toarray()
         rows.eliminate_zeros()
         return rows
 
@@ -105,7 +108,7 @@ class Sample:
     @property
     def design(self) -> Any:
         """The features and the constant, in the order that a `Solution` for this sample has."""
-        features = self.features.tocsr() if isinstance(self.features, Coded) else self.features
+        features = self.features.expanded() if isinstance(self.features, Coded) else self.features
         if self.constant is None:
             return features
         parts = [self.constant[:, None], features][:: -1 if self.constant_last else 1]

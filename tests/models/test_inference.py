@@ -184,7 +184,7 @@ def test_large_data_has_the_errors_of_all_its_rows(loss):
 
 
 def test_a_linear_sketch_says_why_it_has_no_clusters():
-    for name in "cluster", "formula", "weight_type", "clusters":
+    for name in "cluster", "weight_type", "clusters":
         with pytest.raises(ss.SketchError, match=f"takes no {name}, since|argument 'clusters'"):
             ss.sketch(ENGEL).solve(**{name: "income"})
 

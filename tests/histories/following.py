@@ -1,5 +1,6 @@
 """A database's log, and a consumer that hands it to a sketch with repeats, cuts and faults."""
 
+import json
 import warnings
 from random import Random
 
@@ -88,6 +89,8 @@ class Follower:
 
         alike = self.format.versioned and not self.history.layout.ids
         doubts = alike and first > 0 and "equal row", self.has_failed and "may not be repeats"
+        has_truncation = '"op": "t"' in json.dumps(self.log[first:last], default=str)
+        doubts += (has_truncation and "no sure order",)  # a dump does not name its partition
         self.history.change(apply, *causes, *doubts, resume=resume)
 
     def follow(self):

@@ -44,6 +44,7 @@ class Question:
     cluster: str | None = None
     weight_type: str | None = None
     exclude: list[str] | None = None  # all the other columns, in place of `features`
+    absorb: str | None = None  # one of the features
     emptied: int = 0  # the levels that a sketch still lists, though their rows are gone
 
     @classmethod
@@ -66,6 +67,7 @@ class Question:
         """What to pass to a call, which takes the data options if it `reads` raw columns."""
         found = {"loss": self.loss, "cluster": self.cluster, "weight_type": self.weight_type}
         found |= {"baselines": self.baselines, "penalty": self.lasso and ss.Lasso(self.lasso)}
+        found |= {"absorb": self.absorb}
         found = {keyword: value for keyword, value in found.items() if value}
         if self.formula:
             terms = [
@@ -74,7 +76,7 @@ class Question:
             ]
             found["formula"] = f"y ~ {int(self.intercept)} + {' + '.join(terms)}"
         else:
-            named = {"features": [column.name for column in self.features]}
+            named = {"features": [c.name for c in self.features if c.name != self.absorb]}
             found |= named if self.exclude is None else {"exclude": self.exclude}
             found |= {"target": "y", "intercept": self.intercept}
         return found | (options(self.features) if reads else {})

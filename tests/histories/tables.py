@@ -166,6 +166,11 @@ class TableHistory(History):
         """A question for a call that reads raw rows."""
         question = Question.draw(self.chance, self.layout.features, rows)
         question.formula = not question.lasso and self.maybe(0.1)
+        is_plain = question.intercept and not (question.baselines or question.formula)
+        first = question.features[0]  # absorbed levels are matched as ids are, and not by value
+        is_id = first.is_category and first.type.postgres in ("text", "integer", "bigint")
+        if is_plain and is_id and not isinstance(question.loss, ss.Tukey) and self.maybe(0.3):
+            question.absorb = first.name
         if self.layout.weights and self.maybe(0.3):
             question.weight_type = "sampling"
         if self.layout.ids and not question.lasso and self.maybe(0.2):
@@ -179,7 +184,7 @@ class TableHistory(History):
         if rows := list(self.model.rows.values()):
             question = self.draw_question(rows)
             batch = self.batch(rows, known=[column.name for column in self.layout.columns])
-            in_passes = len(rows) > 60 and self.maybe()
+            in_passes = len(rows) > 60 and not question.absorb and self.maybe()
             source = self.source(batch, forms.REREADABLE if in_passes else None)()
             if question.exclude is not None:
                 question.exclude += [column.name for column in self.layout.ids]

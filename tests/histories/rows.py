@@ -14,6 +14,7 @@ from tests.histories.questions import SKIPPED, Question
 from tests.histories.tables import TableHistory
 
 SMALL = 64
+CODED = "decimals", "round floats"  # a focus takes a file's 0.50 or 1e22 for text
 SPARSE = "under a tenth full"
 
 
@@ -183,10 +184,10 @@ class Focused(RowHistory):
     def begin(self):
         self.size = self.chance.choice([SMALL, 1000])
         rows = self.model.draw_new(self.chance, 100 if self.size == SMALL else 20, gaps=0.03)
-        features = [  # a focus refuses levels that are times, and takes a file's 0.50 for a code
+        features = [  # a focus refuses levels that are times
             c
             for c in self.layout.features
-            if not (c.is_category_of_times or (c.is_category and c.type.name == "decimals"))
+            if not (c.is_category_of_times or (c.is_category and c.type.name in CODED))
         ]
         self.question = Question(features, ss.Quantile(self.chance.choice([0.5, 0.9])))
         source = self.source(self.batch(rows, known=[c.name for c in self.layout.columns]))()

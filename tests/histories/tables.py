@@ -169,6 +169,7 @@ class TableHistory(History):
         is_plain = question.intercept and not (question.baselines or question.formula)
         first = question.features[0]  # absorbed levels are matched as ids are, and not by value
         is_id = first.is_category and first.type.postgres in ("text", "integer", "bigint")
+        is_id &= "whole" not in first.traits
         if is_plain and is_id and not isinstance(question.loss, ss.Tukey) and self.maybe(0.3):
             question.absorb = first.name
         if self.layout.weights and self.maybe(0.3):

@@ -185,3 +185,9 @@ def test_what_cannot_be_absorbed_is_refused(options, cause, monkeypatch):
     monkeypatch.setattr(absorbing, "MOST_OTHER_LEVELS", 5)
     with pytest.raises(ss.SketchError, match=cause):
         ss.fit(drawn(), **MODEL, **options)
+
+
+def test_clusters_with_nothing_but_an_absorbed_column():
+    rows = {"k": [0, 1] * 21, "c": range(42), "y": [float(i) for i in range(42)]}
+    fit = ss.fit(rows, ss.Lp(2), target="y", features=[], absorb="k", cluster="c")
+    assert fit.predict({"k": [0, 1]}) == pytest.approx([20, 21])

@@ -75,7 +75,7 @@ class ClusterSums:
 
     def add(self, keys: Words, design: Any, target: Floats, weights: Floats) -> None:
         """Take rows of a design, which may be a sparse matrix."""
-        step = max(_BLOCK_VALUES // design.shape[1], 512)
+        step = max(_BLOCK_VALUES // max(design.shape[1], 1), 512)
         for start in range(0, len(keys), step):
             rows = start + np.flatnonzero(weights[start : start + step])
             self._add(keys[rows], design[rows], target[rows], weights[rows])

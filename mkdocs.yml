@@ -105,5 +105,6 @@ nav:
           - formats/checkpoints.md
           - formats/pickles.md
       - Studies:
+          - studies/histories.md
           - studies/replay.md
           - studies/papers.md

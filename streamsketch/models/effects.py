@@ -8,7 +8,6 @@ import numpy as np
 
 from streamsketch.kernels.types import Floats
 from streamsketch.models.inference.clusters import cluster_keys
-from streamsketch.values.arrow import objects
 
 
 class Labels:
@@ -59,7 +58,7 @@ class Effects:
     @cached_property
     def _lookup(self) -> tuple[Labels, Floats]:
         labels, values = Labels(), np.full(len(self.levels) + 1, np.nan)
-        values[labels.add(objects(self.levels))] = self.values
+        values[labels.add(np.fromiter(self.levels, object, len(self.levels)))] = self.values
         return labels, values
 
     def of(self, labels: Any) -> Floats:

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from streamsketch.data.arrays import is_sparse
+from streamsketch.errors import SketchValueError
 from streamsketch.kernels.types import Floats, Ints, Words
 from streamsketch.models.estimate import Estimate, Rereading
 from streamsketch.models.inference.bootstrap import Redraw, multipliers, spreads_of
@@ -60,7 +61,10 @@ class _Scores:
 
 
 class _Bins:
-    """A fit's gradient, its varying part in each bin, and the bins of the rows at `positions`."""
+    """A fit's gradient, its varying part in each bin, and the bins of the rows at `positions`.
+
+    The `targets` of those rows tell whether they are the ones that an earlier pass found there.
+    """
 
     def __init__(
         self, spec: ModelSpec, coef: Floats, slope: Callable[..., Any], positions: Ints
@@ -69,6 +73,7 @@ class _Bins:
         self._coef, self._slope, self._positions = coef, slope, positions
         self.gradient, self.sums = np.zeros(len(coef)), np.zeros((1 << _BIN_BITS, len(coef)))
         self.keys: Words = np.zeros(len(positions), np.uint64)
+        self.targets = np.zeros(len(positions))
 
     def add(self, batch: Batch) -> None:
         intercept, is_clustered, are_copies = self._settings
@@ -85,11 +90,13 @@ class _Bins:
         self.sums += sums.toarray() if is_sparse(sums) else sums
         held = np.flatnonzero((self._positions >= batch.start) & (self._positions <= places[-1]))
         self.keys[held] = bins[self._positions[held] - batch.start]
+        self.targets[held] = target[self._positions[held] - batch.start]
 
     def merge(self, other: "_Bins") -> None:
         self.gradient += other.gradient
         self.sums += other.sums
         self.keys |= other.keys
+        self.targets += other.targets
 
     def change(self, seed: int, draw: int) -> Floats:
         """How much a draw changes the gradient."""
@@ -116,6 +123,11 @@ def _redraws(
 
 
 def _redraw(spec: ModelSpec, seed: int, fit: Estimate, sandwich: Sandwich, bins: _Bins) -> Redraw:
+    if not np.array_equal(bins.targets, fit.sample.target):
+        raise SketchValueError(
+            "a bootstrap needs the rows in the same order on every pass, but their order changed",
+            advice="sort or cache the source, or write it to files first",
+        )
     if fit.sample.is_complete or not fit.exact:
         return redraw_of(spec, fit, bins.keys, seed)
     if fit.solution.loss.quantile:

@@ -98,7 +98,12 @@ def integer_or_text(text: str) -> int | str:
 
 
 def key_of_label(label: Any) -> int:
-    """The key of a cluster's label, which is never stored. "17" is 17, but "17.0" is not."""
+    """The key of a cluster's label, which is never stored. "17" is 17, but "17.0" is not.
+
+    A moment is one label in any zone.
+    """
+    if isinstance(label, str) and label[4:5] == "-":
+        return _key_of(times.in_utc(label))
     is_plain = isinstance(label, str) and label[-1:].isdigit() and "." not in label
     return _key_of(integer_or_text(label) if is_plain else label)
 

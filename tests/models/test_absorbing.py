@@ -191,3 +191,12 @@ def test_clusters_with_nothing_but_an_absorbed_column():
     rows = {"k": [0, 1] * 21, "c": range(42), "y": [float(i) for i in range(42)]}
     fit = ss.fit(rows, ss.Lp(2), target="y", features=[], absorb="k", cluster="c")
     assert fit.predict({"k": [0, 1]}) == pytest.approx([20, 21])
+
+
+def test_one_moment_in_two_zones_is_one_level_and_one_cluster():
+    hours = pd.date_range("2024-03-30", periods=40, freq="h", tz="UTC").repeat(3)
+    first = pd.DataFrame({"hour": hours, "x": np.arange(120.0) % 5, "y": np.arange(120.0) % 7})
+    second = first.assign(hour=first.hour.dt.tz_convert("Europe/Zurich"))
+    fit = ss.fit([first, second], ss.Lp(2), target="y", absorb="hour", cluster="hour")
+    assert len(fit.effects["hour"]) == fit.clusters == 40
+    assert np.array_equal(fit.predict(first), fit.predict(second))

@@ -167,3 +167,17 @@ def test_groups_may_have_more_levels_together_than_one_may():
     rows = {"shop": shops, "till": [f"t{k // 2}" for k in range(2400)], "y": np.arange(2400) // 2}
     fits = ss.sketch(rows, like=ss.RowSketch()).solve(features="till", by="shop")
     assert [(len(fit.coef), fit.cost) for fit in fits.values()] == [(399, 0)] * 3
+
+
+@pytest.mark.parametrize("count", [300, 60_000])
+def test_rows_that_change_their_order_between_passes_are_never_mixed_up(count):
+    rng = np.random.default_rng(0)
+    rows = rng.normal(size=(count, 2))
+    options = {"errors": "bootstrap", "draws": 30}
+    try:
+        fit = ss.fit(lambda: iter([rng.permutation(rows)]), **options)
+    except ss.SketchError as error:
+        assert "same order" in str(error)
+    else:
+        assert fit.passes == 1
+        assert fit.stderr == pytest.approx(ss.fit(rows).stderr, rel=0.5)

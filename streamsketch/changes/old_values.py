@@ -29,14 +29,21 @@ class OldValues:
         def filled(row: Row) -> set[str]:
             return {n for n, v in row.items() if not _is_blank(v, journal.defaults.get(n))}
 
+        def given(row: Row) -> set[str]:
+            """Beside a value, a zero is one too, unless the stream makes zeros up."""
+            names = filled(row)
+            if journal.pads or names.isdisjoint(used):
+                return names
+            return {name for name, value in row.items() if value is not None}
+
         def shows_values(row: Row) -> bool:
-            return len(names := filled(row)) >= least and not names.isdisjoint(used)
+            return len(names := given(row)) >= least and not names.isdisjoint(used)
 
         is_proven = journal.has_old_values or any(map(shows_values, olds))
         first, last = used[0], used[-1]
         suspects = [r for r in olds if not (is_proven and r.get(first) and r.get(last))]
         for row in suspects:
-            others = filled(row).difference(ids)
+            others = given(row).difference(ids)
             has_ids = ids and all(row.get(name) is not None for name in ids)
             if not row or not (is_proven or (has_ids and others)):
                 raise Broken("has no old values, which this sketch needs", advice=self._advice)

@@ -284,6 +284,14 @@ def test_a_linear_sketch_refuses_a_change_without_old_values(write, new, blank):
     assert has(apply(rows_sketch(), lines), {1: new} if new else {})
 
 
+@pytest.mark.parametrize("write", [wal2json_1, wal2json_2])
+def test_a_zero_beside_a_value_is_an_old_value(write):
+    old, new = {"x": 0.0, "y": 6.25}, {"x": 3.0, "y": 2.5}
+    sketch = ss.RegressionSketch(["x", "y"], buckets=64)
+    apply(sketch, flat(lines_of(write, [([(None, old)], 0), ([(old, new)], 0)])))
+    assert sketch.coreset().rows.tolist() == [[3, 2.5]]
+
+
 def test_a_sketch_without_ids_takes_only_new_rows():
     row = {"x": 1.0, "y": 2.0}
     sketch = apply(ss.RowSketch(), [row | {"diff": 3}])

@@ -311,3 +311,15 @@ def test_a_plot_has_residuals_only_if_the_fit_has_rows(tmp_path):
 def test_intervals_cover(case, draws):
     for found in inference.coverage(inference.CASES[case], draws).values():
         assert 0.90 <= found.covered <= 0.99
+
+
+def test_intervals_cover_where_errors_grow_with_a_heavy_tailed_feature():
+    hits = []
+    for seed in range(1000, 1080):
+        rng = np.random.default_rng(seed)
+        x = 1 + rng.pareto(1.3, (3000, 1)) * rng.lognormal(0, 0.5, (3000, 3))
+        fit = ss.fit(np.column_stack([x, x.sum(axis=1) * rng.lognormal(0, 0.5, 3000)]))
+        trusted = ~np.isin(fit.features, fit.flagged)
+        hits += [*(np.abs(fit.coef - 1) < 1.96 * fit.stderr)[trusted]]
+    assert len(hits) > 150
+    assert 0.9 <= np.mean(hits) <= 0.995

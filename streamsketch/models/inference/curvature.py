@@ -4,7 +4,8 @@ A quantile's loss has no curvature but at its kink, so there a row's bend is the
 error at zero. That is estimated in three steps:
 
 1. Fit the logarithm of the errors' spread as a linear function of the features, and divide each
-   residual by its spread. This draws on all rows, and not just the few near the fit.
+   residual by its spread. This draws on all rows, and not just the few near the fit. In the
+   outer half, the spread may go on growing as a power of the distance from the centre.
 2. Apply a kernel to those residuals (Powell, 1991). Leave out the rows that the fit passes
    through, whose residuals are zero by construction and say nothing of the density. Lower the
    result if the residuals' quantiles are further apart than it implies.
@@ -36,6 +37,9 @@ _LEAST_DISTANCE, _MOST_DISTANCE = 0.25, 8.0
 # A row far from the others gets a spread within these multiples of the usual one. A spread that is
 # too small would make its intervals too narrow, so that limit is the tighter.
 _LEAST_SPREAD, _MOST_SPREAD = 0.2, 20.0
+# Beyond the median distance from the centre, the spread grows by at most this power of it, and
+# only if the growth is so many times its own noise.
+_MOST_POWER, _CLEARLY = 2.0, 3.0
 # The quantiles' spacing counts between these multiples of what the kernel implies. Normal errors
 # reach the first by chance. Beyond the second it spans outliers, which the fit never goes near.
 _LEAST_SPACING, _MOST_SPACING = 1.1, 2.2
@@ -86,6 +90,7 @@ def squares_and_bends(score: Score, rows: Evidence, basis: Basis) -> tuple[Float
         return squares, _steadied(_smooth_bends(score, rows, size), rows, leverages)
     free = free_shares(rows, size)
     spreads = _spreads(rows, basis, free * ~rows.noisy)
+    spreads *= _growth(residuals / spreads, rows, basis, free * ~rows.noisy)
     densities = free * _densities(residuals / spreads, rows, tau, size)
     spacing = _spacing(residuals / spreads, rows.weights * free, rows, tau)
     multiple = spacing * np.average(densities, weights=rows.weights)
@@ -140,6 +145,29 @@ def _spreads(rows: Evidence, basis: Basis, shares: Floats) -> Floats:
         return np.ones(len(shares))
     trend *= 1 - noise / (trend @ trend)  # as James and Stein (1961) shrink a mean
     return np.exp(basis.times(trend)).clip(_LEAST_SPREAD, _MOST_SPREAD)
+
+
+def _growth(residuals: Floats, rows: Evidence, basis: Basis, shares: Floats) -> Floats | float:
+    """How much wider still the errors of the outer rows are, as where errors are in proportion.
+
+    Far-out rows hold most of the curvature, so too high a density for them makes every error small.
+    """
+    weights = rows.weights * shares
+    radii = np.sqrt(basis.leverages(rows.weights))
+    edge = weighted_quantile(radii, rows.weights, 0.5)
+    is_near = radii <= edge
+    if is_near.all() or not (edge and weights[is_near].any()):
+        return 1.0
+    distances = np.abs(residuals - weighted_quantile(residuals, rows.weights, 0.5))
+    if not (usual := weighted_quantile(distances, rows.weights, 0.5)):
+        return 1.0
+    logs = np.log(np.maximum(distances / usual, _LEAST_DISTANCE))
+    logs -= np.average(logs, weights=weights * is_near)
+    beyond = np.log(np.maximum(radii / edge, 1))
+    terms = shares * beyond * logs
+    if not (trend := rows.weights @ terms) > _CLEARLY * np.sqrt(rows.variance @ terms**2):
+        return 1.0
+    return np.exp(min(trend / (weights @ beyond**2), _MOST_POWER) * beyond)
 
 
 def _densities(residuals: Floats, rows: Evidence, tau: float, size: float) -> Floats:

@@ -158,6 +158,19 @@ if hasattr(ss, "RowSketch"):
         ),
     }
     FITS["clustered"] = "--target y --features x,city --loss huber --cluster id"
+if hasattr(ss, "Tukey"):
+    PICKLES |= {
+        "tukey": (
+            lambda: ss.fit(HOMES, ss.Tukey(), **MODEL),
+            lambda fit: [*with_errors(fit), fit.scale, *fit.robustness_weights(HOMES[:5])],
+        ),
+        "absorbed": (
+            lambda: ss.fit(HOMES, target="y", features="x", absorb="city", errors="bootstrap"),
+            lambda fit: [*of_homes(fit), *fit.stderr, *fit.effects["city"].values()],
+        ),
+        "joint": (lambda: ss.fit(HOMES, **MODEL).wald_test("city"), lambda test: [test.pvalue]),
+        "exact_rows": (lambda: linear(buckets=64, exact_rows=100), lambda s: of_fit(s.solve())),
+    }
 
 
 def command(*words):

@@ -9,7 +9,7 @@ from streamsketch.data.names import folded, listed, shown
 from streamsketch.data.source import Source
 from streamsketch.errors import Place, SketchError, SketchTypeError, SketchValueError, warn
 from streamsketch.values import cells, times
-from streamsketch.values.levels import near_twin
+from streamsketch.values.levels import near_twin, near_twins
 from streamsketch.values.types import described
 
 _NUMBER = re.compile(r"\s*[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?\s*")
@@ -73,9 +73,19 @@ def warn_of_late_categories(name: str, earlier: str | None) -> None:
 def warn_of_near_twins(name: str, new: Iterable[str], known: Collection[str]) -> None:
     for level in new if known else ():
         if twin := near_twin(level, known):
-            cause = f"has {shown(level)} beside {shown(twin)}, as another level"
-            warn(cause, column=name, advice="if they are one, spell or type them in one way")
+            _warn_of_twins(name, level, twin)
             return
+
+
+def warn_of_twin_labels(name: str, labels: Collection[object]) -> None:
+    """Labels are told apart by their spelling, where a category would go by their value."""
+    if str in map(type, labels) and (twins := near_twins(map(str, labels))):
+        _warn_of_twins(name, *twins)
+
+
+def _warn_of_twins(name: str, level: str, twin: str) -> None:
+    cause = f"has {shown(level)} beside {shown(twin)}, as another level"
+    warn(cause, column=name, advice="if they are one, spell or type them in one way")
 
 
 def warn_of_default_features(source: Source, names: Iterable[str]) -> None:

@@ -10,6 +10,7 @@ import numpy as np
 from streamsketch.data.arrays import bad_value
 from streamsketch.data.block import Block
 from streamsketch.data.choosing import term_positions
+from streamsketch.data.doubts import warn_of_twin_labels
 from streamsketch.data.scan import Scan
 from streamsketch.data.schema import Schema, Term
 from streamsketch.errors import SketchValueError
@@ -122,6 +123,8 @@ def absorbed_fits(
     **known: Any,
 ) -> list[Fit]:
     """`chances` are the rows', if they are a sample. `known` are fields of an `Estimate`."""
+    for name, labels in zip(rows.absorbed, rows.labels, strict=False):
+        warn_of_twin_labels(name, labels.names)
     if not rows.labels[0].names:
         raise SketchValueError("every row has a weight of zero")
     counts = sorted(len(labels.names) for labels in rows.labels[: len(rows.absorbed)])

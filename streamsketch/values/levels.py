@@ -221,6 +221,18 @@ def near_twin(name: str, known: Collection[str]) -> str | None:
     return next((level for level in known if value_of(level) == value), None)
 
 
+def near_twins(names: Iterable[str]) -> tuple[str, str] | None:
+    """Two names that spell the same value, if all the names are values."""
+    seen: dict[Hashable, str] = {}
+    found = None
+    for name in names:
+        if (value := value_of(name)) is None:
+            return None
+        if (twin := seen.setdefault(value, name)) != name:
+            found = found or (name, twin)
+    return found
+
+
 def to_record(levels: Collection[str], in_full: bool) -> dict[str, Any]:
     """The names as JSON data, with what more it takes to match them as they are matched now.
 

@@ -200,3 +200,10 @@ def test_one_moment_in_two_zones_is_one_level_and_one_cluster():
     fit = ss.fit([first, second], ss.Lp(2), target="y", absorb="hour", cluster="hour")
     assert len(fit.effects["hour"]) == fit.clusters == 40
     assert np.array_equal(fit.predict(first), fit.predict(second))
+
+
+@pytest.mark.parametrize("other", [["0.50", "5"], [True, False]])
+def test_one_value_in_two_spellings_draws_a_warning(other):
+    parts = [pd.DataFrame({"k": k * 9, "y": np.arange(18.0)}) for k in ([0.5, 1.0], other)]
+    with pytest.warns(ss.SketchWarning, match="as another level"):
+        ss.fit(parts, target="y", features=[], absorb="k")

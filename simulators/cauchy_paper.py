@@ -24,6 +24,7 @@ from streamsketch.multipass.pilot import surveyed
 from streamsketch.multipass.quantiles import Budget, QuantileSearch
 from streamsketch.multipass.sampling import SampleSearch
 from streamsketch.sampling.batch import Batch
+from streamsketch.sampling.sweeps import Sweeps
 
 GROUPS = 15
 CYCLE = 2**GROUPS - 1  # rows, of which the last group has one
@@ -177,7 +178,9 @@ def large_run(cycles: int) -> None:
         f'`method="exact", size={size:_}, passes=2`': (QuantileSearch(*start, budget), size)
         for size in (SAMPLE, 10 * SAMPLE)
     }
-    collected = source.run(*(search.collector(size) for search, size in searches.values()))
+    sampler, *bands = (search.collector(size) for search, size in searches.values())
+    sweeps, sample = source.run(Sweeps(bands), sampler)
+    collected = [sample, *sweeps.bands]
     for (label, (search, _)), found in zip(searches.items(), collected, strict=True):
         with np.errstate(all="ignore"):
             search.advance(found)

@@ -181,4 +181,4 @@ def test_it_goes_on_after_a_kill(topic):
             expected = replayed(triples[:stop])
             until(lambda: ss.load("s") == expected, process)  # noqa: B023
             process.send_signal(how)
-            assert process.wait() == (0 if how == signal.SIGINT else -how)
+            assert process.wait(120) == (0 if how == signal.SIGINT else -how)

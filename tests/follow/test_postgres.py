@@ -316,5 +316,5 @@ def test_it_outlives_the_server_refuses_a_second_and_stops_on_a_signal(db, cli):
             expected = selected(db, PLAIN)
             until(lambda: held() == expected, process)  # noqa: B023
         process.send_signal(signal.SIGTERM)
-        assert process.wait() == 0
+        assert process.wait(120) == 0
     assert "trying again" in Path("log").read_text()

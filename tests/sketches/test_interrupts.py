@@ -253,19 +253,25 @@ def test_extend_keeps_as_many_updates_as_it_says(kind, monkeypatch):
 
 
 def test_a_second_interrupt_during_the_undoing_is_mended_at_the_next_use(monkeypatch):
-    def fail_once(owner, name):
+    def fail_once(owner, name, at_its_end=False):
         real, faults = getattr(owner, name), [KeyboardInterrupt]
 
         def failing(*args):
-            if faults:
-                raise faults.pop()
-            return real(*args)
+            if not faults:
+                return real(*args)
+            if at_its_end:
+                real(*args)
+            raise faults.pop()
 
         monkeypatch.setattr(owner, name, failing)
 
     for sketch, first, second in [
         (row_sketch("plain").copy(), (store.Store, "_add_texts"), (store, "_put_back")),
-        (ss.sketch(rows(range(9)), ids="id"), (threads, "_report"), (threads._Share, "undo")),
+        (
+            ss.sketch(rows(range(9)), ids="id"),
+            (threads._Share, "apply", True),
+            (threads._Share, "undo"),
+        ),
     ]:
         before = sketch.to_bytes()
         fail_once(*first)

@@ -15,8 +15,8 @@ def test_a_hint_moves_memory_and_still_reaches_max_rows(half, first, second):
     plain, hinted = (Tiers.plan(2 * half, most, hint) for hint in (None, expected))
     assert hinted.size == plain.size
     for tiers in (plain, hinted):
-        assert tiers.shares.sum() == pytest.approx(1)
-        assert tiers.shares[-1] * most <= 0.501 * tiers.widths[-1]
+        assert tiers.shares_above(0).sum() == pytest.approx(1)
+        assert tiers.shares_above(0)[-1] * most <= 0.501 * tiers.widths[-1]
 
 
 def test_the_default_table_is_the_documented_one():

@@ -253,7 +253,7 @@ class Frame(InMemory):
         return super().beside(ids, weights)
 
     def _block(self, schema: Schema, start: int, stop: int) -> Block:
-        is_bare = not (schema.ids or schema.weights or schema.options.missing)
+        is_bare = not (schema.ids or schema.labels or schema.weights or schema.options.missing)
         if is_bare and stop - start < self.count and {*schema.kinds.values()} == {"number"}:
             views = [self._view(self.position(name)) for name in schema.kinds]
             if not any(view is None for view in views):

@@ -159,7 +159,8 @@ def predictions(
         is_time = name in schema.options.numeric and source.has(name) and source.holds_times(name)
         own: dict[str, Kind] = {name: "time" if is_time else "number"}
         schema = replace(schema, kinds={**schema.kinds, **own}, terms=(*schema.terms, Term(name)))
-    schema = replace(schema, labels=tuple({n: None for f in fits for n in f.design.effects}))
+    if absorbed := {name: None for fit in fits for name in fit.design.effects}:
+        schema = replace(schema, labels=tuple(absorbed))
     scan = scan_for(schema, source, gaps="keep", grows=False)
     # A column with only a baseline has no term, but its other levels are unknown all the same.
     others = {

@@ -207,3 +207,12 @@ def test_one_value_in_two_spellings_draws_a_warning(other):
     parts = [pd.DataFrame({"k": k * 9, "y": np.arange(18.0)}) for k in ([0.5, 1.0], other)]
     with pytest.warns(ss.SketchWarning, match="as another level"):
         ss.fit(parts, target="y", features=[], absorb="k")
+
+
+def test_a_frame_of_several_blocks_has_its_effects_and_predicts():
+    count = 600_000
+    rows = pd.DataFrame({"k": np.arange(count) % 3, "x": np.arange(count) % 7 * 1.0})
+    rows["y"] = 2 * rows.x + rows.k
+    fit = ss.fit(rows, ss.Lp(2), target="y", absorb="k")
+    assert fit.effects["k"] == pytest.approx({0: 0, 1: 1, 2: 2}, abs=1e-8)
+    assert np.allclose(fit.predict(rows), rows.y)

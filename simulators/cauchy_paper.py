@@ -149,7 +149,7 @@ def table_one(cycles: int, repeats: int) -> None:
         if name:
             rows.append([f"published {name}", *PUBLISHED[name]])
     header = [f"{norm} error, {each}" for norm in ("ℓ1", "ℓ2", "ℓ∞") for each in ("Q1", "Q3")]
-    publish("cauchy-table", ["conditioner", *header], rows)
+    show("cauchy-table", ["conditioner", *header], rows)
 
 
 def large_run(cycles: int) -> None:

@@ -86,7 +86,7 @@ def main() -> None:
         line("`fit` of 1,000 rows", f"`{IMPORTS}`", seconds["small"], seconds["imports"]),
         line("`build --jobs 2`", "one process", seconds["two jobs"], seconds["one job"]),
     ]
-    report.publish("cli-speed", ["run", "takes", "peer", "takes", "ratio"], lines)
+    report.show("cli-speed", ["run", "takes", "peer", "takes", "ratio"], lines)
 
 
 if __name__ == "__main__":

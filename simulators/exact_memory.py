@@ -15,7 +15,7 @@ import numpy as np
 
 import streamsketch as ss
 from simulators.exact_speed import all_flights, many_levels
-from simulators.report import parser, publish, show
+from simulators.report import parser, show
 from streamsketch.kernels.types import Floats
 
 FEATURES = 10
@@ -92,7 +92,7 @@ def main() -> None:
             for route in "`ss.fit`", "`ss.fit`, Huber", "`RowSketch`":
                 rows.append([name, f"{len(frame):,}", route, *afresh(from_file, path, route)])
     header = ["problem", "rows", "route", "passes", "exact", "peak MB", "CPU seconds"]
-    (show if args.large else publish)("exact-memory-categories", header, rows)
+    show("exact-memory-categories", header, rows)
     if not args.large:
         header = ["rows", "passes", "exact", "largest multiplier", "peak MB", "CPU seconds"]
         show("exact-memory", header, [afresh(generated, 10**6 if args.quick else 10**8)])

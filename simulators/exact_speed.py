@@ -16,7 +16,7 @@ from scipy import sparse
 
 import streamsketch as ss
 from simulators import problems, quantreg
-from simulators.report import parser, publish, show
+from simulators.report import parser, show
 from streamsketch.kernels.types import Floats
 
 WIDTHS = {3: 1_000_000, 11: 1_000_000, 51: 200_000, 201: 30_000}  # columns: rows
@@ -122,7 +122,6 @@ def main() -> None:
     flags.add_argument("--only", choices=["dense", "categories"], help="one of the two tables")
     args = flags.parse_args()
     scale, repeats = (1 / 30, 1) if args.quick else (10, 1) if args.large else (1, 3)
-    report = show if args.large else publish
     warnings.simplefilter("ignore")  # the peers warn of their retries
 
     if args.only != "dense":
@@ -131,7 +130,7 @@ def main() -> None:
         taus = [0.5] if args.large or args.quick else [0.5, 0.9]
         rows = [category_row(name, frames[name], tau, repeats) for name in frames for tau in taus]
         header = ["problem", "rows", "coefficients", "τ", "`ss.fit`, s", "with errors, s"]
-        report("exact-categories", [*header, "`sfn`, s", "`sfn` ÷ `ss.fit`"], rows)
+        show("exact-categories", [*header, "`sfn`, s", "`sfn` ÷ `ss.fit`"], rows)
         del flights, frames
     if args.only != "categories":
         rows = [
@@ -143,7 +142,7 @@ def main() -> None:
         for name in ("skewed", "flights") if scale == 1 else ():
             rows.append(dense_row(name, problems.PROBLEMS[name](), repeats))
         header = ["problem", "table", "`ss.fit`, s", "pinball-qr, s", "pyqreg2, s"]
-        report("exact-speed", [*header, "fastest peer ÷ `ss.fit`"], rows)
+        show("exact-speed", [*header, "fastest peer ÷ `ss.fit`"], rows)
 
 
 if __name__ == "__main__":

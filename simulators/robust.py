@@ -140,7 +140,7 @@ def beside_lmrob() -> None:
         lines.append(
             [name, *(f"{abs(r - 1).max():.2%}" for r in ratios), f"{fit.scale / scale:.4f}"]
         )
-    report.publish("tukey-lmrob", ["data", "coefficients", "errors", "ratio of scales"], lines)
+    report.show("tukey-lmrob", ["data", "coefficients", "errors", "ratio of scales"], lines)
 
 
 def on_dirty(first: int, count: int) -> None:

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 import streamsketch as ss
-from simulators.report import best_seconds, parser, publish, show
+from simulators.report import best_seconds, parser, show
 from streamsketch.parallel import build
 
 COLUMNS = 10
@@ -50,7 +50,7 @@ def speedup(seconds: float, repeats: int) -> None:
         [name, f"{SHARDS * blocks * BLOCK:,}", f"{taken:.1f}", f"{times[0] / taken:.2f}"]
         for name, taken in zip(names, times, strict=True)
     ]
-    publish("scaling-speed", ["method", "rows", "seconds", "speed-up"], rows)
+    show("scaling-speed", ["method", "rows", "seconds", "speed-up"], rows)
 
 
 def traffic(most_rows: int) -> None:

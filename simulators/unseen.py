@@ -124,7 +124,7 @@ def main() -> None:
     header += ["warned", "worst unwarned ratio", "worst unwarned cost error", "covered"]
     losses, ways = [QUANTILES, "`Huber`", "`Lp(1.5)`"], [*feeds.PLAIN, *feeds.OTHER]
     keys = [(loss, way) for loss in losses for way in ways if (loss, way) in found]
-    report.publish("unseen", header, ([*key, *_row(found[key])] for key in keys))
+    report.show("unseen", header, ([*key, *_row(found[key])] for key in keys))
 
 
 if __name__ == "__main__":

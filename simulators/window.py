@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 import streamsketch as ss
-from simulators.report import parser, publish, publish_plot
+from simulators.report import parser, publish_plot, show
 from streamsketch.kernels.types import Floats, Ints
 
 FEATURES = 9
@@ -170,7 +170,7 @@ def main() -> None:
     ]
     spans = f"first {early:,} rows", f"last {late:,} rows"
     header = ["stream", "method", *(f"{a}: {b}" for a in spans for b in ("median", "worst"))]
-    publish("window", header, table)
+    show("window", header, table)
     publish_plot("window", plot(results))
 
 

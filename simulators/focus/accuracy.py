@@ -84,7 +84,7 @@ def named_table(rows: int, size: int, seeds: int) -> None:
         figures = history.excess(history.focus), plain, np.median(excesses), max(excesses)
         table.append([name, *map(_figure, figures), f"{sum(f.exact for f in fits)} of {seeds}"])
     header = ["the change", "the old fit", "no focus: median", "focus: median", "focus: worst"]
-    report.publish("focus-named", [*header, "proved exact"], table)
+    report.show("focus-named", [*header, "proved exact"], table)
 
 
 def unseen_table(first: int, count: int, size: int, rows: int | None) -> None:

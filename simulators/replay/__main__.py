@@ -14,7 +14,7 @@ from simulators.replay.model import Verdict
 from simulators.replay.row_cluster import RowCluster
 from simulators.replay.run import Result, command, run
 from simulators.replay.workloads import ROW_WORKLOADS, SIZE, WORKLOADS
-from simulators.report import parser, publish, show
+from simulators.report import parser, show
 
 WITHIN = 1.03
 SHARE = 0.99
@@ -88,7 +88,7 @@ def _report(
     header = ["workload", "runs", "fits", "not exact", "within 3%"]
     header += ["not exact: within 3%", "median ratio", "99th percentile", "worst"]
     rows = [_row(name, group) for name, group in (groups | {"all": results}).items() if group]
-    (publish if table == "replay" else show)(table, header, rows)
+    show(table, header, rows)
     times = sum((result.faults for result in results), Counter[str]())
     struck = [
         [name, f"{times[name]:,}", f"{sum(result.faults[name] > 0 for result in results):,}"]

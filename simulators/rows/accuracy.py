@@ -143,8 +143,7 @@ def main() -> None:
             header, *table = (
                 study(20_000, QUICK_SIZE, 2) if flags.quick else study(rows, SIZE, seeds)
             )
-            output = report.publish if study in (named, benign) else report.show
-            output(f"rows-{study.__name__}", header, table)
+            report.show(f"rows-{study.__name__}", header, table)
 
 
 if __name__ == "__main__":

@@ -57,8 +57,10 @@ class Effects:
 
     @cached_property
     def _lookup(self) -> tuple[Labels, Floats]:
+        from streamsketch.values.arrow import objects
+
         labels, values = Labels(), np.full(len(self.levels) + 1, np.nan)
-        values[labels.add(np.fromiter(self.levels, object, len(self.levels)))] = self.values
+        values[labels.add(objects(self.levels))] = self.values
         return labels, values
 
     def of(self, labels: Any) -> Floats:

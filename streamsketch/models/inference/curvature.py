@@ -89,8 +89,9 @@ def squares_and_bends(score: Score, rows: Evidence, basis: Basis) -> tuple[Float
         squares = score(residuals) ** 2 * rows.count / (rows.count - size)
         return squares, _steadied(_smooth_bends(score, rows, size), rows, leverages)
     free = free_shares(rows, size)
-    spreads = _spreads(rows, basis, free * ~rows.noisy)
-    spreads *= _growth(residuals / spreads, rows, basis, free * ~rows.noisy)
+    shares = free * ~rows.noisy
+    spreads = _spreads(rows, basis, shares)
+    spreads *= _growth(residuals / spreads, rows, basis, shares)
     densities = free * _densities(residuals / spreads, rows, tau, size)
     spacing = _spacing(residuals / spreads, rows.weights * free, rows, tau)
     multiple = spacing * np.average(densities, weights=rows.weights)
@@ -131,13 +132,19 @@ def free_shares(rows: Evidence, size: float) -> Floats:
     return shares.clip(min=0)
 
 
+def _distances(residuals: Floats, weights: Floats) -> Floats | None:
+    """Those from the median, as multiples of their own median; None if that is 0."""
+    distances = np.abs(residuals - weighted_quantile(residuals, weights, 0.5))
+    usual = weighted_quantile(distances, weights, 0.5)
+    return distances / usual if usual else None
+
+
 def _spreads(rows: Evidence, basis: Basis, shares: Floats) -> Floats:
     """The spread of each row's error, relative to the usual one, from these shares of the rows."""
-    distances = np.abs(rows.residuals - weighted_quantile(rows.residuals, rows.weights, 0.5))
-    usual = weighted_quantile(distances, rows.weights, 0.5)
-    if not (usual and shares.any()):
+    distances = _distances(rows.residuals, rows.weights)
+    if distances is None or not shares.any():
         return np.ones(len(shares))
-    logs = np.log(np.clip(distances / usual, _LEAST_DISTANCE, _MOST_DISTANCE))
+    logs = np.log(np.clip(distances, _LEAST_DISTANCE, _MOST_DISTANCE))
     logs = shares * (logs - np.average(logs, weights=rows.weights * shares))
     trend = basis.sum(rows.weights * logs)
     noise = np.trace(basis.gram(rows.variance * logs**2))
@@ -158,10 +165,9 @@ def _growth(residuals: Floats, rows: Evidence, basis: Basis, shares: Floats) -> 
     is_near = radii <= edge
     if is_near.all() or not (edge and weights[is_near].any()):
         return 1.0
-    distances = np.abs(residuals - weighted_quantile(residuals, rows.weights, 0.5))
-    if not (usual := weighted_quantile(distances, rows.weights, 0.5)):
+    if (distances := _distances(residuals, rows.weights)) is None:
         return 1.0
-    logs = np.log(np.maximum(distances / usual, _LEAST_DISTANCE))
+    logs = np.log(np.maximum(distances, _LEAST_DISTANCE))
     logs -= np.average(logs, weights=weights * is_near)
     beyond = np.log(np.maximum(radii / edge, 1))
     terms = shares * beyond * logs

@@ -10,7 +10,7 @@ from streamsketch.data.choosing import (
 from streamsketch.data.names import Column, Columns
 from streamsketch.data.opening import open_source
 from streamsketch.data.tables import is_frame
-from streamsketch.errors import SketchTypeError, SketchValueError
+from streamsketch.errors import SketchTypeError
 from streamsketch.models import Fit, Loss, Penalty, routes
 from streamsketch.models.spec import DEFAULT_LOSS, Errors, ModelSpec, WeightType
 from streamsketch.multipass.passes import Passes
@@ -109,7 +109,8 @@ def fit(
             takes one more pass.
         draws: the number of the bootstrap's (200).
         absorb: columns whose levels each get an effect, in `Fit.effects` and not among the
-            coefficients. One may have a million levels. The rows are then held in memory.
+            coefficients. One may have a million levels. The rows are then held in memory,
+            or on the machines of Spark or Dask if they are more than `size` (300,000).
         penalty: a `Lasso` or a `Ridge` on the coefficients. The fit then has no errors.
         method: ``"exact"`` (after Portnoy and Koenker, 1997), or ``"sample"``, which solves on
             rows drawn by importance (Clarkson et al., 2013; Woodruff and Zhang, 2013).
@@ -163,9 +164,9 @@ def fit(
     with cores.using(threads), open_source(source, ids=_maybe_in_index(spec)) as opened:
         spec, choice = spec.on(opened, over_pieces=over_pieces)
         if spec.absorb:
-            if effort != Effort(seed=effort.seed):
-                raise SketchValueError("a fit that absorbs columns takes no method, size or passes")
-            return spec.as_asked(absorbing(choice, spec, effort.seed))
+            from streamsketch.api.absorbing import absorbed_fits
+
+            return spec.as_asked(absorbed_fits(choice, spec, effort))
         most_held = None if is_one_pass else size or SURVEY_ROWS
         return spec.as_asked(Plan(passes_over(choice, spec, most_held), effort).fits())
 
@@ -173,21 +174,6 @@ def fit(
 def _maybe_in_index(spec: ModelSpec) -> list[str]:
     """The columns that a frame may have as its index."""
     return [name for name in (*spec.absorb, spec.cluster) if isinstance(name, str)]
-
-
-def absorbing(choice: Choice, spec: ModelSpec, seed: int) -> list[Fit]:
-    """The fits of a model with absorbed columns, from one pass that gathers its rows."""
-    from streamsketch.models.absorbing import Gathering, absorbed_fits
-
-    scan, features, target = choice
-    rows = Gathering(scan.schema.labels, spec.cluster is not None)
-    rows = over_pieces(scan, rows.read, Gathering.merge)
-    if not scan.tally.rows:
-        raise scan.no_rows()
-    scan.review()
-    design = rows.design(spec, scan.schema, features, target or "")
-    passes = 1 + (spec.transform.passes if spec.transform else 0)
-    return absorbed_fits(spec, rows, design, seed, passes=passes, skipped=scan.tally.skipped.rows)
 
 
 def passes_over(choice: Choice, spec: ModelSpec, most_held: int | None) -> Passes:

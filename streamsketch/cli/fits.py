@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
-from streamsketch.api.fitting import absorbing, passes_over
+from streamsketch.api.fitting import passes_over
 from streamsketch.cli.messages import say
 from streamsketch.cli.results import show
 from streamsketch.cli.sketch_files import check_writable
@@ -39,8 +39,10 @@ def fit(args: Namespace) -> None:
     files = open_files(args.files, args)
     spec, choice = _model_of(files, args)
     if spec.absorb:
+        from streamsketch.api.absorbing import absorbed_fits
+
         with reading(files):
-            fits = absorbing(choice, spec, args.seed or 0)
+            fits = absorbed_fits(choice, spec, Effort(seed=args.seed or 0))
         show(fits, args, None)
         return
     in_passes = args.exact or args.formula is not None  # which has read the files once already

@@ -6,45 +6,40 @@ from typing import Any
 
 import numpy as np
 
-from streamsketch.kernels.types import Floats
+from streamsketch.kernels.types import Floats, Words
 from streamsketch.models.inference.clusters import cluster_keys
 
 
 class Labels:
-    """Gives each distinct label a code. Labels are one if they would be one cluster."""
+    """Distinct labels in the order of their keys. Labels are one if they would be one cluster."""
 
     def __init__(self) -> None:
-        self.names: list[Any] = []
-        self._keys, self._codes = np.empty(0, np.uint64), np.empty(0, np.int32)
+        self.keys: Words = np.empty(0, np.uint64)
+        self.names = np.empty(0, object)
 
-    def find(self, labels: Any) -> Any:
-        """The code of each label, or -1 for one that is unknown."""
-        return self._found(cluster_keys(labels))
+    def add(self, labels: Any) -> Words:
+        """Return the key of each label."""
+        keys = cluster_keys(labels)
+        distinct, first = np.unique(keys, return_index=True)
+        self._include(distinct, labels[first])
+        return keys
 
-    def add(self, labels: Any) -> Any:
-        """The code of each label. One that is unknown gets the next."""
-        keys, first, places = np.unique(
-            cluster_keys(labels), return_index=True, return_inverse=True
-        )
-        codes = self._found(keys)
-        if (is_new := codes < 0).any():
-            codes[is_new] = len(self.names) + np.arange(is_new.sum())
-            self.names += labels[first[is_new]].tolist()
-            at = np.searchsorted(self._keys, keys[is_new])
-            self._keys = np.insert(self._keys, at, keys[is_new])
-            self._codes = np.insert(self._codes, at, codes[is_new])
-        return codes[places]
+    def merge(self, other: "Labels") -> None:
+        self._include(other.keys, other.names)
 
-    @property
-    def keys(self) -> Any:
-        """That of each code."""
-        return self._keys[np.argsort(self._codes)]
+    def _include(self, keys: Words, names: Any) -> None:
+        if (is_new := places_among(self.keys, keys) < 0).any():
+            at = np.searchsorted(self.keys, keys[is_new])
+            self.keys = np.insert(self.keys, at, keys[is_new])
+            self.names = np.insert(self.names, at, names[is_new].astype(object))
 
-    def _found(self, keys: Any) -> Any:
-        if not self.names:
-            return np.full(len(keys), -1, np.int32)
-        at = np.searchsorted(self._keys[:-1], keys)
-        return np.where(self._keys[at] == keys, self._codes[at], np.int32(-1))
+
+def places_among(known: Words, keys: Words) -> Any:
+    """The place of each key among sorted ones, or -1 if it is not there."""
+    if not len(known):
+        return np.full(len(keys), -1, np.int32)
+    at = np.searchsorted(known[:-1], keys).astype(np.int32)
+    return np.where(known[at] == keys, at, np.int32(-1))
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,17 +51,17 @@ class Effects:
     typical: float
 
     @cached_property
-    def _lookup(self) -> tuple[Labels, Floats]:
+    def _lookup(self) -> tuple[Words, Floats]:
         from streamsketch.values.arrow import objects
 
-        labels, values = Labels(), np.full(len(self.levels) + 1, np.nan)
-        values[labels.add(objects(self.levels))] = self.values
-        return labels, values
+        keys = cluster_keys(objects(self.levels))
+        order = np.argsort(keys)
+        return keys[order], np.append(self.values[order], np.nan)
 
     def of(self, labels: Any) -> Floats:
         """The effect of each label, none of which is missing; NaN for one that was not fitted."""
         known, values = self._lookup
-        return values[known.find(labels)]
+        return values[places_among(known, cluster_keys(labels))]
 
     def to_record(self) -> dict[str, Any]:
         levels = [level if type(level) is int else str(level) for level in self.levels]

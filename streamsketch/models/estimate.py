@@ -11,7 +11,7 @@ from streamsketch.kernels.types import Floats, Ints
 from streamsketch.models.design import Design
 from streamsketch.models.findings import Findings
 from streamsketch.models.inference.assessment import Assessment, Assessor
-from streamsketch.models.inference.bootstrap import Redraw, drawn_coefficients, with_draws
+from streamsketch.models.inference.bootstrap import Draws, drawn_coefficients, with_draws
 from streamsketch.models.inference.clusters import ClusterSums, check_count
 from streamsketch.models.inference.uncertainty import Sandwich, Uncertainty
 from streamsketch.models.sample import Sample
@@ -68,15 +68,15 @@ class Rereading:
     Attributes:
         add_rows: adds them to the sums of clusters, and returns those or copies of them.
         of_sample: whether they are just the rows of the estimates' samples.
-        redraws: gives each estimate's way to the fit of a bootstrap draw, with this `seed`.
-        passes: how many each of the two takes.
+        redraws: gives the estimates' bootstrap draws, with this `seed`.
+        passes: tells how many have been made so far.
     """
 
     add_rows: Callable[[list[ClusterSums]], Sequence[ClusterSums]]
     of_sample: bool
-    redraws: Callable[[Sequence[Estimate], Sequence[Sandwich]], Sequence[Redraw]]
+    redraws: Callable[[Sequence[Estimate], Sequence[Sandwich]], Draws]
     seed: int
-    passes: int = 0
+    passes: Callable[[], int] = lambda: 0
 
 
 def concluded(
@@ -87,6 +87,7 @@ def concluded(
     is_clustered, is_drawn = spec.cluster is not None, spec.errors == "bootstrap"
     sound = [k for k, each in enumerate(assessors) if not each.why_no_errors]
     if rows and sound and (is_clustered or is_drawn):
+        before = rows.passes()
         sandwiches = [assessors[k].sandwich(is_clustered) for k in sound]
         sums: Sequence[ClusterSums | None] = [None] * len(sound)
         if is_clustered:
@@ -101,7 +102,7 @@ def concluded(
             found = [with_draws(errors, each, rows.seed) for errors, each in draws]
         for k, errors in zip(sound, found, strict=True):
             assessors[k] = assessors[k].with_errors(errors)
-        more = rows.passes * (is_clustered + is_drawn)
+        more = rows.passes() - before
         estimates = [replace(each, passes=each.passes + more) for each in estimates]
     return [_findings(spec, *pair) for pair in zip(estimates, assessors, strict=True)]
 

@@ -13,6 +13,7 @@ from streamsketch.data.block import Block
 from streamsketch.data.choosing import Choice, one_hot_groups, term_positions
 from streamsketch.data.scan import OverPieces, Scan, in_one_piece
 from streamsketch.data.schema import Schema
+from streamsketch.data.source import Source
 from streamsketch.data.streams import AGAIN
 from streamsketch.data.tables import Frame, InMemory, Matrix
 from streamsketch.errors import SketchError, SketchValueError
@@ -32,6 +33,11 @@ _COMPUTED_ANEW = (
     "each pass computes it anew, so if it uses chance, the clock, a limit, sums of floats or a "
     "table that is being written to, then store it first"
 )
+
+
+def changed(source: Source, how: str) -> SketchValueError:
+    advice = _COMPUTED_ANEW if source.is_spread else ""
+    return SketchValueError(f"the source changed between passes: {how}", advice=advice)
 
 
 class Passes:
@@ -109,7 +115,7 @@ class Passes:
             self._rider = None
             *found, self.ridden = self.run(*collectors, rider)
             return found
-        first, names = not hasattr(self, "first"), self.names
+        first, names, source = not hasattr(self, "first"), self.names, self.scan.source
         reading = Reading(collectors, self.chosen, first, not self.cheap, self.unit)
         work = functools.partial(reading.read, has_groups=bool(self.schema.groups))
         with self._whole.located() if self._whole else nullcontext():
@@ -117,19 +123,15 @@ class Passes:
         self.passes += 1
         if self.count is not None and reading.rows != self.count:
             hint = "" if reading.rows else f", as with a one-shot iterator; {AGAIN}"
-            raise self._changed(f"it had {self.count:,} rows, and then {reading.rows:,}{hint}")
+            raise changed(source, f"it had {self.count:,} rows, and then {reading.rows:,}{hint}")
         if not first and self.names != names:
-            raise self._changed("it has a new level")
+            raise changed(source, "it has a new level")
         if first:
             self._take_first(reading)
         elif reading.digest != self.first.digest:
-            raise self._changed("its values differ")
+            raise changed(source, "its values differ")
         collectors, reading.collectors = tuple(reading.collectors), ()
         return collectors
-
-    def _changed(self, how: str) -> SketchValueError:
-        advice = _COMPUTED_ANEW if self.scan.source.is_spread else ""
-        return SketchValueError(f"the source changed between passes: {how}", advice=advice)
 
     def _take_first(self, reading: Reading) -> None:
         if not reading.rows:

@@ -10,7 +10,7 @@ from streamsketch.data.arrays import is_sparse
 from streamsketch.errors import SketchValueError
 from streamsketch.kernels.types import Floats, Ints, Words
 from streamsketch.models.estimate import Estimate, Rereading
-from streamsketch.models.inference.bootstrap import Redraw, multipliers, spreads_of
+from streamsketch.models.inference.bootstrap import Draws, Redraw, in_turn, multipliers, spreads_of
 from streamsketch.models.inference.clusters import ClusterSums, adder_for, binned, cluster_keys
 from streamsketch.models.inference.evidence import residuals_of
 from streamsketch.models.inference.uncertainty import Sandwich
@@ -30,7 +30,7 @@ def rereading(source: Passes, seed: int) -> Rereading:
     def add_rows(sums: list[ClusterSums]) -> list[ClusterSums]:
         return list(source.run(_Scores(sums, source.spec.intercept))[0].sums)
 
-    return Rereading(add_rows, False, partial(_redraws, source, seed), seed, passes=1)
+    return Rereading(add_rows, False, partial(_redraws, source, seed), seed, lambda: source.passes)
 
 
 def _parts(batch: Batch, intercept: bool) -> tuple[Any, Floats, Floats]:
@@ -111,7 +111,7 @@ def _pinball_slope(tau: float, residuals: Floats) -> Any:
 
 def _redraws(
     source: Passes, seed: int, estimates: Sequence[Estimate], sandwiches: Sequence[Sandwich]
-) -> list[Redraw]:
+) -> Draws:
     collectors = []
     for estimate, sandwich in zip(estimates, sandwiches, strict=True):
         assert estimate.positions is not None
@@ -119,7 +119,7 @@ def _redraws(
         slope = partial(_pinball_slope, tau) if tau else sandwich.score
         collectors.append(_Bins(source.spec, estimate.solution.coef, slope, estimate.positions))
     found = zip(estimates, sandwiches, source.run(*collectors), strict=True)
-    return [_redraw(source.spec, seed, *each) for each in found]
+    return in_turn([_redraw(source.spec, seed, *each) for each in found])
 
 
 def _redraw(spec: ModelSpec, seed: int, fit: Estimate, sandwich: Sandwich, bins: _Bins) -> Redraw:

@@ -1,9 +1,12 @@
 """The runner's back end for Dask: a task for each partition, and a tree of merges above them."""
 
 import copy
+import functools
+import pickle
 from collections.abc import Callable
 from typing import Any
 
+import cloudpickle
 import dask
 
 from streamsketch.data.scan import Merge
@@ -22,6 +25,51 @@ def total(pieces: Pieces, work: Callable[[Any, int], Any], merge: Merge) -> Any:
         groups = (tier[k : k + _FAN_IN] for k in range(0, len(tier), _FAN_IN))
         tier = [dask.delayed(_branch)(tree, *group) for group in groups]
     return _compute(tier[0], leaves).delivered()
+
+
+def dealt(pieces: Pieces, deal: Callable[..., Any], make: Callable[..., Any], tasks: int) -> Pieces:
+    """Store a shard for each task, of the hands that ``deal(shards, piece, number)`` gives it."""
+    tree = dask.delayed(Tree(pieces, functools.partial(deal, tasks)), traverse=False)
+    cut = dask.delayed(_hands, nout=tasks)
+    hands = [cut(tree, part, k, tasks) for k, part in enumerate(pieces.parts)]
+    maker = dask.delayed(make, traverse=False)
+    return _stored([dask.delayed(_made)(maker, *own) for own in zip(*hands, strict=True)])
+
+
+def changed(stored: Pieces, change: Callable[[Any], Any]) -> Pieces:
+    """Store each shard as it is after a change."""
+    changer = dask.delayed(change, traverse=False)
+    return _stored([dask.delayed(_changed)(changer, part) for part in stored.parts])
+
+
+def free(stored: Pieces) -> None:
+    """Dask frees what nothing refers to."""
+    stored.parts.clear()
+
+
+def _stored(shards: list[Any]) -> Pieces:
+    return Pieces(list(dask.persist(*shards)), "dask", (_unpickled,))
+
+
+def _hands(tree: Tree, partition: Any, number: int, shards: int) -> list[list[Any]]:
+    found: list[list[Any]] = [[] for _ in range(shards)]
+    for shard, hand in tree.leaves(partition, number):
+        found[shard].append(hand)
+    return found
+
+
+def _made(make: Callable[..., Any], *hands: list[Any]) -> bytes:
+    """A shard is kept as a pickle, since a task must leave its inputs alone."""
+    own = [hand for some in hands for hand in some]
+    return cloudpickle.dumps([make(own)] if own else [])
+
+
+def _changed(change: Callable[[Any], Any], shards: bytes) -> bytes:
+    return cloudpickle.dumps([*map(change, _unpickled(shards))])
+
+
+def _unpickled(shards: bytes) -> list[Any]:
+    return pickle.loads(shards)
 
 
 def _branch(tree: Tree, first: Subtotal, *others: Subtotal) -> Subtotal:

@@ -19,6 +19,7 @@ import cloudpickle
 import pyarrow as pa
 from pyspark import TaskContext
 from pyspark.errors import PySparkException
+from pyspark.sql import functions
 from xxhash import xxh3_64_digest
 
 from streamsketch import __version__
@@ -32,6 +33,8 @@ _NODES = "node long, chunk long, data binary"
 _ARROW_NODES = pa.schema([("node", pa.int64()), ("chunk", pa.int64()), ("data", pa.binary())])
 _CHUNK_BYTES = 1 << 13  # so that a batch, which has 10,000 rows unless set otherwise, stays small
 _AMPLE_BYTES = 1 << 29  # a driver that takes this much is given the total in one go
+_SHARDS_PER_TASK = 8  # they go to tasks by a hash, so fewer would be shared out unevenly
+_SHARD_SHIFT, _PARTITION_SHIFT = 42, 18
 
 # A fault in the data travels as a result, since trying again would not mend it.
 Node = Subtotal | SketchError
@@ -41,11 +44,11 @@ Batches = Iterator[pa.RecordBatch]
 def total(pieces: Pieces, work: Callable[[Any, int], Any], merge: Merge) -> Any:
     """Return the merged results of a frame's partitions."""
     tree = Tree(pieces, work, merge)
-    sent = __version__, cloudpickle.dumps(tree)
+    sent = _sent(tree)
     nodes = pieces.parts.mapInArrow(functools.partial(_leaf, sent), _NODES)
     # The DataFrame API does not tell the number of partitions, but any tree gives the same total.
     count = pieces.expected or _FAN_IN**2
-    try:
+    with _explained():
         while count > _FAN_IN:
             parents = nodes.withColumn("parent", (nodes.node / _FAN_IN).cast("long"))
             nodes, count = (
@@ -53,14 +56,52 @@ def total(pieces: Pieces, work: Callable[[Any, int], Any], merge: Merge) -> Any:
                 -(-count // _FAN_IN),
             )
         chunks = _fetched(_merged(nodes.repartition(1), sent, 2**63))
-    except Exception as error:
-        if not type(error).__module__.startswith(("pyspark", "py4j")):  # Connect has no py4j
-            raise
-        raise SketchError(_in_short(error)) from error
     root = _unpacked(chunks) if chunks else tree.leaf(iter(()), 0)
     if isinstance(root, SketchError):
         raise root
     return root.delivered()
+
+
+def dealt(pieces: Pieces, deal: Callable[..., Any], make: Callable[..., Any], tasks: int) -> Pieces:
+    """Store shards of the hands that ``deal(shards, piece, number)`` gives."""
+    tree = Tree(pieces, functools.partial(deal, _SHARDS_PER_TASK * tasks))
+    hands = pieces.parts.mapInArrow(functools.partial(_hands, _sent(tree)), _NODES)
+    hands = hands.repartition(tasks, functions.shiftright("node", _SHARD_SHIFT))
+    in_order = hands.sortWithinPartitions("node", "chunk")
+    return _stored(in_order, functools.partial(_made, _sent(make)), tasks)
+
+
+def changed(stored: Pieces, change: Callable[[Any], Any]) -> Pieces:
+    """Store each shard as it is after a change."""
+    return _stored(stored.parts, functools.partial(_changed, _sent(change)), stored.expected)
+
+
+def free(stored: Pieces) -> None:
+    """Spark has no public call for this. Where it fails, Spark's own cleaner does it later."""
+    with contextlib.suppress(Exception):
+        stored.parts._jdf.queryExecution().logical().rdd().unpersist(False)  # noqa: SLF001
+
+
+def _stored(frame: Any, shards: Callable[[Batches], Batches], tasks: int | None) -> Pieces:
+    """A checkpoint, since a cached frame's plan would grow with every change."""
+    with _explained():
+        return Pieces(
+            frame.mapInArrow(shards, _NODES).localCheckpoint(), "spark", (_shards,), tasks
+        )
+
+
+def _sent(job: Any) -> tuple[str, bytes]:
+    return __version__, cloudpickle.dumps(job)
+
+
+@contextlib.contextmanager
+def _explained() -> Iterator[None]:
+    try:
+        yield
+    except Exception as error:
+        if not type(error).__module__.startswith(("pyspark", "py4j")):  # Connect has no py4j
+            raise
+        raise SketchError(_in_short(error)) from error
 
 
 def _merged(nodes: Any, sent: tuple[str, bytes], fan_in: int) -> Any:
@@ -137,13 +178,36 @@ def _sum(tree: Tree, first: Node, second: Node) -> Node:
         return error
 
 
-def _received(version: str, tree: bytes) -> Tree:
+def _hands(sent: tuple[str, bytes], batches: Batches) -> Batches:
+    """A hand's number is that of its shard, its partition, and its place among their hands."""
+    number, counts = TaskContext.get().partitionId(), collections.Counter[int]()
+    for shard, hand in _received(*sent).leaves(batches, number):
+        yield _packed(shard << _SHARD_SHIFT | number << _PARTITION_SHIFT | counts[shard], hand)
+        counts[shard] += 1
+
+
+def _made(sent: tuple[str, bytes], batches: Batches) -> Batches:
+    make = _received(*sent)
+    for shard, hands in itertools.groupby(_nodes(batches), lambda each: each[0] >> _SHARD_SHIFT):
+        yield _packed(shard, make([hand for _, hand in hands]))
+
+
+def _changed(sent: tuple[str, bytes], batches: Batches) -> Batches:
+    change = _received(*sent)
+    return (_packed(number, change(shard)) for number, shard in _nodes(batches))
+
+
+def _shards(batches: Batches) -> Iterator[Any]:
+    return (shard for _, shard in _nodes(batches))
+
+
+def _received(version: str, job: bytes) -> Any:
     if version != __version__:
         raise SketchError(f"an executor has streamsketch {__version__}, but the driver {version}")
-    return pickle.loads(tree)
+    return pickle.loads(job)
 
 
-def _packed(number: int, node: Node) -> pa.RecordBatch:
+def _packed(number: int, node: Any) -> pa.RecordBatch:
     """A node in chunks, of which the last is a checksum. Levels' zeros take no room in LZ4."""
     with pa.CompressedOutputStream(sink := pa.BufferOutputStream(), "lz4") as stream:
         cloudpickle.dump(node, stream)
@@ -153,13 +217,13 @@ def _packed(number: int, node: Node) -> pa.RecordBatch:
     return pa.record_batch([[number] * len(chunks), range(len(chunks)), chunks], _ARROW_NODES)
 
 
-def _nodes(batches: Batches) -> Iterator[tuple[int, Node]]:
+def _nodes(batches: Batches) -> Iterator[tuple[int, Any]]:
     rows = (row for b in batches for row in zip(b["node"].to_pylist(), b["data"], strict=True))
     for number, own in itertools.groupby(rows, operator.itemgetter(0)):
         yield number, _unpacked([chunk for _, chunk in own])
 
 
-def _unpacked(chunks: list[pa.BinaryScalar]) -> Node:
+def _unpacked(chunks: list[pa.BinaryScalar]) -> Any:
     data = b"".join(chunk.as_buffer() for chunk in chunks[:-1])
     if xxh3_64_digest(data) != chunks[-1].as_py():
         raise SketchError("Spark computed a result anew while it was being fetched, and it differs")

@@ -27,14 +27,18 @@ def run(
     An engine merges the results where they arise, and gives their total as that of piece 0.
     """
     if pieces.engine:
-        engine = import_module(f"streamsketch.parallel.on_{pieces.engine}")
-        yield 0, engine.total(pieces, work, merge)
+        yield 0, engine_of(pieces).total(pieces, work, merge)
     elif executor is not None:
         from streamsketch.parallel import on_workers
 
         yield from on_workers.results(pieces.parts, work, executor)
     else:
         yield from ((number, work(part, number)) for number, part in pieces.parts.items())
+
+
+def engine_of(pieces: Pieces) -> Any:
+    """The back end, which has `total`; and `dealt`, `changed` and `free` for shards."""
+    return import_module(f"streamsketch.parallel.on_{pieces.engine}")
 
 
 class Scanned(NamedTuple):
@@ -73,15 +77,21 @@ def over_pieces(scan: Scan, work: ScanWork, merge: Merge) -> Any:
     return total.result
 
 
+def scan_of(whole: Scan, starts: dict[int, int], piece: Any, number: int) -> Scan:
+    """That of a piece. `starts` are the numbers of the pieces' first rows, if they are known."""
+    scan = whole.of(piece)
+    scan.piece, scan.start = number, starts.get(number, number * _PIECE_ROWS)
+    if number in starts and scan.gaps != "skip":  # so that an error can give a row's number
+        piece.first_row = scan.start
+    return scan
+
+
 def _scanned(
     whole: Scan, starts: dict[int, int], work: ScanWork, piece: Any, number: int
 ) -> Scanned:
     if piece is whole.source:
         return Scanned(work(whole), whole)
-    scan = whole.of(piece)
-    scan.piece, scan.start = number, starts.get(number, number * _PIECE_ROWS)
-    if number in starts and scan.gaps != "skip":  # so that an error can give a row's number
-        piece.first_row = scan.start
+    scan = scan_of(whole, starts, piece, number)
     result, account = work(scan), scan.of(None)
     incomplete = scan.tally.skipped.rows if scan.gaps == "keep" else 0
     account.tally, account.lengths = scan.tally, {number: scan.tally.rows + incomplete}

@@ -3,8 +3,9 @@
 This is the protocol of Woodruff and Zhang (2013), Section 6.
 """
 
+import contextlib
 import copy
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 from streamsketch.data.scan import Merge
@@ -32,18 +33,34 @@ class Subtotal:
 class Tree:
     """What every task needs. It is a plain class, since Dask takes tuples apart."""
 
-    def __init__(self, pieces: Pieces, work: Callable[[Any, int], Any], merge: Merge) -> None:
+    def __init__(
+        self, pieces: Pieces, work: Callable[[Any, int], Any], merge: Merge = list.extend
+    ) -> None:
         self._openers, self._work, self._merge = pieces.openers, work, merge
         self._origin = relay.this_process()
 
     def leaf(self, partition: Any, number: int) -> Subtotal:
         """Do the work. An error names the partition."""
         found = Subtotal()
+        with self._working(number, found.notices):
+            found.result = self._worked(partition, number)
+        return found
+
+    def leaves(self, partition: Any, number: int) -> Iterator[Any]:
+        """Do work that gives one thing after another. An earlier pass has given its warnings."""
+        with self._working(number, []):
+            yield from self._worked(partition, number)
+
+    def _worked(self, partition: Any, number: int) -> Any:
+        for opener in self._openers:
+            partition = opener(partition)
+        return copy.deepcopy(self._work)(partition, number)
+
+    @contextlib.contextmanager
+    def _working(self, number: int, notices: list[relay.Notice]) -> Iterator[None]:
         try:
-            with relay.recording(self._origin, found.notices):
-                for opener in self._openers:
-                    partition = opener(partition)
-                found.result = copy.deepcopy(self._work)(partition, number)
+            with relay.recording(self._origin, notices):
+                yield
         except Warning:  # the caller's filters made it an error
             raise
         except Exception as cause:
@@ -51,7 +68,6 @@ class Tree:
             error.partition = number  # type: ignore[attr-defined]
             is_here = self._origin == relay.this_process()
             raise error from (cause if is_here else relay.portable(cause))
-        return found
 
     def branch(self, total: Subtotal, others: Iterable[Subtotal]) -> Subtotal:
         """Add to `total` the subtotals that follow it, one at a time."""

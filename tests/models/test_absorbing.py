@@ -1,5 +1,6 @@
 """Absorbed columns give the optimum that their indicators do."""
 
+import itertools
 import json
 import pickle
 
@@ -12,8 +13,8 @@ from scipy.optimize import linprog
 
 import streamsketch as ss
 from streamsketch.cli import main
-from streamsketch.models import absorbing
-from streamsketch.models.solvers import panel
+from streamsketch.models import absorbing, gathering
+from streamsketch.models.solvers import panel, panel_fits
 
 MODEL = {"target": "y", "features": ["x", "g"]}
 BOTH = ["unit", "year"]
@@ -82,7 +83,7 @@ def test_errors_from_a_part_of_the_rows_are_those_of_all(monkeypatch):
     for options in {}, {"cluster": "unit"}:
         whole = ss.fit(rows, absorb=BOTH, **MODEL, **options)
         with monkeypatch.context() as fewer:
-            fewer.setattr(absorbing, "_SAMPLE_ROWS", 8000)
+            fewer.setattr(absorbing, "SAMPLE_ROWS", 8000)
             fit = ss.fit(rows, absorb=BOTH, **MODEL, **options)
         assert fit.stderr == pytest.approx(whole.stderr, rel=0.1) and not fit.flagged
 
@@ -178,11 +179,12 @@ def test_a_sample_of_a_panel_is_near_its_optimum():
         ({"absorb": "unit", "loss": ss.Tukey()}, "smooth convex losses"),
         ({"absorb": "unit", "penalty": ss.Lasso(1)}, "not a penalty"),
         ({"absorb": "unit", "method": "sample"}, "takes no method"),
+        ({"absorb": "unit", "size": 100}, "a size only on Spark or Dask"),
         ({"absorb": BOTH}, "have 7 levels, but may have 5"),
     ],
 )
 def test_what_cannot_be_absorbed_is_refused(options, cause, monkeypatch):
-    monkeypatch.setattr(absorbing, "MOST_OTHER_LEVELS", 5)
+    monkeypatch.setattr(gathering, "MOST_OTHER_LEVELS", 5)
     with pytest.raises(ss.SketchError, match=cause):
         ss.fit(drawn(), **MODEL, **options)
 
@@ -216,3 +218,29 @@ def test_a_frame_of_several_blocks_has_its_effects_and_predicts():
     fit = ss.fit(rows, ss.Lp(2), target="y", absorb="k")
     assert fit.effects["k"] == pytest.approx({0: 0, 1: 1, 2: 2}, abs=1e-8)
     assert np.allclose(fit.predict(rows), rows.y)
+
+
+@pytest.mark.parametrize("seed", range(40))
+def test_very_uneven_weights_and_wild_errors_reach_the_optimum(seed):
+    """Here a whole second-order correction throws the interior point off, and loses its digits."""
+    rows, rng, tau = drawn(400, 1200, 3, seed), np.random.default_rng(seed), (0.03, 0.9)[seed % 2]
+    rows = rows.assign(w=rng.lognormal(0, 2.5, 1200), y=rows.y + rng.standard_cauchy(1200))
+    fit = ss.fit(rows, ss.Quantile(tau), absorb=BOTH, weights="w", **MODEL)
+    best = least_cost(rows, ["x", "g", *BOTH], tau, rows.w)
+    assert fit.exact and fit.cost == pytest.approx(best, rel=1e-9)
+    assert fit.loss(rows.y - fit.predict(rows), rows.w) == pytest.approx(best, rel=1e-9)
+
+
+def test_a_path_that_has_lost_digits_is_followed_again(monkeypatch):
+    rows, advance, steps = drawn(), panel_fits._Path.advance, itertools.count()
+
+    def sloppy(path, *lengths):
+        advance(path, *lengths)
+        if not next(steps):
+            for piece in path._pieces.values():
+                piece.rise[::2] += 0.1
+
+    monkeypatch.setattr(panel_fits._Path, "advance", sloppy)
+    fit = ss.fit(rows, absorb=BOTH, **MODEL)
+    best = 2 * least_cost(rows, ["x", "g", *BOTH], 0.5)
+    assert fit.exact and abs(rows.y - fit.predict(rows)).sum() == pytest.approx(best, rel=1e-9)

@@ -135,6 +135,39 @@ def test_absorbed_levels_with_a_bootstrap(few):
 
 
 @SKIPS
+def test_absorbed_rows_stay_on_the_executors_and_a_retried_task_counts_once(
+    spark, frame, tmp_path, monkeypatch
+):
+    from streamsketch.models import absorbing
+    from streamsketch.models.solvers import panel_fits
+    from streamsketch.parallel import on_spark
+
+    fetched, unpacked, advance = [], on_spark._unpacked, panel_fits._Descent.advance
+
+    def failing_once(rows, length):
+        from pyspark import TaskContext
+
+        advance(rows, length)
+        if (task := TaskContext.get()) and not (task.attemptNumber() or failed.exists()):
+            failed.touch()
+            raise OSError("the disk is gone")
+
+    failed, model = tmp_path / "failed", {**MODEL, "absorb": "firm", "cluster": "firm"}
+    monkeypatch.setattr(absorbing, "SAMPLE_ROWS", 2000)
+    local = ss.fit(TABLE, ss.Lp(2), **model)
+    monkeypatch.setattr(panel_fits._Descent, "advance", failing_once)
+    monkeypatch.setattr(on_spark, "_AMPLE_BYTES", 0)
+    monkeypatch.setattr(on_spark, "_unpacked", lambda c: fetched.append(len(c)) or unpacked(c))
+    ours = ss.fit(frame, ss.Lp(2), size=2000, **model)
+    assert_alike(ours, local)
+    assert ours.stderr == pytest.approx(local.stderr) and failed.exists()
+    assert ours.effects["firm"] == pytest.approx(local.effects["firm"])
+    assert len(fetched) == ours.passes - 1  # the deal brings nothing
+    assert max(fetched) * on_spark._CHUNK_BYTES < TABLE.nbytes / 10
+    assert not spark.sparkContext._jsc.getPersistentRDDs()
+
+
+@SKIPS
 def test_a_linear_sketch_has_the_local_bytes_though_the_driver_takes_little(frame):
     options = {"ids": "id", "numeric": "at", "dropna": True}
     local = ss.sketch(TABLE, **options).to_bytes()
@@ -235,6 +268,10 @@ def test_a_frame_that_changes_is_refused(spark):
     changing = spark.range(0, 300, 1, 1).mapInArrow(noise, "x long, y double")
     with pytest.raises(ss.SketchError, match="changed between passes: its values differ.*anew"):
         ss.fit(changing)
+    for size in None, 1:
+        with pytest.raises(ss.SketchError, match="changed between passes: its values differ"):
+            ss.fit(changing, features=[], absorb="x", size=size)
+    assert not spark.sparkContext._jsc.getPersistentRDDs()
 
 
 def test_an_error_in_a_worker_names_its_column(few):

@@ -4,7 +4,8 @@ A weight is hashed from the seed, the draw's number, and the key of the row or i
 with one seed share their draws, and no pass needs to keep any.
 """
 
-from collections.abc import Callable, Sequence
+import itertools
+from collections.abc import Callable, Iterator, Sequence
 from contextvars import ContextVar
 from dataclasses import replace
 
@@ -15,6 +16,7 @@ from streamsketch.kernels.types import Floats, Words
 from streamsketch.models.inference.uncertainty import Uncertainty
 
 Redraw = Callable[[int], Floats]  # from a draw's number to its coefficients
+Draws = Iterator[Sequence[Floats]]  # for one draw after the other, the coefficients of some fits
 # Hears how many of how many draws are done.
 WATCHER: ContextVar[Callable[[int, int], None]] = ContextVar("watcher", default=lambda *_: None)
 _DRAWS = 50  # the stream of random numbers
@@ -38,13 +40,17 @@ def spreads_of(weights: Floats, chances: Floats | None, are_copies: bool) -> Flo
     return np.sqrt(1 - chance + chance / copies)
 
 
+def in_turn(redraws: Sequence[Redraw]) -> Draws:
+    return ([redraw(draw) for redraw in redraws] for draw in itertools.count())
+
+
 @np.errstate(all="ignore")
-def drawn_coefficients(redraws: Sequence[Redraw], draws: int) -> list[Floats]:
+def drawn_coefficients(draws: Draws, count: int) -> list[Floats]:
     """For each fit, a line of coefficients for each draw."""
     watcher, found = WATCHER.get(), []
-    for draw in range(draws):
-        found.append([redraw(draw) for redraw in redraws])
-        watcher(draw + 1, draws)
+    for coefficients in itertools.islice(draws, count):
+        found.append(coefficients)
+        watcher(len(found), count)
     return [np.array(each) for each in zip(*found, strict=True)]
 
 

@@ -3,23 +3,65 @@
 The rows are sorted by the category with the most levels, and cut into pieces between its levels.
 In any weighted least squares problem its block is diagonal, so each piece eliminates its levels.
 What is left is dense, in the other categories' levels and then the features: the *shared* columns.
+Any rows that have whole levels of the largest category make a `Panel`, and panels' sums add up.
 """
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from functools import cached_property
 from itertools import pairwise
 from typing import Any
 
 import numpy as np
 
-from streamsketch.kernels.types import Floats, Ints
+from streamsketch.kernels.types import Flags, Floats, Ints, Words
 from streamsketch.models.solvers.basis import EPSILON
 
 _PIECE_ROWS = 1 << 14
 _SPANNED = 1e-11  # the share of a column's squares below which other columns span it
 _CONSTANT = 1e-13  # the share of a feature's size below which it is constant within each level
 _DENSE_CELLS = 16  # for each row, up to which a table of two categories is held densely
+
+# That of the centred shared columns, and the sizes that its diagonal was taken from.
+Gram = tuple[Floats, Floats]
+
+
+class Layout:
+    """The columns of a design with `width` features, and categories with these `counts` of levels.
+
+    Attributes:
+        largest: which category has the most levels.
+        spans: where the others' levels are among the shared columns.
+        levels: the number of those.
+        size: the number of shared columns.
+    """
+
+    def __init__(self, counts: list[int], width: int) -> None:
+        self.counts, self.width, self.largest = counts, width, int(np.argmax(counts))
+        self.spans, self.levels = dict[int, slice](), 0
+        for k in (k for k in range(len(counts)) if k != self.largest):
+            self.spans[k] = slice(self.levels, self.levels + counts[k])
+            self.levels += counts[k]
+        self.size = self.levels + width
+
+
+@dataclass
+class Rows:
+    """What a `Panel` is made of. An array has an entry for each row.
+
+    Attributes:
+        numbers: the features, and then the target.
+        codes: for each category, the level.
+        positions: among all the rows, if these are only some.
+        clusters: their keys, if there are any.
+        chances: of being in a sample, if these are one.
+    """
+
+    numbers: list[Floats]
+    codes: list[Any]
+    weights: Floats
+    positions: Ints | None = None
+    clusters: Words | None = None
+    chances: Floats | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -109,86 +151,93 @@ class Piece:
 
 
 class Panel:
-    """Rows with some features and categories. It takes over `columns`, and empties that list.
-
-    Args:
-        columns: the features, and then the target.
-        codes: for each category, every row's level. No level is without rows.
+    """Sorted rows. It takes over the `numbers` and `codes` of `rows`, and empties those lists.
 
     Attributes:
-        order: of the rows in the pieces.
-        largest: which category has the most levels.
-        spans: where the others' levels are among the shared columns.
-        means: of each feature in each of the largest's levels.
+        own: the codes of the largest category's levels that it has.
+        means: of each feature in each of those.
+        weights, positions, clusters, chances: those of `Rows`, in the order of the pieces.
     """
 
-    def __init__(self, columns: list[Floats], codes: Sequence[Any]) -> None:
-        counts = [int(each.max()) + 1 for each in codes]
-        self.largest, self.width = int(np.argmax(counts)), len(columns) - 1
-        self.spans, self.levels = dict[int, slice](), 0
-        for k in (k for k in range(len(codes)) if k != self.largest):
-            self.spans[k] = slice(self.levels, self.levels + counts[k])
-            self.levels += counts[k]
-        self.order = np.argsort(codes[self.largest], kind="stable")
-        sizes = np.bincount(codes[self.largest])
+    def __init__(self, layout: Layout, rows: Rows) -> None:
+        order = np.argsort(rows.codes[layout.largest], kind="stable")
+        sizes = np.bincount(rows.codes[layout.largest])
+        self.layout, self.own = layout, np.flatnonzero(sizes)
+        sizes = sizes[self.own]
         starts = np.append(0, np.cumsum(sizes))
-        table, self.means = (
-            np.empty((len(columns), len(self.order))),
-            np.empty((self.width, len(sizes))),
-        )
+        shared = [rows.codes[k][order] + np.int32(span.start) for k, span in layout.spans.items()]
+        rows.codes.clear()
+        table = np.empty((layout.width + 1, len(order)))
+        self.means = np.empty((layout.width, len(sizes)))
         for j, line in enumerate(table):
-            columns.pop(0).take(self.order, out=line, mode="clip")
-            if j < self.width:
+            rows.numbers.pop(0).take(order, out=line, mode="clip")
+            if j < layout.width:
                 self.means[j] = _centre(line, starts[:-1], sizes)
-        shared = [codes[k][self.order] + np.int32(span.start) for k, span in self.spans.items()]
-        cuts = np.unique(
-            np.append(np.searchsorted(starts, range(0, starts[-1], _PIECE_ROWS)), len(sizes))
-        )
+        self.weights = rows.weights[order]
+        self.positions = order if rows.positions is None else rows.positions[order]
+        self.clusters = None if rows.clusters is None else rows.clusters[order]
+        self.chances = None if rows.chances is None else rows.chances[order]
+        cuts = np.searchsorted(starts, range(0, starts[-1], _PIECE_ROWS))
         self.pieces = []
-        for low, high in pairwise(cuts):
-            rows = slice(starts[low], starts[high])
-            own = starts[low:high] - starts[low], sizes[low:high], [each[rows] for each in shared]
-            self.pieces.append(Piece(rows, table[:-1, rows], table[-1, rows], *own))
-        self.target = table[-1]
+        for low, high in pairwise(np.unique(np.append(cuts, len(sizes)))):
+            some = slice(starts[low], starts[high])
+            own = starts[low:high] - starts[low], sizes[low:high], [each[some] for each in shared]
+            self.pieces.append(Piece(some, table[:-1, some], table[-1, some], *own))
 
     @property
-    def size(self) -> int:
-        """The number of shared columns."""
-        return self.levels + self.width
+    def target(self) -> Floats:
+        """A copy of that of all the pieces."""
+        return np.concatenate([piece.target for piece in self.pieces])
 
-    def gram(self, weights: Callable[[Piece], Floats]) -> tuple[Floats, Floats]:
-        """That of the centred shared columns, and the sizes that its diagonal was taken from."""
-        gram, squares = np.zeros((self.size, self.size)), np.zeros(self.levels)
+    def split(self, values: Floats) -> Iterator[tuple[Piece, Floats]]:
+        """Each piece, with its part of a value for each sorted row."""
+        return ((piece, values[piece.rows]) for piece in self.pieces)
+
+    def gram(self, weights: Callable[[Piece], Floats] | None = None) -> Gram:
+        """Without `weights`, each row counts once."""
+        size, levels = self.layout.size, self.layout.levels
+        gram, squares = np.zeros((size, size)), np.zeros(levels)
         for piece in self.pieces:
-            piece.add_gram(gram, squares, weights(piece))
-        return gram, np.append(squares, np.diag(gram)[self.levels :])
+            piece.add_gram(gram, squares, weights(piece) if weights else np.ones(len(piece.target)))
+        return gram, np.append(squares, np.diag(gram)[levels:])
 
-    @cached_property
-    def kept(self) -> Ints:
-        """The shared columns that the largest category and earlier ones do not span."""
+
+class SharedColumns:
+    """Least squares in the shared columns, from a `Gram` of all the rows.
+
+    Attributes:
+        kept: the columns that the largest category and earlier ones do not span.
+    """
+
+    def __init__(self, layout: Layout, unweighted: Gram) -> None:
         from scipy.linalg import lapack, solve_triangular
 
-        gram, squares = self.gram(lambda piece: np.ones(len(piece.target)))
+        self.layout, levels, (gram, squares) = layout, layout.levels, unweighted
         units = np.sqrt(np.where(squares > 0, squares, 1))
         gram /= np.outer(units, units)
-        kept, rest = np.arange(0), gram[self.levels :, self.levels :]
-        if self.levels and np.diag(gram)[: self.levels].max() > _SPANNED * self.levels:
-            levels = gram[: self.levels, : self.levels]
-            root, pivots, rank, _ = lapack.dpstrf(levels, tol=_SPANNED * self.levels, lower=1)
+        kept, rest = np.arange(0), gram[levels:, levels:]
+        if levels and np.diag(gram)[:levels].max() > _SPANNED * levels:
+            core = gram[:levels, :levels]
+            root, pivots, rank, _ = lapack.dpstrf(core, tol=_SPANNED * levels, lower=1)
             kept = pivots[:rank] - 1
-            parts = solve_triangular(root[:rank, :rank], gram[kept, self.levels :], lower=True)
+            parts = solve_triangular(root[:rank, :rank], gram[kept, levels:], lower=True)
             rest = rest - parts.T @ parts
-        for j in range(self.width):
+        for j in range(layout.width):
             if rest[j, j] > _SPANNED:
-                kept = np.append(kept, self.levels + j)
+                kept = np.append(kept, levels + j)
                 rest = rest - np.outer(rest[j], rest[j] / rest[j, j])
-        return np.sort(kept)
+        self.kept: Ints = np.sort(kept)
 
-    def solver(self, weights: Callable[[Piece], Floats]) -> Callable[[Floats], Floats]:
+    @property
+    def has_features(self) -> Flags:
+        """Which of them are kept."""
+        return np.isin(self.layout.levels + np.arange(self.layout.width), self.kept)
+
+    def solver(self, weighted: Gram) -> Callable[[Floats], Floats]:
         """What takes the sums of the centred shared columns to their least squares coefficients."""
         from scipy.linalg import lapack
 
-        kept, (gram, squares) = self.kept, self.gram(weights)
+        kept, (gram, squares) = self.kept, weighted
         if not len(kept):
             return np.zeros_like
         gram, squares = gram[np.ix_(kept, kept)], np.maximum(squares[kept], 1e-300)
@@ -200,30 +249,19 @@ class Panel:
             raise np.linalg.LinAlgError("the squares of the rows do not fit in a float")
 
         def solve(sums: Floats) -> Floats:
-            coef = np.zeros(self.size)
+            coef = np.zeros(self.layout.size)
             coef[kept] = lapack.dpotrs(root, sums[kept])[0]
             return coef
 
         return solve
 
-    def partialled(self, weights: Callable[[Piece], Floats]) -> Callable[[Piece], Floats]:
-        """What gives a piece's features less their weighted fit by all the categories."""
-        levels, gram = self.kept[self.kept < self.levels], self.gram(weights)[0]
-        fits = np.zeros((self.width, self.levels))
+    def fits_of_features(self, weighted: Gram) -> Floats:
+        """For each feature, its least squares coefficients on the shared levels."""
+        count, gram = self.layout.levels, weighted[0]
+        levels, fits = self.kept[self.kept < count], np.zeros((self.layout.width, count))
         if len(levels):
-            core = gram[np.ix_(levels, levels)]
-            fits[:, levels] = np.linalg.solve(core, gram[levels, self.levels :]).T
-        is_kept = np.isin(self.levels + np.arange(self.width), self.kept)[:, None]
-
-        def features(piece: Piece) -> Floats:
-            rest = piece.features - sum(fits[:, codes] for codes in piece.codes)
-            return piece.centred(rest, weights(piece)) * is_kept
-
-        return features
-
-    def split(self, values: Floats) -> Iterator[tuple[Piece, Floats]]:
-        """Each piece, with its part of a value for each sorted row."""
-        return ((piece, values[piece.rows]) for piece in self.pieces)
+            fits[:, levels] = np.linalg.solve(gram[np.ix_(levels, levels)], gram[levels, count:]).T
+        return fits
 
 
 def _centre(line: Floats, starts: Ints, sizes: Ints) -> Floats:

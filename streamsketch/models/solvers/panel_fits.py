@@ -1,74 +1,191 @@
-"""The optimum of a `Panel`, by a sequence of weighted least squares problems.
+"""The optimum of rows in panels, by a sequence of weighted least squares problems.
 
 A quantile takes the primal-dual interior point method of Portnoy and Koenker (1997), in the terms
-of `interior`, until its duality gap proves the cost. A smooth loss takes Newton's method.
+of `interior`, until its duality gap proves the cost. A smooth loss takes Newton's method. Each has
+a class for what a shard keeps and computes, and a solver that needs only the totals.
 """
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from streamsketch.kernels.types import Floats
 from streamsketch.models.solvers.interior import centred
-from streamsketch.models.solvers.panel import Panel, Piece
+from streamsketch.models.solvers.panel import Gram, Panel, Piece, SharedColumns
+from streamsketch.models.solvers.shards import Each, Largest, Steps
 
 _MOST_STEPS, _MOST_ROUNDS = 300, 8
 _TO_BOUND = 0.99995
 _FAR = 1e3  # times the usual residual. Beyond it only a residual's sign can matter to a quantile
 _BALANCED = 1e-7  # the share of the slopes' first imbalance that may be left
+_ROUNDING = 1e-13  # the share of a sum that may be lost in computing it
+_PROBED = 20_000  # about so many rows show the usual size of a value
+
+Probe = tuple[list[Floats], Largest]
 
 
-@dataclass(frozen=True)
+class Residuals:
+    """A shard's part of a fit: the weight and the residual of each sorted row.
+
+    Args:
+        count: the number of rows in all the shards.
+    """
+
+    def __init__(self, panel: Panel, count: int) -> None:
+        self.panel, self.weights, self.values = panel, panel.weights, panel.target
+        self._probed = np.flatnonzero(panel.positions % max(count // _PROBED, 1) == 0)
+
+    def probe(self) -> Probe:
+        """Some of the residuals, whichever way the rows are sharded, and the largest size."""
+        return [self.values[self._probed]], Largest(max(self.values.max(), -self.values.min()))
+
+    def lower(self, constant: float) -> None:
+        self.values -= constant
+
+    def snap(self, limit: float) -> None:
+        """Take the residuals below a size for zero."""
+        self.values[np.abs(self.values) < limit] = 0
+
+
+class Sizes(NamedTuple):
+    """Nine in ten of the residuals that are not zero stay within the `usual` size."""
+
+    usual: float
+    largest: float
+
+    @classmethod
+    def of(cls, probe: Probe) -> "Sizes":
+        sizes, largest = np.abs(np.concatenate(probe[0])), float(probe[1])
+        return cls(float(np.quantile(sizes[sizes > 0], 0.9)) if sizes.any() else largest, largest)
+
+
+@dataclass
 class PanelFit:
-    """The coefficients of the shared columns, and the residual of each sorted row."""
+    """A fit, which the solvers improve in place.
 
+    Attributes:
+        coef: of the shared columns.
+        sizes: of the residuals.
+        rounding: a size that the target cannot tell from zero.
+    """
+
+    columns: SharedColumns
+    residuals: Each[Residuals]
     coef: Floats
-    residuals: Floats
+    sizes: Sizes
+    rounding: float
     converged: bool = False
 
-
-def usual_size(values: Floats) -> float:
-    """A size that nine in ten of the values that are not zero stay within."""
-    sizes = np.abs(values[:: max(len(values) // 20_000, 1)])
-    sizes = sizes if sizes.any() else np.abs(values)
-    return float(np.quantile(sizes[sizes > 0], 0.9)) if sizes.any() else 0.0
+    def end_as_perfect(self) -> None:
+        self.residuals.change(Residuals.snap, np.inf)
+        self.sizes, self.converged = Sizes(0.0, 0.0), True
 
 
-def first_fit(panel: Panel) -> PanelFit:
+def first_fit(panels: Each[Panel], columns: SharedColumns, count: int) -> Steps[PanelFit]:
     """Only a constant, which no outlier moves."""
-    middle = np.median(panel.target[:: max(len(panel.target) // 20_000, 1)])
-    return PanelFit(np.zeros(panel.size), panel.target - middle)
+    residuals = panels.derived(Residuals, count)
+    targets = yield from residuals.total(Residuals.probe)
+    residuals.change(Residuals.lower, float(np.median(np.concatenate(targets[0]))))
+    sizes = Sizes.of((yield from residuals.total(Residuals.probe)))
+    rounding = _ROUNDING * Sizes.of(targets).usual
+    return PanelFit(columns, residuals, np.zeros(columns.layout.size), sizes, rounding)
 
 
-def fit_quantile(
-    panel: Panel, weights: Floats, tau: float, start: PanelFit, tolerance: float
-) -> PanelFit:
+def fit_quantile(fit: PanelFit, tau: float, tolerance: float) -> Steps[None]:
     """Far residuals are drawn in, so that they do not swamp the gap. They must keep their signs."""
-    coef, residuals = start.coef, start.residuals.copy()
-    rounding = 1e-13 * usual_size(panel.target)
     for _ in range(_MOST_ROUNDS):
-        if (usual := usual_size(residuals)) <= rounding:
-            usual = max(residuals.max(), -residuals.min())
-        if usual <= rounding:
-            return PanelFit(coef, residuals * 0, True)
-        limit = _FAR * usual
-        path = _Path(panel, weights, tau, residuals, limit)
-        step, converged = path.follow(tolerance, rounding)
-        coef, crossed = coef + step, False
-        for rows, (_, own) in zip(path.pieces, panel.split(residuals), strict=True):
-            after, drawn_in = rows.rise - rows.drop, own.clip(-limit, limit)
-            crossed |= bool(((own != drawn_in) & (after * np.sign(own) < 1e-6 * limit)).any())
-            own += after - drawn_in
-        del path
-        # The gap was judged by the first residuals, which may have been far larger than the last.
-        if not crossed and usual_size(residuals) > 0.01 * usual:
-            return PanelFit(coef, residuals, converged)
-    return PanelFit(coef, residuals, converged and not crossed)
+        usual = fit.sizes.usual if fit.sizes.usual > fit.rounding else fit.sizes.largest
+        if usual <= fit.rounding:
+            return fit.end_as_perfect()
+        weight, distance = yield from fit.residuals.total(_distance, _FAR * usual)
+        goal = _Goal(weight, tolerance, min(tau, 1 - tau), 1e-3 * fit.rounding)
+        with fit.residuals.derived(_Path, tau, usual, blur := distance / weight / 2) as path:
+            shift, has_closed = yield from _follow(fit.columns, path, blur, goal)
+            path.change(_Path.end, shift)
+            crossed, drift, distance, probe = yield from path.total(_Path.outcome)
+        is_sound = not crossed and drift <= weight * goal.blur(distance)
+        fit.coef, fit.sizes = fit.coef + shift, Sizes.of(probe)
+        fit.converged = has_closed and is_sound
+        # What is far was judged by the first residuals, which may have dwarfed the last.
+        if is_sound and fit.sizes.usual > 0.01 * usual:
+            break
+    return None
+
+
+def _distance(residuals: Residuals, limit: float) -> tuple[float, float]:
+    """The rows' weight, and their weighted distance from the fit, each row's up to a `limit`."""
+    weights, parts = residuals.weights, residuals.panel.split(residuals.values)
+    return weights.sum(), sum(weights[p.rows] @ np.abs(own).clip(max=limit) for p, own in parts)
+
+
+class _Goal(NamedTuple):
+    """When the gap has closed, for rows of this `weight` and a quantile with this `tail`."""
+
+    weight: float
+    tolerance: float
+    tail: float
+    least: float
+
+    def blur(self, distance: float) -> float:
+        """That which is small enough, if the rows are this far from the fit."""
+        return max(self.tolerance * self.tail * distance / self.weight / 2, self.least)
+
+
+def _follow(
+    columns: SharedColumns, path: "Each[_Path]", blur: float, goal: _Goal
+) -> Steps[tuple[Floats, bool]]:
+    """The change of the shared coefficients, and whether the gap has closed.
+
+    A step is Mehrotra's (1992) predictor and corrector, and takes three passes.
+    """
+    shift, imbalance = np.zeros(columns.layout.size), 1.0
+    for _ in range(_MOST_STEPS):
+        gram, pulls, distance = yield from path.total(_Path.system)
+        solve = columns.solver(gram)
+        path.change(_Path.predict, solve(pulls))
+        reach, pulls = yield from path.total(_Path.prediction)
+        length, dual_length, after = _lengths(reach, goal.weight)
+        aim = _Aim(blur * min(after / blur, 1) ** 3, min(length, dual_length))
+        path.change(_Path.correct, step := solve([1, *aim] @ pulls), aim)
+        length, dual_length, blur = _lengths((yield from path.total(_Path.reach)), goal.weight)
+        if not (np.isfinite(blur) and np.isfinite(step).all()):
+            break
+        path.change(_Path.advance, length, dual_length)
+        shift, imbalance = shift + length * step, imbalance * (1 - dual_length)
+        if blur < goal.blur(distance) and imbalance < max(_BALANCED, goal.tolerance):
+            return shift, True
+    return shift, False
+
+
+class _Aim(NamedTuple):
+    """The corrector's `product` of each residual's part and its slope's room.
+
+    It also makes up for a `share` of what the predictor misses. All of that would throw the point
+    far off if the predictor is soon stopped, and cost the residuals their digits.
+    """
+
+    product: float
+    share: float
+
+
+# How fast a step takes residuals, and slopes, to their bounds; and the four terms of the gap.
+_Reach = tuple[Largest, Largest, Floats]
+
+
+def _lengths(reach: _Reach, weight: float) -> tuple[float, float, float]:
+    """The shares of a step that residuals and slopes may take, and the blur then."""
+    length, dual_length = (_TO_BOUND / max(_TO_BOUND, fastest) for fastest in reach[:2])
+    blur = reach[2] @ [1, length, dual_length, length * dual_length] / (2 * weight)
+    return length, dual_length, max(float(blur), 0.0)
 
 
 class _Rows:
-    """A piece on the path. A residual is ``rise - drop``, and its slope ``tau - below``."""
+    """A piece on the path. A residual is ``rise - drop``, and its slope ``tau - below``.
+
+    A step raises `above` by `turn`. That of the predictor is the `first_turn`.
+    """
 
     def __init__(self, piece: Piece, weights: Floats, residuals: Floats, blur: float) -> None:
         self.piece, self.weights = piece, weights
@@ -78,75 +195,89 @@ class _Rows:
     def curvatures(self) -> Floats:
         return 1 / (self.rise / self.below + self.drop / self.above)
 
-    def aims(self, product: float | None) -> tuple[Floats | float, Floats | float]:
-        """What rise and drop aim at: zero, or else this product less what the first step misses."""
-        if product is None:
+    def aims(self, aim: _Aim | None) -> tuple[Floats | float, Floats | float]:
+        """What rise and drop aim at, which for the predictor is zero."""
+        if aim is None:
             return 0.0, 0.0
         rises, drops = self.changes(self.first_turn, (0.0, 0.0))
-        rises *= self.first_turn
-        drops *= self.first_turn
-        return (product + rises) / self.below, (product - drops) / self.above
+        rises *= (turn := aim.share * self.first_turn)
+        drops *= turn
+        return (aim.product + rises) / self.below, (aim.product - drops) / self.above
 
     def changes(self, turn: Floats, aims: tuple[Floats | float, ...]) -> tuple[Floats, Floats]:
         """Those of rise and drop, if `above` grows by `turn`."""
         rises, drops = self.rise * (turn / self.below - 1), self.drop * (-turn / self.above - 1)
         return rises + aims[0], drops + aims[1]
 
+    def misses(self, aim: _Aim | None) -> Floats:
+        """How far each residual is from its aim."""
+        if aim is None:
+            return self.rise - self.drop
+        rise_aim, drop_aim = self.aims(aim)
+        return self.rise - self.drop - rise_aim + drop_aim
+
+    def pulls(self, tau: float, misses: Floats, curvatures: Floats) -> Floats:
+        return self.weights * (curvatures * misses + (tau - self.below))
+
+    def take_step(self, tau: float, step: Floats, aim: _Aim | None) -> None:
+        """Find the `turn` that goes with a step of the shared columns."""
+        curvatures, misses = self.curvatures(), self.misses(aim)
+        pulls, bends = self.pulls(tau, misses, curvatures), curvatures * self.weights
+        self.turn = curvatures * (misses - self.piece.moves(step, pulls, bends))
+
 
 class _Path:
-    """Mehrotra's (1992) predictor and corrector. Only six numbers are kept for each row."""
+    """A shard's part of the central path. Only six numbers are kept for each row."""
 
-    def __init__(
-        self, panel: Panel, weights: Floats, tau: float, start: Floats, limit: float
-    ) -> None:
-        self._panel, self._tau, self._weight = panel, tau, weights.sum()
-        parts = [(piece, weights[piece.rows], start[piece.rows]) for piece in panel.pieces]
-        self._blur = sum(w @ np.abs(r).clip(max=limit) for _, w, r in parts) / self._weight / 2
-        self._usual = min(self._blur, limit / _FAR)
-        self.pieces = [_Rows(p, w, r.clip(-limit, limit), self._blur) for p, w, r in parts]
+    def __init__(self, residuals: Residuals, tau: float, usual: float, blur: float) -> None:
+        self._residuals, self._panel, limit = residuals, residuals.panel, _FAR * usual
+        self._tau, self._usual, self._crossed, self._drift = tau, usual, 0, 0.0
+        self._aim: _Aim | None = None  # the corrector's, once it is known
+        self._pieces = {
+            piece: _Rows(piece, residuals.weights[piece.rows], own.clip(-limit, limit), blur)
+            for piece, own in self._panel.split(residuals.values)
+        }
 
-    def follow(self, tolerance: float, rounding: float) -> tuple[Floats, bool]:
-        """The change of the shared coefficients, and whether the gap has closed."""
-        by_piece = {rows.piece: rows for rows in self.pieces}
-        shift, imbalance, blur = np.zeros(self._panel.size), 1.0, self._blur
-        enough = max(tolerance * self._usual * min(self._tau, 1 - self._tau), 1e-3 * rounding)
-        for _ in range(_MOST_STEPS):
-            solve = self._panel.solver(lambda p: by_piece[p].weights * by_piece[p].curvatures())
-            _, _, _, after = self._direction(solve, None)
-            product = blur * min(after / blur, 1) ** 3
-            step, length, dual_length, blur = self._direction(solve, product)
-            if not (np.isfinite(blur) and np.isfinite(step).all()):
-                break
-            for rows in self.pieces:
-                rises, drops = rows.changes(rows.turn, rows.aims(product))
-                rows.rise += length * rises
-                rows.drop += length * drops
-                rows.above += dual_length * rows.turn
-                rows.below -= dual_length * rows.turn
-            shift, imbalance = shift + length * step, imbalance * (1 - dual_length)
-            if blur < enough and imbalance < max(_BALANCED, tolerance):
-                return shift, True
-        return shift, False
+    def system(self) -> tuple[Gram, Floats, float]:
+        """The least squares problem of the predictor, and the rows' distance without outliers."""
+        sums, distances = np.zeros(self._panel.layout.size), []
 
-    def _pulls(self, rows: _Rows, curvatures: Floats) -> Floats:
-        return rows.weights * (curvatures * rows.turn + (self._tau - rows.below))
+        def bends(piece: Piece) -> Floats:
+            rows = self._pieces[piece]
+            found = (curvatures := rows.curvatures()) * rows.weights
+            misses = rows.misses(None)
+            piece.add_pulls(sums, rows.pulls(self._tau, misses, curvatures), found)
+            distances.append(rows.weights @ np.abs(misses).clip(max=self._usual))
+            return found
 
-    def _direction(
-        self, solve: Callable[[Floats], Floats], product: float | None
-    ) -> tuple[Floats, float, float, float]:
-        """Newton's step, the shares of it that residuals and slopes may take, and the blur then."""
-        sums = np.zeros(self._panel.size)
-        for rows in self.pieces:
-            curvatures, (rise_aim, drop_aim) = rows.curvatures(), rows.aims(product)
-            rows.turn = rows.rise - rows.drop - rise_aim + drop_aim  # the turn, before it is scaled
-            rows.piece.add_pulls(sums, self._pulls(rows, curvatures), curvatures * rows.weights)
-        step, fastest, dual_fastest, gaps = solve(sums), _TO_BOUND, _TO_BOUND, np.zeros(4)
-        for rows in self.pieces:
-            curvatures, weights = rows.curvatures(), rows.weights
-            moves = rows.piece.moves(step, self._pulls(rows, curvatures), curvatures * weights)
-            turn = rows.turn = curvatures * (rows.turn - moves)
-            rises, drops = rows.changes(turn, rows.aims(product))
-            rows.first_turn = turn if product is None else rows.first_turn
+        return self._panel.gram(bends), sums, float(np.sum(distances))
+
+    def predict(self, step: Floats) -> None:
+        for rows in self._pieces.values():
+            rows.take_step(self._tau, step, None)
+            rows.first_turn = rows.turn
+
+    def prediction(self) -> tuple[_Reach, Floats]:
+        """Its reach; and the corrector's sums, without an aim and for a unit of each part."""
+        sums = np.zeros((3, self._panel.layout.size))
+        for piece, rows in self._pieces.items():
+            bends = (curvatures := rows.curvatures()) * rows.weights
+            piece.add_pulls(sums[0], rows.pulls(self._tau, rows.misses(None), curvatures), bends)
+            piece.add_pulls(sums[1], bends * (1 / rows.above - 1 / rows.below), bends)
+            rise_aim, drop_aim = rows.aims(_Aim(0, 1))
+            piece.add_pulls(sums[2], bends * (drop_aim - rise_aim), bends)
+        return self.reach(), sums
+
+    def correct(self, step: Floats, aim: _Aim) -> None:
+        self._aim = aim
+        for rows in self._pieces.values():
+            rows.take_step(self._tau, step, aim)
+
+    def reach(self) -> _Reach:
+        fastest, dual_fastest, gaps = 0.0, 0.0, np.zeros(4)
+        for rows in self._pieces.values():
+            turn, weights = rows.turn, rows.weights
+            rises, drops = rows.changes(turn, rows.aims(self._aim))
             fastest = max(fastest, -(rises / rows.rise).min(), -(drops / rows.drop).min())
             dual_fastest = max(dual_fastest, -(turn / rows.above).min(), (turn / rows.below).max())
             below, above, turn = weights * rows.below, weights * rows.above, weights * turn
@@ -156,53 +287,106 @@ class _Path:
                 turn @ (rows.drop - rows.rise),
                 turn @ (drops - rises),
             )
-        length, dual_length = _TO_BOUND / fastest, _TO_BOUND / dual_fastest
-        blur = gaps @ [1, length, dual_length, length * dual_length] / (2 * self._weight)
-        return step, length, dual_length, max(float(blur), 0.0)
+        return Largest(fastest), Largest(dual_fastest), gaps
+
+    def advance(self, length: float, dual_length: float) -> None:
+        for rows in self._pieces.values():
+            rises, drops = rows.changes(rows.turn, rows.aims(self._aim))
+            rows.rise += length * rises
+            rows.drop += length * drops
+            rows.above += dual_length * rows.turn
+            rows.below -= dual_length * rows.turn
+            rows.turn = rows.first_turn = np.zeros(0)
+        self._aim = None
+
+    def end(self, shift: Floats) -> None:
+        """Move the fit's residuals by the shared columns' `shift`, and by what the levels add."""
+        for piece, own in self._panel.split(self._residuals.values):
+            rows, limit = self._pieces.pop(piece), _FAR * self._usual
+            after, drawn_in = rows.rise - rows.drop, own.clip(-limit, limit)
+            self._crossed += int(((own != drawn_in) & (after * np.sign(own) < 1e-6 * limit)).sum())
+            shared = piece.shared_part(shift)
+            drift = piece.centred(after - drawn_in + shared, rows.weights)
+            self._drift += float(rows.weights @ (np.abs(drift) - _ROUNDING * np.abs(shared)))
+            own += after - drawn_in - drift
+
+    def outcome(self) -> tuple[int, float, float, Probe]:
+        """The far residuals that changed sign, the loss to rounding, the distance, and a probe."""
+        distance = _distance(self._residuals, self._usual)[1]
+        return self._crossed, self._drift, distance, self._residuals.probe()
 
 
 # From residuals: the slope of each, its curvature, and its slope for each unit of the residual.
 Terms = Callable[[Floats], tuple[Floats, Floats, Floats]]
 
 
-def fit_smooth(
-    panel: Panel, weights: Floats, terms: Terms, start: PanelFit, tolerance: float
-) -> PanelFit:
+def fit_smooth(fit: PanelFit, terms: Terms, tolerance: float) -> Steps[None]:
     """Reweighting never climbs, so it is mixed into Newton's method as far as steps overshoot."""
-    coef, residuals, caution = start.coef, start.residuals.copy(), 0.1
-    bends, moves = np.empty((2, len(residuals)))
-    rounding = 1e-13 * usual_size(panel.target)
-    for _ in range(3 * _MOST_STEPS):
-        if (usual := usual_size(residuals)) <= rounding and np.abs(
-            residuals
-        ).max() <= 100 * rounding:
-            return PanelFit(coef, residuals * 0, True)
-        sums, size, descent = np.zeros(panel.size), 0.0, 0.0
-        for piece, own in panel.split(residuals):
-            rows, (slopes, curvatures, secants) = piece.rows, terms(own)
-            curvatures += caution * np.maximum(secants - curvatures, 0) + 1e-300
-            bends[rows], moves[rows] = weights[rows] * curvatures, weights[rows] * slopes
-            piece.add_pulls(sums, moves[rows], bends[rows])
-            size += float(moves[rows] @ own.clip(-usual, usual))
-        step = panel.solver(lambda piece: bends[piece.rows])(sums)
-        for piece, pulls in panel.split(moves):  # which give their place to the moves
-            fitted = piece.moves(step, pulls, bends[piece.rows])
-            descent += float(pulls @ fitted)
-            pulls[:] = fitted
-        length = 1.0
-        while length > 1e-12:
-            ends = (
-                terms(residuals[p.rows] - length * own)[0] @ (weights[p.rows] * own)
-                for p, own in panel.split(moves)
-            )
-            if sum(ends) >= -0.5 * descent:
+    caution, fit.converged = 0.1, False
+    with fit.residuals.derived(_Descent, terms) as rows:
+        for _ in range(3 * _MOST_STEPS):
+            rows.change(_Descent.weigh, caution)
+            gram, pulls, probe = yield from rows.total(_Descent.system)
+            usual, largest = Sizes.of(probe)
+            if usual <= fit.rounding and largest <= 100 * fit.rounding:
+                return fit.end_as_perfect()
+            rows.change(_Descent.aim, step := fit.columns.solver(gram)(pulls))
+            size, descent, at_end = yield from rows.total(_Descent.slopes, usual)
+            length = 1.0
+            while length > 1e-12 and not at_end >= -0.5 * descent:
+                length /= 2
+                at_end = yield from rows.total(_Descent.slope_at, length)
+            rows.change(_Descent.advance, length)
+            fit.coef = fit.coef + length * step
+            caution = max(caution / 4, 1e-6) if length == 1 else min(16 * caution, 1)
+            if not descent > size * (1e-4 * tolerance + (fit.rounding / usual) ** 2):
+                fit.converged = bool(np.isfinite(descent))
                 break
-            length /= 2
-        coef, caution = (
-            coef + length * step,
-            max(caution / 4, 1e-6) if length == 1 else min(16 * caution, 1),
-        )
-        residuals -= length * moves
-        if not descent > size * (1e-4 * tolerance + (rounding / usual) ** 2):
-            return PanelFit(coef, residuals, bool(np.isfinite(descent)))
-    return PanelFit(coef, residuals)
+    fit.sizes = Sizes.of((yield from fit.residuals.total(Residuals.probe)))
+    return None
+
+
+class _Descent:
+    """A shard's part of Newton's method."""
+
+    def __init__(self, residuals: Residuals, terms: Terms) -> None:
+        self._residuals, self._panel, self._terms = residuals, residuals.panel, terms
+        self._bends, self._pulls, self._moves = np.zeros((3, len(residuals.values)))
+
+    def weigh(self, caution: float) -> None:
+        for piece, own in self._panel.split(self._residuals.values):
+            slopes, curvatures, secants = self._terms(own)
+            curvatures += caution * np.maximum(secants - curvatures, 0) + 1e-300
+            weights = self._residuals.weights[piece.rows]
+            self._bends[piece.rows], self._pulls[piece.rows] = (
+                weights * curvatures,
+                weights * slopes,
+            )
+
+    def system(self) -> tuple[Gram, Floats, Probe]:
+        sums = np.zeros(self._panel.layout.size)
+        for piece, pulls in self._panel.split(self._pulls):
+            piece.add_pulls(sums, pulls, self._bends[piece.rows])
+        gram = self._panel.gram(lambda piece: self._bends[piece.rows])
+        return gram, sums, self._residuals.probe()
+
+    def aim(self, step: Floats) -> None:
+        for piece, pulls in self._panel.split(self._pulls):
+            self._moves[piece.rows] = piece.moves(step, pulls, self._bends[piece.rows])
+
+    def slopes(self, usual: float) -> tuple[float, float, float]:
+        """The cost's size without its outliers, and how fast it falls at each end of the step."""
+        parts = self._panel.split(self._residuals.values)
+        size = sum(self._pulls[piece.rows] @ own.clip(-usual, usual) for piece, own in parts)
+        return size, float(self._pulls @ self._moves), self.slope_at(1.0)
+
+    def slope_at(self, length: float) -> float:
+        values, weights = self._residuals.values, self._residuals.weights
+        ends = [
+            self._terms(values[piece.rows] - length * moves)[0] @ (weights[piece.rows] * moves)
+            for piece, moves in self._panel.split(self._moves)
+        ]
+        return float(np.sum(ends))
+
+    def advance(self, length: float) -> None:
+        self._residuals.values -= length * self._moves

@@ -23,7 +23,7 @@ from streamsketch.models import Fit, Loss, Sample, Solution
 from streamsketch.models.design import Design
 from streamsketch.models.estimate import Estimate, Rereading
 from streamsketch.models.fit import make_fits
-from streamsketch.models.inference.bootstrap import Redraw
+from streamsketch.models.inference.bootstrap import Draws, in_turn
 from streamsketch.models.inference.clusters import ClusterSums
 from streamsketch.models.solution import minimize_sample, minimize_small
 from streamsketch.models.spec import ModelSpec
@@ -254,14 +254,15 @@ class Problem:
         keys = (block.ids if spec.cluster is None else self._clusters[block.ids]).view(np.uint64)
         seed = self._held.settings.seed
         if spec.absorb:
-            from streamsketch.models.absorbing import Gathering, absorbed_fits
+            from streamsketch.models.absorbing import held_fits
+            from streamsketch.models.gathering import Census, weighed
 
-            rows = Gathering(self._schema.labels, spec.cluster is not None)
-            rows.add(block, keys)
-            design = rows.design(spec, self._schema, self._features, self._target or "")
-            chances = self._held.chances[block.ids]
-            return absorbed_fits(
-                spec, rows, design, seed, None if complete else chances, skipped=skipped
+            census = Census(self._schema.labels)
+            rows = census.add(weighed(replace(block, ids=None if spec.cluster is None else keys)))
+            design = census.design(spec, self._schema, self._features, self._target or "")
+            chances = None if complete else self._held.chances[block.ids]
+            return held_fits(
+                spec, design, self._schema, census, [rows], seed, chances, skipped=skipped
             )
         design, sample, solved = posed or self._posed(block)
 
@@ -279,8 +280,8 @@ class Problem:
                 each.add(keys, columns, sample.target, sample.weights)
             return sums
 
-        def redraws(estimates: Sequence[Estimate], _: Any) -> list[Redraw]:
-            return [redraw_of(spec, each, keys, seed) for each in estimates]
+        def redraws(estimates: Sequence[Estimate], _: Any) -> Draws:
+            return in_turn([redraw_of(spec, each, keys, seed) for each in estimates])
 
         return make_fits(
             spec, [*map(estimate, spec.losses, solved)], Rereading(add_rows, True, redraws, seed)

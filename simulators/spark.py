@@ -19,6 +19,7 @@ import streamsketch as ss
 from simulators.report import best_seconds, parser, publish
 
 FEATURES, PARTITIONS, SIZES = 9, 4, (200_000, 4_000_000)
+CATEGORIES = "shop", "unit"
 
 
 @contextlib.contextmanager
@@ -59,15 +60,17 @@ def session(settings: dict[str, str] | None = None) -> Iterator[Any]:
 
 
 def stored(spark: Any, rows: int, folder: str) -> Any:
-    """A Parquet table of Gaussian features, a category, and a target with Cauchy noise."""
+    """A Parquet table of Gaussian features, two categories, and a target with Cauchy noise."""
     names = [f"x{j}" for j in range(FEATURES)]
     frame = spark.range(0, rows, 1, PARTITIONS).selectExpr(
         *(f"randn({100 * j}) as {name}" for j, name in enumerate(names)),
         "concat('shop ', id % 20) as shop",
     )
-    frame.selectExpr("*", f"{' + '.join(names)} + randn(-100) / randn(-200) as y").write.parquet(
-        folder
-    )
+    frame.selectExpr(
+        "*",
+        "pmod(hash(x0), 20000) as unit",
+        f"{' + '.join(names)} + randn(-100) / randn(-200) as y",
+    ).write.parquet(folder)
     size = max(file.stat().st_size for file in Path(folder).iterdir())
     spark.conf.set("spark.sql.files.maxPartitionBytes", size)
     return spark.read.parquet(folder)
@@ -82,10 +85,10 @@ def bare_pass(frame: Any) -> None:
 
 def compared(frame: Any, run: Callable[..., Any], files: str, repeats: int) -> list[Any]:
     found: list[Any] = []
-    ours, bare, here = best_seconds(
+    (bare,) = best_seconds(partial(bare_pass, frame), repeats=3)
+    ours, here = best_seconds(
         lambda: found.append(run(frame)),
-        partial(bare_pass, frame),
-        partial(run, files, exclude=[] if "shop" in frame.columns else ["shop"]),
+        partial(run, files, exclude=[c for c in CATEGORIES if c not in frame.columns]),
         repeats=repeats,
     )
     passes = getattr(found[0], "passes", 1)
@@ -97,9 +100,10 @@ def main() -> None:
     flags.add_argument("--repeats", type=int, default=1)
     args, table = flags.parse_known_args()[0], []
     jobs = {
-        "`Quantile(0.9)`": (partial(ss.fit, loss=ss.Quantile(0.9)), ["shop"]),
-        "`L1()`, with the category": (ss.fit, []),
-        "`ss.sketch`": (ss.sketch, ["shop"]),
+        "`Quantile(0.9)`": (partial(ss.fit, loss=ss.Quantile(0.9)), CATEGORIES),
+        "`L1()`, with the category": (ss.fit, ["unit"]),
+        "`L1()`, absorbing both": (partial(ss.fit, absorb=CATEGORIES), []),
+        "`ss.sketch`": (ss.sketch, CATEGORIES),
     }
     with session({"spark.driver.memory": "2g"}) as spark, tempfile.TemporaryDirectory() as folder:
         for rows in SIZES[: 1 if args.quick else None]:

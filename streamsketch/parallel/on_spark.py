@@ -2,7 +2,8 @@
 
 Each partition's result is pickled into the rows of a frame. A shuffle brings neighbours together,
 and a task merges them one at a time, so only the last total reaches the driver. Spark keeps the
-output of just one attempt at a task, so a retry counts nothing twice.
+output of just one attempt at a task, so a retry counts nothing twice. Shards are pickled into the
+rows of a frame in the same way.
 """
 
 import collections
@@ -208,10 +209,15 @@ def _received(version: str, job: bytes) -> Any:
 
 
 def _packed(number: int, node: Any) -> pa.RecordBatch:
-    """A node in chunks, of which the last is a checksum. Levels' zeros take no room in LZ4."""
-    with pa.CompressedOutputStream(sink := pa.BufferOutputStream(), "lz4") as stream:
-        cloudpickle.dump(node, stream)
-    data = memoryview(sink.getvalue())
+    """A node in chunks, of which the last is a checksum.
+
+    In a result, levels' zeros take no room under LZ4. Rows would gain little, and take long.
+    """
+    data = memoryview(cloudpickle.dumps(node))
+    if isinstance(node, Subtotal):
+        with pa.CompressedOutputStream(sink := pa.BufferOutputStream(), "lz4") as stream:
+            stream.write(data)
+        data = memoryview(sink.getvalue())
     chunks = [data[k : k + _CHUNK_BYTES] for k in range(0, len(data), _CHUNK_BYTES)]
     chunks.append(memoryview(xxh3_64_digest(data)))
     return pa.record_batch([[number] * len(chunks), range(len(chunks)), chunks], _ARROW_NODES)
@@ -227,4 +233,6 @@ def _unpacked(chunks: list[pa.BinaryScalar]) -> Any:
     data = b"".join(chunk.as_buffer() for chunk in chunks[:-1])
     if xxh3_64_digest(data) != chunks[-1].as_py():
         raise SketchError("Spark computed a result anew while it was being fetched, and it differs")
+    if data.startswith(pickle.PROTO):
+        return pickle.loads(data)
     return pickle.load(pa.CompressedInputStream(pa.BufferReader(data), "lz4"))

@@ -10,6 +10,8 @@ from dataclasses import dataclass, replace
 from decimal import Decimal
 from pathlib import Path
 
+import dask
+import dask.dataframe as dd
 import duckdb
 import numpy as np
 import pandas as pd
@@ -184,6 +186,13 @@ def files_in_several_formats(batch, chance):
     half, writers = len(batch.rows) // 2, chance.sample([csv_file, json_lines, parquet_file], 2)
     parts = [replace(batch, rows=rows) for rows in (batch.rows[:half], batch.rows[half:]) if rows]
     return [Path(write(part, chance)) for write, part in zip(writers, parts, strict=False)]
+
+
+def dask_frame(batch, chance):
+    """Only for a fit. Its rows are in several partitions."""
+    frame = pandas(batch, chance)
+    with dask.config.set({"dataframe.convert-string": False}):
+        return dd.from_pandas(frame, npartitions=chance.choice([2, 3]))
 
 
 REREADABLE = [arrow, pandas, polars, records, duckdb_query, parquet_file, csv_file, json_lines]

@@ -187,10 +187,13 @@ class TableHistory(History):
             batch = self.batch(rows, known=[column.name for column in self.layout.columns])
             in_passes = len(rows) > 60 and not question.absorb and self.maybe()
             source = self.source(batch, forms.REREADABLE if in_passes else None)()
+            if in_shards := question.absorb and self.maybe(0.3):
+                self.note("  but as a Dask frame, in shards")
+                source = forms.dask_frame(batch, self.chance)
             if question.exclude is not None:
                 question.exclude += [column.name for column in self.layout.ids]
             keywords = question.keywords() | {"weights": self.layout.roles["weights"]}
-            keywords |= {"size": 50} if in_passes else {}
+            keywords |= {"size": 50} if in_passes else {"size": 1} if in_shards else {}
             fit = self.ask(ss.fit, question, rows, source=source, dropna=True, **keywords)
             if fit:
                 self.judge(fit, question, rows)

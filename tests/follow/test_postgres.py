@@ -206,6 +206,10 @@ def test_a_partitioned_table(db):
         (TABLE, "alter table t add z serial", "'z' with a value in its earlier rows"),
         (TABLE, "alter table t rename x to z", "lost or renamed its column 'x'"),
         (TABLE, "alter table t alter y type numeric(8, 0)", "type of its column 'y'"),
+        *(
+            (table, "alter table t alter x type float8 using 2 * x", "new values for 'x'")
+            for table in (TABLE, PARTITIONED)
+        ),
         (TABLE, f"drop table t; {TABLE}", "dropped and made again"),
         (TABLE, "alter publication {slot} set (publish = 'insert')", "publication .* changed"),
         (TABLE, "select pg_drop_replication_slot('{slot}')", "slot .* dropped"),
@@ -218,6 +222,24 @@ def test_what_a_stream_does_not_tell_is_an_error(db, table, change, cause):
     with pytest.raises(ss.SketchError, match=f"{cause}.*remove the sketch's file"):
         follow(db, skip_bad=True)
     assert ss.load("s") == before
+
+
+def test_a_rewriting_that_keeps_the_values_is_followed(db):
+    db.run(f"begin; {TABLE} alter table t add z int default 3; end")
+    follow(db)
+    for change in (
+        "alter table t alter x set not null; vacuum full t",
+        "begin; update t set y = 0; alter table t alter y set not null; end",
+        "alter table t alter x drop not null; cluster t using t_pkey",
+    ):
+        db.run(change)
+        follow(db)
+        assert held() == selected(db)
+    db.run("alter table t alter z type bigint")
+    with pytest.warns(ss.SketchWarning, match="if 'z' got new values.*USING") as caught:
+        follow(db)
+    follow(db)
+    assert held() == selected(db) and len(caught) == 1
 
 
 def test_a_slot_that_has_lost_its_log(db):

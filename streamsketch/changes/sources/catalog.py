@@ -1,6 +1,6 @@
 """What Postgres's catalog says of a table: whether it can be followed, and what a stream omits."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any, NamedTuple
 
 from streamsketch.changes.batch import START_ANEW, Broken, Wants
@@ -20,7 +20,8 @@ from pg_class c join pg_namespace n on n.oid = c.relnamespace where c.oid = to_r
 _COLUMNS = """
 select attnum, attname, atttypid, atttypmod, attgenerated, atthasdef or attidentity <> '',
     exists (select from pg_attribute b where b.attname = a.attname and b.atthasmissing
-        and b.attrelid in (select %(oid)s::oid union select relid from pg_partition_tree(%(oid)s)))
+        and b.attrelid in (select %(oid)s::oid union select relid from pg_partition_tree(%(oid)s))),
+    a.xmin::text
 from pg_attribute a where attrelid = %(oid)s and attnum > 0 and not attisdropped order by 1"""
 _KEY = """array(select attname::text from pg_attribute, unnest(i.indkey) with ordinality k(n, place)
     where attrelid = i.indrelid and attnum = n and place <= i.indnkeyatts order by place)"""
@@ -41,9 +42,13 @@ select exists (select from {leaf} r, pg_inherits i, pg_attribute a
     and a.attrelid = r.tableoid and a.attname = 'ctid'
     and case when r.xmin = i.xmin then r.cmin::text::bigint < i.cmin::text::bigint
         else age(a.xmin) > age(i.xmin) and age(r.xmin) > age(i.xmin) end)"""
+# An ALTER that rewrites a table signs every row, whereas VACUUM FULL and CLUSTER sign none.
+_HAS_ROWS_BY = "select exists (select from {table} where xmin = '{writer}'::xid)"
 
 
 class Column(NamedTuple):
+    """`writer` is the transaction that last changed its definition."""
+
     number: int
     name: str
     type: int
@@ -51,6 +56,7 @@ class Column(NamedTuple):
     generated: str
     has_default: bool
     fills_old_rows: bool
+    writer: str
 
 
 class Leaf(NamedTuple):
@@ -147,6 +153,7 @@ class Table:
         return {
             "oid": self.oid,
             "columns": columns,
+            "writers": [[c.number, c.writer] for c in self.columns],
             "leaves": [[e.oid, e.file] for e in self.leaves],
         }
 
@@ -155,7 +162,7 @@ class Table:
         if fault := next(self._silent_changes(shape, wants), None):
             raise Broken(f"{self.name} {fault}, which its stream does not tell", advice=START_ANEW)
 
-    def _silent_changes(self, shape: Mapping[str, Any], wants: Wants) -> Any:
+    def _silent_changes(self, shape: Mapping[str, Any], wants: Wants) -> Iterator[str]:
         if self.oid != shape["oid"]:
             yield "has been dropped and made again"
         files = dict(shape["leaves"])
@@ -183,6 +190,28 @@ class Table:
             is_filled = column.fills_old_rows or (column.has_default and is_rewritten)
             if column.name in kept and is_filled:
                 yield f"has gained the column {column.name!r} with a value in its earlier rows"
+        if is_rewritten:
+            yield from self._new_values(shape, kept)
+
+    def _new_values(self, shape: Mapping[str, Any], kept: set[str]) -> Iterator[str]:
+        """``ALTER COLUMN ... USING`` can change values under any type, and leaves only traces."""
+        if not (writers := dict(shape.get("writers", ()))):
+            return
+        types = {number: (type_, modifier) for number, _, type_, modifier in shape["columns"]}
+        altered = [c for c in self.columns if c.writer != writers.get(c.number)]
+        for writer in sorted({column.writer for column in altered}):
+            own = [column for column in altered if column.writer == writer]
+            names = listed([c.name for c in own if c.name in kept and c.number in types])
+            asked = _HAS_ROWS_BY.format(table=self.name, writer=int(writer))
+            if not (names and self._query(asked)[0][0]):
+                continue
+            if all(types.get(c.number) == (c.type, c.modifier) for c in own):
+                yield f"has been rewritten with new values for {names}"
+            else:  # a new type or column is cause enough for the rewriting
+                warn(
+                    f"{self.name} was rewritten, and no stream tells if {names} got new values",
+                    advice=f"if a USING clause gave any, {START_ANEW}",
+                )
 
 
 def _column_of(name: str, names: list[str]) -> str:

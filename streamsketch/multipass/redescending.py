@@ -121,7 +121,9 @@ class MMSearch(Search):
         sample = rows.sample(intercept)
         self._found = minimize_sample(sample, self._asked, None, self._are_copies, self._seed)
         reach = np.maximum(distances(numbers_of(self._columns), rows.weights), 1)
-        bounded = rows.weights / rows.weights.max() / reach**2
+        residuals = rows.target - self._found.coef @ self._columns
+        counts = 1 - shares_of(residuals, self._loss.c)  # as a far-out row does near the fit
+        bounded = rows.weights / rows.weights.max() * np.maximum(1 / reach**2, counts)
         self._geometry = lewis_geometry(self._columns, bounded, intercept, 2)
         self._basis = self._geometry.change @ self._columns
         self._terms = float(np.median(np.abs(self._found.coef) @ abs(self._columns)))

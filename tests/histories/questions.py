@@ -123,7 +123,9 @@ class Question:
         assert span @ (span.T @ predictions) == pytest.approx(predictions, **NEAR), "another model"
         if self.loss in SMOOTH:
             cost, slopes = SMOOTH[self.loss](residuals, weights)
-            assert abs(span.T @ (weights * slopes)).max() < 1e-2, "the fit is not the optimum"
+            assert abs(span.T @ (weights * slopes)).max(initial=0) < 1e-2, (
+                "the fit is not the optimum"
+            )
         else:
             tau, scale = KINKED[self.loss]
             cost = scale * model.quantile_cost(residuals, weights, tau)

@@ -213,3 +213,19 @@ def test_rare_levels_and_heavy_tails_on_the_plane_draw_no_note(seed):
     rows["dose"] = (rows.index < 8) * rng.uniform(1, 2, 2000)
     rows["y"] = rows.x + 500 * (rows.index < 3) + rows.dose + rng.normal(size=2000) * (1 + rows.z)
     assert "Tukey" not in ss.fit(rows).summary()
+
+
+@pytest.mark.parametrize("jitter", [1e-16, 1e-13, 1e-7])
+@pytest.mark.parametrize("count", [300, 60_000])
+def test_a_feature_that_mostly_has_one_value_but_for_its_last_digits(jitter, count):
+    """Its other rows then lie very far out, and yet they count."""
+    rng = np.random.default_rng(count)
+    usual, z = 0.1 * (1 + jitter * rng.normal(size=count)), rng.normal(size=count)
+    x = np.where(rng.random(count) < 0.7, usual, 1e6 * rng.normal(size=count))
+    y = 3e-6 * x + z + rng.normal(size=count) + 20 * (rng.random(count) < 0.1)
+    fit = ss.fit(np.column_stack([x, z, y]), ss.Tukey())
+    residuals = y - fit.predict(np.column_stack([x, z]))
+    slopes = residuals * (1 - np.minimum((residuals / fit.loss.c) ** 2, 1)) ** 2
+    assert fit.exact and fit.coef == pytest.approx([3e-6, 1], rel=0.25)
+    for column in np.ones(count), x, z:
+        assert abs(slopes @ column) < 1e-5 * np.linalg.norm(column)

@@ -5,13 +5,14 @@ costs ``1 - (1 - share)**3``, and has the robustness weight ``(1 - share)**2``.
 """
 
 from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
 
 from streamsketch.kernels.types import Flags, Floats
-from streamsketch.models.solvers.basis import EPSILON
+from streamsketch.models.solvers.basis import EPSILON, well_conditioned
 from streamsketch.models.solvers.design_matrix import DesignMatrix
-from streamsketch.models.solvers.levels import solve_gram
+from streamsketch.models.solvers.levels import orthonormal_matrix, solve_gram
 from streamsketch.models.solvers.scale import robust_scale
 
 # The threshold, in scales, at which a normal residual costs a half. That makes the scale a standard
@@ -19,6 +20,7 @@ from streamsketch.models.solvers.scale import robust_scale
 S_THRESHOLD = 1.54764
 _ROUNDING = 32 * EPSILON  # of the terms of a residual, below which its row lies on the plane
 _MOST_SCALE_STEPS = 200
+_IGNORED = 1e-3  # the share of its scale that a row without weight keeps, so that a basis spans it
 _MOST_NEWTON_MOVE = 0.2  # of the threshold; a longer step might leave for another minimum
 
 
@@ -84,15 +86,32 @@ class Point:
 
 @dataclass(frozen=True, eq=False)
 class RobustProblem:
-    """Rows whose `basis`, which is ``transform @ columns``, suits all but the far-out ones."""
+    """Rows whose `basis`, which is ``transform @ columns``, suits all but the far-out ones.
+
+    It is orthonormal if each row is multiplied by its entry of `scales`.
+    """
 
     columns: DesignMatrix
     target: Floats
     weights: Floats
-    basis: DesignMatrix
-    transform: DesignMatrix
+    scales: Floats
     rule: ScaleRule
     is_far: Flags
+    transform: DesignMatrix
+    basis: DesignMatrix
+
+    @classmethod
+    def of(
+        cls,
+        columns: DesignMatrix,
+        target: Floats,
+        weights: Floats,
+        scales: Floats,
+        rule: ScaleRule,
+        is_far: Flags,
+    ) -> Self:
+        transform = orthonormal_matrix(columns, scales)[1]
+        return cls(columns, target, weights, scales, rule, is_far, transform, transform @ columns)
 
     def terms(self, coef: Floats) -> float:
         """The usual size of the terms of a prediction."""
@@ -108,6 +127,21 @@ class RobustProblem:
     ) -> Point:
         """The nearest minimum of the cost at a `threshold`, or else of the scale.
 
+        A far-out row that lies near the fit drowns the others' curvature, and the steps then stop
+        short. If so, they go on in a basis that suits the rows that count.
+        """
+        found, counting = self._descent(start, tolerance, steps, threshold)
+        if counting is None or well_conditioned(_filled(self.basis.signed_gram(counting))):
+            return found
+        scales = np.maximum(np.sqrt(counting), _IGNORED * self.scales)
+        suited = self.of(self.columns, self.target, self.weights, scales, self.rule, self.is_far)
+        return suited._descent(found, tolerance, steps, threshold)[0]  # noqa: SLF001
+
+    def _descent(
+        self, start: Point, tolerance: float, steps: int, threshold: float | None
+    ) -> tuple[Point, Floats | None]:
+        """Where the steps end, and the rows' weights in the last one if there was any.
+
         Reweighted least squares never climbs, but is slow. So while steps succeed, they turn
         gradually into Newton's. It has converged when no row that counts moves by `tolerance`
         times the threshold.
@@ -115,6 +149,7 @@ class RobustProblem:
         basis, weights, scale = self.basis, self.weights, start.scale
         residuals, terms = self.residuals(start.coef), self.terms(start.coef)
         shift, caution, converged = np.zeros(len(basis)), 1.0, False
+        kept = None
         for _ in range(steps):
             if threshold is None:
                 scale = self.rule.scale(snapped(residuals, self.target, terms), weights, scale)
@@ -137,14 +172,18 @@ class RobustProblem:
                 caution = min(max(4 * caution, 0.1), 1.0)
             shift, residuals, caution = shift + step, residuals - moves, caution / 2
             converged = bool(move <= tolerance + _ROUNDING * terms / limit)
-        return Point(start.coef + shift @ self.transform, scale, converged)
+        return Point(start.coef + shift @ self.transform, scale, converged), kept
 
 
 def is_positive(matrix: Floats) -> bool:
     """Whether a symmetric matrix is positive definite, but for directions that no row has."""
-    filled = np.flatnonzero(matrix.any(axis=0))
     try:
-        np.linalg.cholesky(matrix[np.ix_(filled, filled)])
+        np.linalg.cholesky(_filled(matrix))
     except np.linalg.LinAlgError:
         return False
     return True
+
+
+def _filled(matrix: Floats) -> Floats:
+    filled = np.flatnonzero(matrix.any(axis=0))
+    return matrix[np.ix_(filled, filled)]

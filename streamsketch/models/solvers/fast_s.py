@@ -28,7 +28,7 @@ from streamsketch.models.solvers.bisquare import (
     shares_of,
 )
 from streamsketch.models.solvers.design_matrix import DesignMatrix
-from streamsketch.models.solvers.levels import orthonormal_matrix, reduced_matrix
+from streamsketch.models.solvers.levels import reduced_matrix
 from streamsketch.models.solvers.outlying import distances, drawn, far_out, indicators, numbers_of
 from streamsketch.models.solvers.quantile import fit_quantile
 
@@ -50,9 +50,8 @@ def posed(columns: DesignMatrix, target: Floats, weights: Floats, rule: ScaleRul
     """The problem of independent columns, in a basis in which no row is far out."""
     weights = weights / weights.max()
     reach = np.maximum(distances(numbers_of(columns), weights), 1)
-    transform = orthonormal_matrix(columns, np.sqrt(weights) / reach)[1]
-    is_far = far_out(reach, weights)
-    return RobustProblem(columns, target, weights, transform @ columns, transform, rule, is_far)
+    scales, is_far = np.sqrt(weights) / reach, far_out(reach, weights)
+    return RobustProblem.of(columns, target, weights, scales, rule, is_far)
 
 
 def s_estimate(problem: RobustProblem, rng: np.random.Generator) -> Point:

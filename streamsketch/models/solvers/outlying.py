@@ -15,6 +15,7 @@ _CENTRAL_SHARE = 0.6
 _WIDEST = 100  # columns, beyond which each is judged only by itself
 _FAR = 4.0
 _FURTHEST = 1e100
+_ROUNDING = 1e-14  # the share by which two ways of computing one value may differ
 
 
 def drawn(weights: Floats, size: int, offset: float = 0.5) -> tuple[Ints, Floats]:
@@ -79,7 +80,9 @@ def _as_copies(weights: Floats) -> tuple[Ints, Ints]:
 
 def _standardised(numbers: Floats, rows: Ints | slice) -> Floats:
     """Each line less its median in these rows, over the usual size of what is not zero then."""
-    deviations = numbers - np.median(numbers[:, rows], axis=1)[:, None]
+    medians = np.median(numbers[:, rows], axis=1)[:, None]
+    deviations = numbers - medians
+    deviations[np.abs(deviations) < _ROUNDING * np.abs(medians)] = 0
     for line in deviations:
         sizes = np.abs(line[rows])
         sizes = sizes[sizes > 0] if np.count_nonzero(sizes) > 10 else np.abs(line[line != 0])

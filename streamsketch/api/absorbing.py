@@ -18,6 +18,7 @@ from streamsketch.multipass.plan import Effort
 from streamsketch.parallel.dealt import Dealt
 from streamsketch.parallel.runner import over_pieces
 
+_FEW_ROWS = SAMPLE_ROWS  # are brought to the driver, since the errors would bring them anyway
 # Losses or draws that share their passes. Each takes eight numbers a row, and has a Gram matrix.
 _MOST_AT_ONCE, _GRAM_ENTRIES = 8, 1 << 22
 
@@ -26,7 +27,8 @@ def absorbed_fits(choice: Choice, spec: ModelSpec, effort: Effort) -> list[Fit]:
     scan = choice.scan
     if effort != Effort(effort.size if scan.source.is_spread else None, seed=effort.seed):
         raise SketchValueError(
-            "a fit that absorbs columns takes no method or passes, and a size only on Spark or Dask"
+            "a fit that absorbs columns takes no method but the exact one, no passes, and a size "
+            "only on Spark or Dask"
         )
     if scan.source.is_spread:
         return _spread_fits(choice, spec, effort)
@@ -50,7 +52,7 @@ def _spread_fits(choice: Choice, spec: ModelSpec, effort: Effort) -> list[Fit]:
         problem = Problem(spec, design, survey.census, layout, shards, effort.seed, at_once=at_once)
         return problem.fits(**known)
 
-    if survey.census.count <= (effort.size or SAMPLE_ROWS):  # which the errors would bring anyway
+    if survey.census.count <= max(effort.size or 0, _FEW_ROWS):
         if not (hands := over_pieces(scan, partial(_in_one_shard, dealer), list.extend)):
             raise changed(scan.source, "it had rows, and then none")
         return fits(Here(make(hands)))

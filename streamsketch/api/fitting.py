@@ -110,7 +110,7 @@ def fit(
         draws: the number of the bootstrap's (200).
         absorb: columns whose levels each get an effect, in `Fit.effects` and not among the
             coefficients. One may have a million levels. The rows are then held in memory,
-            or on the machines of Spark or Dask if they are more than `size` (300,000).
+            or on the machines of Spark or Dask if they are more than 300,000 and `size`.
         penalty: a `Lasso` or a `Ridge` on the coefficients. The fit then has no errors.
         method: ``"exact"`` (after Portnoy and Koenker, 1997), or ``"sample"``, which solves on
             rows drawn by importance (Clarkson et al., 2013; Woodruff and Zhang, 2013).

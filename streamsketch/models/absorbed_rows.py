@@ -35,7 +35,7 @@ def terms(loss: Loss, usual: float, residuals: Floats) -> tuple[Floats, Floats, 
     """The `panel_fits.Terms` of a smooth loss. A power's are taken in the `usual` unit."""
     assert isinstance(loss, SmoothLoss)
     unit = usual if loss.power > 1 else 1.0
-    sizes = np.maximum(np.abs(residuals), 1e-7 * usual) / unit
+    sizes = np.maximum(np.abs(residuals), 1e-10 * usual) / unit
     secants = loss.slope(sizes) / sizes
     return secants * residuals, loss.curvature(sizes), secants
 

@@ -104,7 +104,7 @@ class Problem:
         return make_fits(self._spec, found, rereading)
 
     def _estimate(self, loss: Loss) -> Steps[Estimate]:
-        fit = yield from first_fit(self._panels, self._columns, self._census.count)
+        fit = yield from first_fit(self._panels, self._columns)
         if loss.smooth and loss.growth < 2:
             yield from fit_quantile(fit, 0.5, _EXACT if loss.needs_scale else _ROUGH)
         if loss.needs_scale:

@@ -1,7 +1,8 @@
 """A source's rows, dealt into shards that an engine keeps on its machines.
 
 What an engine stores cannot be changed. So each pass makes anew the changes since the shards were
-last stored, and now and then they are stored again. A task that is tried again counts once.
+last stored, in a copy that the engine unpickles, and now and then they are stored again. So a task
+that is tried again counts once.
 """
 
 from collections.abc import Callable, Iterable, Iterator

@@ -2,6 +2,7 @@
 
 import copy
 import functools
+import operator
 import pickle
 from collections.abc import Callable
 from typing import Any
@@ -28,12 +29,16 @@ def total(pieces: Pieces, work: Callable[[Any, int], Any], merge: Merge) -> Any:
 
 
 def dealt(pieces: Pieces, deal: Callable[..., Any], make: Callable[..., Any], tasks: int) -> Pieces:
-    """Store a shard for each task, of the hands that ``deal(shards, piece, number)`` gives it."""
-    tree = dask.delayed(Tree(pieces, functools.partial(deal, tasks)), traverse=False)
-    cut = dask.delayed(_hands, nout=tasks)
-    hands = [cut(tree, part, k, tasks) for k, part in enumerate(pieces.parts)]
+    """Store shards of the hands that ``deal(shards, piece, number)`` gives."""
+    import dask.bag
+
+    shards = max(tasks, len(pieces.parts))
+    tree = dask.delayed(Tree(pieces, functools.partial(deal, shards)), traverse=False)
+    hands = [dask.delayed(_hands)(tree, part, k) for k, part in enumerate(pieces.parts)]
+    # This shuffle has stages, so its graph does not grow with the square of the partitions.
+    by_shard = dask.bag.from_delayed(hands).groupby(operator.itemgetter(0), shuffle="tasks")
     maker = dask.delayed(make, traverse=False)
-    return _stored([dask.delayed(_made)(maker, *own) for own in zip(*hands, strict=True)])
+    return _stored([dask.delayed(_made)(maker, part) for part in by_shard.to_delayed()])
 
 
 def changed(stored: Pieces, change: Callable[[Any], Any]) -> Pieces:
@@ -51,17 +56,13 @@ def _stored(shards: list[Any]) -> Pieces:
     return Pieces(list(dask.persist(*shards)), "dask", (_unpickled,))
 
 
-def _hands(tree: Tree, partition: Any, number: int, shards: int) -> list[list[Any]]:
-    found: list[list[Any]] = [[] for _ in range(shards)]
-    for shard, hand in tree.leaves(partition, number):
-        found[shard].append(hand)
-    return found
+def _hands(tree: Tree, partition: Any, number: int) -> list[tuple[int, Any]]:
+    return list(tree.leaves(partition, number))
 
 
-def _made(make: Callable[..., Any], *hands: list[Any]) -> bytes:
-    """A shard is kept as a pickle, since a task must leave its inputs alone."""
-    own = [hand for some in hands for hand in some]
-    return cloudpickle.dumps([make(own)] if own else [])
+def _made(make: Callable[..., Any], by_shard: Any) -> bytes:
+    """Shards are kept as a pickle, since a task must leave its inputs alone."""
+    return cloudpickle.dumps([make([hand for _, hand in own]) for _, own in by_shard])
 
 
 def _changed(change: Callable[[Any], Any], shards: bytes) -> bytes:

@@ -100,6 +100,10 @@ def _explained() -> Iterator[None]:
     try:
         yield
     except Exception as error:
+        earlier: BaseException | None = error
+        while earlier := earlier and earlier.__context__:
+            if isinstance(earlier, KeyboardInterrupt):  # after which PySpark fails to tidy up
+                raise earlier from None
         if not type(error).__module__.startswith(("pyspark", "py4j")):  # Connect has no py4j
             raise
         raise SketchError(_in_short(error)) from error

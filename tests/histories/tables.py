@@ -1,6 +1,7 @@
 """The steps that any sketch of a table can take: batches, streams, merges and fits."""
 
 from random import Random
+from unittest import mock
 
 import numpy as np
 
@@ -187,14 +188,15 @@ class TableHistory(History):
             batch = self.batch(rows, known=[column.name for column in self.layout.columns])
             in_passes = len(rows) > 60 and not question.absorb and self.maybe()
             source = self.source(batch, forms.REREADABLE if in_passes else None)()
-            if in_shards := question.absorb and self.maybe(0.3):
+            if question.absorb and self.maybe(0.3):
                 self.note("  but as a Dask frame, in shards")
                 source = forms.dask_frame(batch, self.chance)
             if question.exclude is not None:
                 question.exclude += [column.name for column in self.layout.ids]
             keywords = question.keywords() | {"weights": self.layout.roles["weights"]}
-            keywords |= {"size": 50} if in_passes else {"size": 1} if in_shards else {}
-            fit = self.ask(ss.fit, question, rows, source=source, dropna=True, **keywords)
+            keywords |= {"size": 50} if in_passes else {}
+            with mock.patch("streamsketch.api.absorbing._FEW_ROWS", 0):
+                fit = self.ask(ss.fit, question, rows, source=source, dropna=True, **keywords)
             if fit:
                 self.judge(fit, question, rows)
                 assert fit.skipped == len(rows) - len(complete(rows, question.features))

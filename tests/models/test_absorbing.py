@@ -55,7 +55,9 @@ def test_a_quantile_reaches_the_optimum(tau, units, years, monkeypatch):
 
 
 @pytest.mark.parametrize(
-    "loss", [ss.Lp(2), ss.Lp(1.3), ss.Lp(4), ss.Huber(0.3), ss.Fair(1), ss.L1L2()], ids=repr
+    "loss",
+    [ss.Lp(2), ss.Lp(1.1), ss.Lp(1.3), ss.Lp(4), ss.Huber(0.3), ss.Fair(1), ss.L1L2()],
+    ids=repr,
 )
 def test_a_smooth_loss_gives_the_fit_of_the_indicators(loss):
     rows = drawn(100)
@@ -244,3 +246,25 @@ def test_a_path_that_has_lost_digits_is_followed_again(monkeypatch):
     fit = ss.fit(rows, absorb=BOTH, **MODEL)
     best = 2 * least_cost(rows, ["x", "g", *BOTH], 0.5)
     assert fit.exact and abs(rows.y - fit.predict(rows)).sum() == pytest.approx(best, rel=1e-9)
+
+
+@pytest.mark.parametrize("loss", [ss.L1(), ss.Huber(1)], ids=repr)
+@pytest.mark.parametrize("is_nonzero", [lambda k: k % 4 > 0, lambda k: k < 200])
+def test_an_outlier_among_many_zeros_is_no_worse_than_a_tame_one(loss, is_nonzero):
+    k, rng = np.arange(80_000), np.random.default_rng(0)
+    x = rng.normal(size=len(k)) * is_nonzero(k)
+    rows = pd.DataFrame({"unit": k // 4, "x": x, "y": (2 * x + rng.normal(size=len(k))) * (x != 0)})
+    tame, wild = (
+        ss.fit(rows.assign(y=rows.y.mask(k == 5, size)), loss, absorb="unit") for size in (99, 1e20)
+    )
+    assert wild.exact and wild.coef == pytest.approx(tame.coef, rel=1e-4)
+
+
+@pytest.mark.parametrize("distance", [1e5, 1e9])
+@pytest.mark.parametrize(("column", "level"), [("unit", "u7"), ("year", 2003)])
+def test_a_level_far_from_the_others_is_reached(column, level, distance):
+    rows = drawn(100, 2000, 30)
+    far = rows.assign(y=rows.y + distance * (rows[column] == level))
+    for loss in ss.L1(), ss.Quantile(0.9), ss.Huber(1):
+        fit, near = (ss.fit(each, loss, absorb=BOTH, **MODEL) for each in (far, rows))
+        assert fit.exact and fit.cost == pytest.approx(near.cost, rel=1e-7)

@@ -22,7 +22,8 @@ OPTIONS = {**MODEL, "absorb": BOTH, "weights": "w"}
 
 
 @pytest.fixture(autouse=True)
-def in_turn():
+def always_in_shards(monkeypatch):
+    monkeypatch.setattr("streamsketch.api.absorbing._FEW_ROWS", 0)
     with dask.config.set(scheduler="synchronous"):
         yield
 
@@ -44,12 +45,12 @@ def assert_alike(ours, local):
 
 def test_every_loss_has_the_local_fit_and_they_share_passes():
     losses = [ss.L1(), ss.Quantile(0.9), ss.Huber(1), ss.Fair(1), ss.L1L2(), ss.Lp(1.5), ss.Lp(3)]
-    ours = ss.fit(spread(ROWS), losses, size=1, **OPTIONS)
+    ours = ss.fit(spread(ROWS), losses, **OPTIONS)
     for mine, local in zip(ours, ss.fit(ROWS, losses, **OPTIONS), strict=True):
         assert_alike(mine, local)
     best = least_cost(ROWS, ["x", "g", *BOTH], 0.9, ROWS.w)
     assert ours[1].cost == pytest.approx(best, rel=1e-9) and "last" in ours[1].effects["unit"]
-    alone = ss.fit(spread(ROWS), losses[1], size=1, **OPTIONS)
+    alone = ss.fit(spread(ROWS), losses[1], **OPTIONS)
     assert 10 < alone.passes <= ours[1].passes < 2 * alone.passes
 
 
@@ -58,7 +59,7 @@ def test_every_loss_has_the_local_fit_and_they_share_passes():
 @pytest.mark.filterwarnings("ignore:.* clusters are too few")
 def test_errors_are_the_local_ones(cluster, errors):
     losses, options = [ss.Quantile(0.7), ss.Huber(1)], {**OPTIONS, **errors, "cluster": cluster}
-    ours, local = ss.fit(spread(ROWS), losses, size=1, **options), ss.fit(ROWS, losses, **options)
+    ours, local = ss.fit(spread(ROWS), losses, **options), ss.fit(ROWS, losses, **options)
     for mine, theirs in zip(ours, local, strict=True):
         assert_alike(mine, theirs)
 
@@ -67,7 +68,7 @@ def test_a_formula_with_incomplete_rows():
     rows = ROWS.assign(x=ROWS.x.mask(ROWS.index % 31 == 0))
     options = {"formula": "y ~ bs(x, df=4) + C(w)", "absorb": BOTH, "dropna": True}
     with pytest.warns(ss.SketchWarning, match="skipped 30 rows") as caught:
-        ours = ss.fit(spread(rows), size=1, **options)
+        ours = ss.fit(spread(rows), **options)
     with pytest.warns(ss.SketchWarning, match="skipped 30 rows"):
         assert_alike(ours, ss.fit(rows, **options))
     assert len(caught) == 1 and ours.skipped == 30
@@ -75,12 +76,13 @@ def test_a_formula_with_incomplete_rows():
 
 def test_fewer_levels_than_shards():
     options = {"target": "y", "features": [], "absorb": "k"}
-    fit = ss.fit(spread(ROWS.assign(k=1)), size=1, **options)
+    fit = ss.fit(spread(ROWS.assign(k=1)), **options)
     assert fit.cost == pytest.approx((ROWS.y - ROWS.y.median()).abs().sum(), rel=1e-9)
 
 
 def test_few_rows_are_brought_here_and_give_the_local_fit_to_the_bit():
-    ours, local = (ss.fit(rows, ss.Huber(), **OPTIONS) for rows in (spread(ROWS), ROWS))
+    ours = ss.fit(spread(ROWS), ss.Huber(), size=900, **OPTIONS)
+    local = ss.fit(ROWS, ss.Huber(), **OPTIONS)
     assert (ours.loss, ours.cost, ours.effects) == (local.loss, local.cost, local.effects)
     assert ours.passes == 2
 
@@ -100,13 +102,13 @@ def test_what_comes_back_does_not_grow_with_the_rows(monkeypatch):
     for count in 40_000, 160_000:
         rows = drawn(500, count)
         frame = spread(rows, range(0, count + 1, 20_000))
-        ours = ss.fit(frame, ss.Huber(), size=2000, cluster="unit", **OPTIONS)
+        ours = ss.fit(frame, ss.Huber(), cluster="unit", **OPTIONS)
         assert_alike(ours, ss.fit(rows, ss.Huber(), cluster="unit", **OPTIONS))
         largest.append(max(sizes))
     assert largest[1] < 1.5 * largest[0] < rows.memory_usage().sum() / 10
 
 
-@pytest.mark.parametrize("size", [1, None])
+@pytest.mark.parametrize("size", [None, 900])
 @pytest.mark.parametrize(
     "change",
     [
@@ -124,6 +126,15 @@ def test_a_source_that_changes_is_refused(change, size, monkeypatch):
     part = dask.delayed(lambda: change(ROWS) if passes else ROWS)()
     with pytest.raises(ss.SketchError, match="changed between passes.*store it first"):
         ss.fit(dd.from_delayed([part], meta=ROWS[:0]), size=size, **OPTIONS)
+
+
+def test_the_graph_does_not_grow_with_the_square_of_the_partitions(monkeypatch):
+    monkeypatch.setattr(dealt, "_TASK_WORDS", 1)
+    rows, sizes = ROWS[:240].assign(w=1), []
+    with dask.callbacks.Callback(start=lambda graph: sizes.append(len(graph))):
+        fit = ss.fit(spread(rows, range(0, 241, 2)), ss.Lp(2), **OPTIONS)
+    assert fit.cost == pytest.approx(ss.fit(rows, ss.Lp(2), **OPTIONS).cost, rel=1e-9)
+    assert 120 < max(sizes) < 120**2 / 3
 
 
 def test_solvers_that_share_passes_give_their_results_in_order():

@@ -226,10 +226,11 @@ def test_an_executor_of_dask_survives_a_killed_worker(client, tmp_path):
     assert feeds.attempts(tmp_path)[5] >= 2
 
 
-def test_absorbed_rows_stay_on_the_workers_until_the_fit_is_done(client, on_cluster):
+def test_absorbed_rows_stay_on_the_workers_until_the_fit_is_done(client, on_cluster, monkeypatch):
+    monkeypatch.setattr("streamsketch.api.absorbing._FEW_ROWS", 0)
     rows = FRAME[["a", "b", "y"]].assign(unit=np.arange(900) % 50)
     options = {"loss": ss.Quantile(0.8), "target": "y", "absorb": "unit", "cluster": "unit"}
-    ours, local = ss.fit(dd.from_pandas(rows, 3), size=1, **options), ss.fit(rows, **options)
+    ours, local = ss.fit(dd.from_pandas(rows, 3), **options), ss.fit(rows, **options)
     assert ours.exact and ours.passes > 10 and ours.cost == pytest.approx(local.cost, rel=1e-9)
     assert ours.stderr == pytest.approx(local.stderr, rel=1e-4)
     assert not [key for key in client.futures if "made" in str(key) or "changed" in str(key)]

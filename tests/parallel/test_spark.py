@@ -138,6 +138,7 @@ def test_absorbed_levels_with_a_bootstrap(few):
 def test_absorbed_rows_stay_on_the_executors_and_a_retried_task_counts_once(
     spark, frame, tmp_path, monkeypatch
 ):
+    from streamsketch.api import absorbing as api
     from streamsketch.models import absorbing
     from streamsketch.models.solvers import panel_fits
     from streamsketch.parallel import on_spark
@@ -154,11 +155,12 @@ def test_absorbed_rows_stay_on_the_executors_and_a_retried_task_counts_once(
 
     failed, model = tmp_path / "failed", {**MODEL, "absorb": "firm", "cluster": "firm"}
     monkeypatch.setattr(absorbing, "SAMPLE_ROWS", 2000)
+    monkeypatch.setattr(api, "_FEW_ROWS", 2000)
     local = ss.fit(TABLE, ss.Lp(2), **model)
     monkeypatch.setattr(panel_fits._Descent, "advance", failing_once)
     monkeypatch.setattr(on_spark, "_AMPLE_BYTES", 0)
     monkeypatch.setattr(on_spark, "_unpacked", lambda c: fetched.append(len(c)) or unpacked(c))
-    ours = ss.fit(frame, ss.Lp(2), size=2000, **model)
+    ours = ss.fit(frame, ss.Lp(2), **model)
     assert_alike(ours, local)
     assert ours.stderr == pytest.approx(local.stderr) and failed.exists()
     assert ours.effects["firm"] == pytest.approx(local.effects["firm"])
@@ -258,7 +260,7 @@ def test_only_the_used_columns_are_read(few):
         ss.fit(mined, target="y", features=["both"])
 
 
-def test_a_frame_that_changes_is_refused(spark):
+def test_a_frame_that_changes_is_refused(spark, monkeypatch):
     def noise(batches):
         for batch in batches:
             yield pa.record_batch(
@@ -268,7 +270,8 @@ def test_a_frame_that_changes_is_refused(spark):
     changing = spark.range(0, 300, 1, 1).mapInArrow(noise, "x long, y double")
     with pytest.raises(ss.SketchError, match="changed between passes: its values differ.*anew"):
         ss.fit(changing)
-    for size in None, 1:
+    monkeypatch.setattr("streamsketch.api.absorbing._FEW_ROWS", 0)
+    for size in None, 300:
         with pytest.raises(ss.SketchError, match="changed between passes: its values differ"):
             ss.fit(changing, features=[], absorb="x", size=size)
     assert not spark.sparkContext._jsc.getPersistentRDDs()
@@ -308,6 +311,18 @@ def test_the_guide(spark, tmp_path, monkeypatch):
     names["query"].awaitTermination()
     assert (tmp_path / "progress" / "commits" / "0").exists()
     assert ss.load("trips.sketch") == ss.sketch(trips, like=names["sketch"])
+
+
+def test_an_interrupt_is_not_hidden_by_what_pyspark_raises_after_it(few, monkeypatch):
+    def interrupted(frame):
+        try:
+            raise KeyboardInterrupt
+        finally:
+            raise UnboundLocalError("sockfile")
+
+    monkeypatch.setattr(type(few), "toArrow", interrupted)
+    with pytest.raises(KeyboardInterrupt):
+        ss.sketch(few, ["y"], **SMALL)
 
 
 def test_a_stream_is_refused(spark):

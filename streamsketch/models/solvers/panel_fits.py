@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from streamsketch.kernels.types import Floats
+from streamsketch.kernels.types import Floats, Ints, Words
 from streamsketch.models.solvers.interior import centred
 from streamsketch.models.solvers.panel import Gram, Panel, Piece, SharedColumns
 from streamsketch.models.solvers.shards import Each, Largest, Steps
@@ -21,25 +21,40 @@ _TO_BOUND = 0.99995
 _FAR = 1e3  # times the usual residual. Beyond it only a residual's sign can matter to a quantile
 _BALANCED = 1e-7  # the share of the slopes' first imbalance that may be left
 _ROUNDING = 1e-13  # the share of a sum that may be lost in computing it
-_PROBED = 20_000  # about so many rows show the usual size of a value
+_PROBED = 4096  # so many rows show the usual size of a value
+_GOLDEN_RATIO = np.uint64(0x9E3779B97F4A7C15)  # its multiples fall in step with no period
 
-Probe = tuple[list[Floats], Largest]
+
+class Probe:
+    """Some of the values, which are the same however the rows are sharded, and the largest size."""
+
+    def __init__(self, positions: Ints, values: Floats) -> None:
+        self.largest = float(np.abs(values).max(initial=0))
+        self._keep(positions.view(np.uint64) * _GOLDEN_RATIO, values)
+
+    def merge(self, other: "Probe") -> None:
+        self.largest = max(self.largest, other.largest)
+        self._keep(np.append(self.keys, other.keys), np.append(self.values, other.values))
+
+    def _keep(self, keys: Words, values: Floats) -> None:
+        least = np.argpartition(keys, _PROBED)[:_PROBED] if len(keys) > _PROBED else slice(None)
+        self.keys: Words = keys[least]
+        self.values: Floats = values[least].copy()
 
 
 class Residuals:
-    """A shard's part of a fit: the weight and the residual of each sorted row.
+    """A shard's part of a fit: the weight and the residual of each sorted row."""
 
-    Args:
-        count: the number of rows in all the shards.
-    """
-
-    def __init__(self, panel: Panel, count: int) -> None:
+    def __init__(self, panel: Panel) -> None:
         self.panel, self.weights, self.values = panel, panel.weights, panel.target
-        self._probed = np.flatnonzero(panel.positions % max(count // _PROBED, 1) == 0)
 
     def probe(self) -> Probe:
-        """Some of the residuals, whichever way the rows are sharded, and the largest size."""
-        return [self.values[self._probed]], Largest(max(self.values.max(), -self.values.min()))
+        """That of those that are not zero."""
+        return Probe(self.panel.positions[self.values != 0], self.values[self.values != 0])
+
+    def probes(self) -> tuple[Probe, Probe]:
+        """That of all, and the `probe`."""
+        return Probe(self.panel.positions, self.values), self.probe()
 
     def lower(self, constant: float) -> None:
         self.values -= constant
@@ -57,8 +72,8 @@ class Sizes(NamedTuple):
 
     @classmethod
     def of(cls, probe: Probe) -> "Sizes":
-        sizes, largest = np.abs(np.concatenate(probe[0])), float(probe[1])
-        return cls(float(np.quantile(sizes[sizes > 0], 0.9)) if sizes.any() else largest, largest)
+        usual = np.quantile(np.abs(probe.values), 0.9) if len(probe.values) else 0
+        return cls(float(usual), probe.largest)
 
 
 @dataclass
@@ -83,25 +98,31 @@ class PanelFit:
         self.sizes, self.converged = Sizes(0.0, 0.0), True
 
 
-def first_fit(panels: Each[Panel], columns: SharedColumns, count: int) -> Steps[PanelFit]:
+def first_fit(panels: Each[Panel], columns: SharedColumns) -> Steps[PanelFit]:
     """Only a constant, which no outlier moves."""
-    residuals = panels.derived(Residuals, count)
-    targets = yield from residuals.total(Residuals.probe)
-    residuals.change(Residuals.lower, float(np.median(np.concatenate(targets[0]))))
+    residuals = panels.derived(Residuals)
+    every, targets = yield from residuals.total(Residuals.probes)
+    residuals.change(Residuals.lower, float(np.median(every.values)))
     sizes = Sizes.of((yield from residuals.total(Residuals.probe)))
     rounding = _ROUNDING * Sizes.of(targets).usual
     return PanelFit(columns, residuals, np.zeros(columns.layout.size), sizes, rounding)
 
 
 def fit_quantile(fit: PanelFit, tau: float, tolerance: float) -> Steps[None]:
-    """Far residuals are drawn in, so that they do not swamp the gap. They must keep their signs."""
+    """Far residuals are drawn in, so that they do not swamp the gap.
+
+    They must keep their signs. If some do not, the next round leaves those as they are.
+    """
+    crossed: float = 0
     for _ in range(_MOST_ROUNDS):
         usual = fit.sizes.usual if fit.sizes.usual > fit.rounding else fit.sizes.largest
         if usual <= fit.rounding:
             return fit.end_as_perfect()
-        weight, distance = yield from fit.residuals.total(_distance, _FAR * usual)
+        limit = max(_FAR * usual, 2 * crossed)
+        weight, distance = yield from fit.residuals.total(_distance, limit)
         goal = _Goal(weight, tolerance, min(tau, 1 - tau), 1e-3 * fit.rounding)
-        with fit.residuals.derived(_Path, tau, usual, blur := distance / weight / 2) as path:
+        blur = distance / weight / 2
+        with fit.residuals.derived(_Path, tau, usual, limit, blur) as path:
             shift, has_closed = yield from _follow(fit.columns, path, blur, goal)
             path.change(_Path.end, shift)
             crossed, drift, distance, probe = yield from path.total(_Path.outcome)
@@ -229,9 +250,11 @@ class _Rows:
 class _Path:
     """A shard's part of the central path. Only six numbers are kept for each row."""
 
-    def __init__(self, residuals: Residuals, tau: float, usual: float, blur: float) -> None:
-        self._residuals, self._panel, limit = residuals, residuals.panel, _FAR * usual
-        self._tau, self._usual, self._crossed, self._drift = tau, usual, 0, 0.0
+    def __init__(
+        self, residuals: Residuals, tau: float, usual: float, limit: float, blur: float
+    ) -> None:
+        self._residuals, self._panel, self._tau = residuals, residuals.panel, tau
+        self._usual, self._limit, self._crossed, self._drift = usual, limit, Largest(0), 0.0
         self._aim: _Aim | None = None  # the corrector's, once it is known
         self._pieces = {
             piece: _Rows(piece, residuals.weights[piece.rows], own.clip(-limit, limit), blur)
@@ -302,16 +325,18 @@ class _Path:
     def end(self, shift: Floats) -> None:
         """Move the fit's residuals by the shared columns' `shift`, and by what the levels add."""
         for piece, own in self._panel.split(self._residuals.values):
-            rows, limit = self._pieces.pop(piece), _FAR * self._usual
+            rows, limit = self._pieces.pop(piece), self._limit
             after, drawn_in = rows.rise - rows.drop, own.clip(-limit, limit)
-            self._crossed += int(((own != drawn_in) & (after * np.sign(own) < 1e-6 * limit)).sum())
+            has_crossed = (own != drawn_in) & (after * np.sign(own) < 1e-6 * limit)
+            self._crossed += np.abs(own).max(where=has_crossed, initial=0)
             shared = piece.shared_part(shift)
             drift = piece.centred(after - drawn_in + shared, rows.weights)
-            self._drift += float(rows.weights @ (np.abs(drift) - _ROUNDING * np.abs(shared)))
+            unavoidable = _ROUNDING * (np.abs(shared) + np.abs(drawn_in))
+            self._drift += float(rows.weights @ (np.abs(drift) - unavoidable))
             own += after - drawn_in - drift
 
-    def outcome(self) -> tuple[int, float, float, Probe]:
-        """The far residuals that changed sign, the loss to rounding, the distance, and a probe."""
+    def outcome(self) -> tuple[Largest, float, float, Probe]:
+        """The largest far residual that crossed, the loss to rounding, the distance, a probe."""
         distance = _distance(self._residuals, self._usual)[1]
         return self._crossed, self._drift, distance, self._residuals.probe()
 

@@ -241,6 +241,8 @@ def to_record(levels: Collection[str], in_full: bool) -> dict[str, Any]:
     record: dict[str, Any] = {"levels": [*map(str, levels)]}
     if are_values(levels) and (in_full or any(isinstance(value_of(n), float) for n in levels)):
         record["typed"] = True
+    elif in_full and (typed := [str(n) for n in levels if isinstance(n, Value)]):
+        record["values"] = typed
     written = {str(n): n.written for n in levels if isinstance(n, Cell) and not _is_time(n)}
     if written := {name: text for name, text in written.items() if text not in ("", name)}:
         record["written"] = written
@@ -257,4 +259,6 @@ def from_record(record: dict[str, Any]) -> list[str]:
     are_flags = any({*names} <= each for each in ({"0", "1"}, cells.BOOLEANS.keys()))
     if record.get("typed") or are_flags or all(map(_is_time, names)):
         return [*map(Value, names)]
-    return [_cell(name, written[name]) if name in written else name for name in names]
+    known = {name: _cell(name, text) for name, text in written.items()}
+    known |= {name: Value(name) for name in record.get("values", ())}
+    return [known.get(name, name) for name in names]

@@ -164,3 +164,13 @@ def test_clusters_that_are_different_texts_are_different_on_both_routes():
     sketch.insert(rows)
     fits = ss.fit(rows, features=[], cluster="c"), sketch.solve(features=[], cluster="c")
     assert [fit.clusters for fit in fits] == [30, 30]
+
+
+def test_a_saved_fit_matches_by_value_the_typed_ones_among_its_levels(tmp_path):
+    (tmp_path / "old.csv").write_text("k,y\n0.50,1\n0.50,1\n")
+    (tmp_path / "new.csv").write_text("k\n0.50\n1200.10\n")
+    sketch = ss.sketch(tmp_path / "old.csv", categorical="k", buckets=64)
+    sketch.insert({"k": [1200.1, 1200.1], "y": [5.0, 5.0]})
+    (fit := sketch.solve(target="y")).save(tmp_path / "fit.json")
+    for each in fit, ss.load_fit(tmp_path / "fit.json"), pickle.loads(pickle.dumps(fit)):
+        assert each.predict(tmp_path / "new.csv") == pytest.approx([1, 5])

@@ -1,4 +1,4 @@
-"""Absorbed effects and the bootstrap: how often tests reject a true null, and time and memory.
+"""Absorbed effects and the bootstrap: the optimum, how often tests reject, and time and memory.
 
 The comparison on the flights needs Rscript and the package quantreg.
 """
@@ -15,11 +15,13 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
+from scipy import sparse
+from scipy.optimize import linprog
 
 import streamsketch as ss
 from simulators import problems, report
 
-TAUS = 0.1, 0.5, 0.75
+TAUS = 0.1, 0.5, 0.9
 _SFN = """
 suppressMessages({{library(quantreg); library(Matrix)}})
 rows <- read.csv("{path}", stringsAsFactors = TRUE)
@@ -50,7 +52,7 @@ def panel(rng: np.random.Generator, units: int, length: int) -> Any:
 
 def rejections(length: int, runs: int, **options: Any) -> list[str]:
     """For each slope, for both slopes at the median, and across the quantiles; * if flagged."""
-    rng, found, flags = np.random.default_rng([28, length]), [], []
+    rng, found, flags = np.random.default_rng([1225, length]), [], []
     for run in range(runs):
         losses, rows = [*map(ss.Quantile, TAUS)], panel(rng, 60, length)
         fits = ss.fit(rows, losses, absorb="unit", cluster="unit", seed=run, **options)
@@ -70,6 +72,25 @@ def sizes(kind: str, lengths: list[int], runs: int, **options: Any) -> None:
     header = ["rows a unit", *(f"τ = {tau}" for tau in TAUS), "`wald_test`", "`compare_quantiles`"]
     lines = [[length, *rejections(length, runs, **options)] for length in lengths]
     report.publish(f"panels-{kind}", header, lines)
+
+
+def excess(seed: int) -> tuple[float, bool]:
+    """A drawn panel's cost over the least, which HiGHS finds; and whether the fit says `exact`."""
+    rng = np.random.default_rng([1226, seed])
+    count, tau = rng.choice([200, 1000, 3000]), rng.choice([0.02, 0.25, 0.5, 0.9])
+    unit = rng.integers(count // rng.choice([3, 10, 100]), size=count)
+    year, x = rng.integers(rng.choice([1, 3, 20]), size=count), rng.standard_t(2, count)
+    y = x + year + rng.normal(0, rng.choice([1, 1000]), count)[unit]
+    y = (y + rng.standard_t(rng.choice([1, 5]), count)).round(rng.choice([0, 9]))
+    weights = rng.lognormal(0, rng.choice([0, 1, 3]), count)
+    rows = pd.DataFrame({"unit": unit, "year": year, "x": x, "y": y})
+    fit = ss.fit(rows, ss.Quantile(tau), absorb=["unit", "year"], weights=weights)
+    columns = sparse.csr_array(
+        pd.get_dummies(rows.drop(columns="y"), columns=["unit", "year"]) * 1.0
+    )
+    zeros, bounds = np.zeros(columns.shape[1]), np.outer(weights, [tau - 1, tau])
+    least = -linprog(-y, A_eq=columns.T, b_eq=zeros, bounds=bounds).fun
+    return fit.loss(y - fit.predict(rows), weights) / least - 1, fit.exact
 
 
 def flights() -> list[str]:
@@ -96,9 +117,9 @@ def draws(count: int) -> list[str]:
     return [what, f"one fit: {one:.3f} s", f"{all_:.2f} s, {all_ / one:.0f} times as long"]
 
 
-def memory(count: int) -> list[str]:
+def memory(count: int, levels: int) -> list[str]:
     rng, step = np.random.default_rng(0), count // 20
-    effects = rng.normal(size=count // 100)
+    effects = rng.normal(size=levels)
     with tempfile.TemporaryDirectory() as folder:
         for part in range(20):
             x, unit = rng.normal(size=(5, step)), rng.integers(len(effects), size=step)
@@ -114,16 +135,19 @@ def memory(count: int) -> list[str]:
 
 def main() -> None:
     flags = report.parser(__doc__)
-    flags.add_argument("parts", nargs="*", default=["sandwich", "bootstrap", "speed"])
+    flags.add_argument("parts", nargs="*", default=["optimum", "sandwich", "bootstrap", "speed"])
     args = flags.parse_args()
     warnings.simplefilter("ignore", ss.SketchWarning)
+    if "optimum" in args.parts:
+        found, are_exact = zip(*map(excess, range(20 if args.quick else 500)), strict=True)
+        print(f"{sum(are_exact)} of {len(found)} exact, at most {max(found):.0e} above the optimum")
     if "sandwich" in args.parts:
         sizes("sandwich", [3, 8, 21, 50, 110], 20 if args.quick else 300)
     if "bootstrap" in args.parts:
         sizes("bootstrap", [3, 8, 20, 50], 3 if args.quick else 150, errors="bootstrap", draws=40)
     if "speed" in args.parts:
         count = 100_000 if args.quick else 1_000_000
-        lines = [flights(), draws(count), memory(10 * count)]
+        lines = [flights(), draws(count), *(memory(10 * count, n) for n in (count // 10, count))]
         report.publish("panels-speed", ["problem", "peer", "streamsketch"], lines)
 
 

@@ -48,13 +48,12 @@ class Residuals:
     def __init__(self, panel: Panel) -> None:
         self.panel, self.weights, self.values = panel, panel.weights, panel.target
 
-    def probe(self) -> Probe:
-        """That of those that are not zero."""
-        return Probe(self.panel.positions[self.values != 0], self.values[self.values != 0])
-
-    def probes(self) -> tuple[Probe, Probe]:
-        """That of all, and the `probe`."""
-        return Probe(self.panel.positions, self.values), self.probe()
+    def probe(self, with_zeros: bool = False) -> Probe:
+        found = Probe(np.arange(0), np.zeros(0))
+        for piece, own in self.panel.split(self.values):
+            rows = slice(None) if with_zeros else own != 0
+            found.merge(Probe(self.panel.positions[piece.rows][rows], own[rows]))
+        return found
 
     def lower(self, constant: float) -> None:
         self.values -= constant
@@ -101,11 +100,15 @@ class PanelFit:
 def first_fit(panels: Each[Panel], columns: SharedColumns) -> Steps[PanelFit]:
     """Only a constant, which no outlier moves."""
     residuals = panels.derived(Residuals)
-    every, targets = yield from residuals.total(Residuals.probes)
+    every, targets = yield from residuals.total(_both_probes)
     residuals.change(Residuals.lower, float(np.median(every.values)))
     sizes = Sizes.of((yield from residuals.total(Residuals.probe)))
     rounding = _ROUNDING * Sizes.of(targets).usual
     return PanelFit(columns, residuals, np.zeros(columns.layout.size), sizes, rounding)
+
+
+def _both_probes(residuals: Residuals) -> tuple[Probe, Probe]:
+    return residuals.probe(with_zeros=True), residuals.probe()
 
 
 def fit_quantile(fit: PanelFit, tau: float, tolerance: float) -> Steps[None]:

@@ -5,6 +5,7 @@ It needs Java and the extra `spark`.
 
 import contextlib
 import os
+import statistics
 import sys
 import tempfile
 from collections.abc import Callable, Iterator
@@ -85,12 +86,14 @@ def bare_pass(frame: Any) -> None:
 
 def compared(frame: Any, run: Callable[..., Any], files: str, repeats: int) -> list[Any]:
     found: list[Any] = []
-    (bare,) = best_seconds(partial(bare_pass, frame), repeats=3)
+    before = [best_seconds(partial(bare_pass, frame), repeats=1)[0] for _ in range(3)]
     ours, here = best_seconds(
         lambda: found.append(run(frame)),
         partial(run, files, exclude=[c for c in CATEGORIES if c not in frame.columns]),
         repeats=repeats,
     )
+    after = [best_seconds(partial(bare_pass, frame), repeats=1)[0] for _ in range(3)]
+    bare = statistics.median(before + after)
     passes = getattr(found[0], "passes", 1)
     return [passes, f"{ours:.1f}", f"{bare:.1f}", f"{ours / (passes * bare):.2f}", f"{here:.1f}"]
 

@@ -21,6 +21,15 @@ def survey(panel: Panel) -> tuple[Largest, Gram]:
     return Largest(panel.weights.max()), panel.gram()
 
 
+def squares(panel: Panel, combinations: Floats) -> Floats:
+    """The sum of squares of each line's combination of the centred shared columns."""
+    found = np.zeros(len(combinations))
+    for piece in panel.pieces:
+        ones = np.ones(len(piece.target))
+        found += [(piece.centred(piece.shared_part(c), ones) ** 2).sum() for c in combinations]
+    return found
+
+
 def rescale(panel: Panel, unit: float) -> None:
     panel.weights /= unit
 

@@ -38,6 +38,7 @@ from streamsketch.models.spec import ModelSpec
 SAMPLE_ROWS = 300_000  # from which a sandwich's density is taken, and a threshold
 _EXACT, _ROUGH = 1e-10, 1e-4  # duality gaps, as shares of the cost: for a fit, and for a draw
 _ON_THE_FIT = 1e-7  # of the usual residual, within which the interior point stands for a vertex
+_REDUNDANT = 1e-19  # the share of a feature's squares that rounding may leave of it
 _SAMPLED_BITS = 9  # of a threshold, as many as a sample can tell
 _SAMPLE = 51  # the stream of random numbers
 
@@ -92,6 +93,7 @@ class Problem:
             self._columns = SharedColumns(layout, gram)
         self._unit = 2.0 ** np.frexp(heaviest)[1]
         self._panels.change(rows.rescale, self._unit)  # so that no square overflows
+        (self._lost,) = self._together([self._lost_features()])
         self._fitted: list[tuple[PanelFit, rows.Within]] = []
 
     def fits(self, passes: int = 1, **known: Any) -> list[Fit]:
@@ -102,6 +104,17 @@ class Problem:
             self._add_rows, self._is_sample, self._redraws, self._seed, lambda: self._shards.passes
         )
         return make_fits(self._spec, found, rereading)
+
+    def _lost_features(self) -> Steps[tuple[int, ...]]:
+        """Those that their Gram matrix cannot tell from other columns, although the rows can."""
+        if not len(dropped := np.flatnonzero(~self._columns.has_features)):
+            return ()
+        gram, sizes = yield from self._panels.total(Panel.gram)
+        solve, places = self._columns.solver((gram, sizes)), self._layout.levels + dropped
+        combinations = np.array([solve(gram[j]) for j in places])
+        combinations[range(len(places)), places] = -1
+        left = yield from self._panels.total(rows.squares, combinations)
+        return tuple(dropped[left > _REDUNDANT * sizes[places]].tolist())
 
     def _estimate(self, loss: Loss) -> Steps[Estimate]:
         fit = yield from first_fit(self._panels, self._columns)
@@ -128,6 +141,7 @@ class Problem:
             exact=not self._is_sample,
             weight=float(weight * self._unit),
             count=count,
+            lost=self._lost,
             pseudo_r2=share_removed(loss, cost, (yield from self._cost(fit, loss, *constant.coef))),
         )
 

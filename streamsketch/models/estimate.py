@@ -38,6 +38,7 @@ class Estimate:
         remarks: sentences for the summary.
         is_embedded: whether the sample's rows are mixtures of the data's.
         positions: where they are in a source that can be read again.
+        lost: the `lost_columns` of a model with absorbed ones, which its sample cannot show.
     """
 
     design: Design
@@ -52,12 +53,13 @@ class Estimate:
     remarks: tuple[str, ...] = ()
     is_embedded: bool = False
     positions: Ints | None = None
+    lost: tuple[int, ...] = ()
 
     @cached_property
     def lost_columns(self) -> list[int]:
         """Those that the solver has dropped, although they are not redundant."""
         if self.sample.absorbed or not (self.exact and self.solution.redundant):
-            return []
+            return list(self.lost)
         return blurred(self.sample.design, self.solution.redundant)
 
 

@@ -239,10 +239,11 @@ def to_record(levels: Collection[str], in_full: bool) -> dict[str, Any]:
     Unless `in_full`, whole numbers are not marked as typed, so that a sketch's bytes stay the same.
     """
     record: dict[str, Any] = {"levels": [*map(str, levels)]}
-    if are_values(levels) and (in_full or any(isinstance(value_of(n), float) for n in levels)):
-        record["typed"] = True
-    elif in_full and (typed := [str(n) for n in levels if isinstance(n, Value)]):
-        record["values"] = typed
+    typed = [
+        n for n in levels if isinstance(n, Value) and (in_full or isinstance(value_of(n), float))
+    ]
+    if typed:
+        record |= {"typed": True} if are_values(levels) else {"values": [*map(str, typed)]}
     written = {str(n): n.written for n in levels if isinstance(n, Cell) and not _is_time(n)}
     if written := {name: text for name, text in written.items() if text not in ("", name)}:
         record["written"] = written

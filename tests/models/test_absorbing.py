@@ -108,10 +108,16 @@ def test_what_the_effects_span_is_redundant():
     rows = rows.assign(age=rows.year - rows.born, copy=rows.unit)
     with pytest.warns(ss.SketchWarning, match="'born', 'age' are redundant"):
         fit = ss.fit(rows, target="y", features=["born", "x", "age"], absorb=[*BOTH, "copy"])
-    assert fit.cost == pytest.approx(least_cost(rows, ["x", *BOTH], 0.5) * 2)
+    assert fit.exact and fit.cost == pytest.approx(least_cost(rows, ["x", *BOTH], 0.5) * 2)
     assert ss.fit(rows, target="y", features=[], absorb="unit").cost == pytest.approx(
         (rows.y - rows.groupby("unit").y.transform("median")).abs().sum()
     )
+
+
+def test_a_feature_that_is_dropped_although_the_effects_do_not_span_it_ends_exactness():
+    rows = drawn().assign(x=lambda rows: rows.x + 1e7 * rows.year)
+    with pytest.warns(ss.SketchWarning, match="'x' varies too little.*not the optimum"):
+        assert not ss.fit(rows, absorb=BOTH, **MODEL).exact
 
 
 def test_effects_are_kept_and_predict(tmp_path):

@@ -166,11 +166,15 @@ def test_clusters_that_are_different_texts_are_different_on_both_routes():
     assert [fit.clusters for fit in fits] == [30, 30]
 
 
-def test_a_saved_fit_matches_by_value_the_typed_ones_among_its_levels(tmp_path):
+def test_saved_sketches_and_fits_match_by_value_the_typed_ones_among_their_levels(tmp_path):
     (tmp_path / "old.csv").write_text("k,y\n0.50,1\n0.50,1\n")
     (tmp_path / "new.csv").write_text("k\n0.50\n1200.10\n")
     sketch = ss.sketch(tmp_path / "old.csv", categorical="k", buckets=64)
     sketch.insert({"k": [1200.1, 1200.1], "y": [5.0, 5.0]})
+    (tmp_path / "more.csv").write_text("k,y\n1200.10,5\n")
+    sketch = pickle.loads(pickle.dumps(sketch))
+    sketch.insert(tmp_path / "more.csv")
+    assert sketch.columns == ("k=0.50", "k=1200.1", "y")
     (fit := sketch.solve(target="y")).save(tmp_path / "fit.json")
     for each in fit, ss.load_fit(tmp_path / "fit.json"), pickle.loads(pickle.dumps(fit)):
         assert each.predict(tmp_path / "new.csv") == pytest.approx([1, 5])

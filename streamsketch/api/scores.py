@@ -11,6 +11,7 @@ from streamsketch.data.names import Columns
 from streamsketch.data.opening import open_source
 from streamsketch.errors import SketchValueError
 from streamsketch.kernels.types import Floats
+from streamsketch.models.chance import stream
 from streamsketch.models.spec import ModelSpec
 from streamsketch.multipass.conditioning import checked_conditioner, conditioning
 from streamsketch.multipass.passes import Passes
@@ -18,7 +19,6 @@ from streamsketch.multipass.pilot import SURVEY_ROWS, surveyed
 from streamsketch.multipass.sampling import HIGHEST_POWER, Draw, RowImportance
 from streamsketch.sampling.batch import Batch
 from streamsketch.sampling.lewis import Geometry, lewis_geometry
-from streamsketch.sampling.reservoir import stream
 
 _BASIS = 40
 

@@ -1,12 +1,12 @@
-"""What a shard tells of its rows once a model with absorbed columns is fitted."""
+"""What a shard computes for a model with absorbed columns, apart from the solver's steps."""
 
 import copy
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from streamsketch.kernels import screening
 from streamsketch.kernels.types import Flags, Floats, Ints
+from streamsketch.models.chance import draws
 from streamsketch.models.inference.bootstrap import multipliers, spreads_of
 from streamsketch.models.inference.clusters import ClusterSums
 from streamsketch.models.losses.loss import Loss
@@ -129,8 +129,7 @@ class Drawn(NamedTuple):
     def among(self, positions: Ints) -> Any:
         if self.share == 1:
             return slice(None)
-        screening.draws(self.stream, positions, uniform := np.empty(len(positions)))
-        return np.flatnonzero(uniform < self.share)
+        return np.flatnonzero(draws(self.stream, positions) < self.share)
 
 
 def sample(fit: Residuals, drawn: Drawn, within: Within | None = None) -> list[dict[str, Any]]:

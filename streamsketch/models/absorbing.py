@@ -11,6 +11,7 @@ from streamsketch.data.block import Block
 from streamsketch.data.schema import Schema
 from streamsketch.kernels.types import Floats
 from streamsketch.models import absorbed_rows as rows
+from streamsketch.models.chance import stream
 from streamsketch.models.design import Design
 from streamsketch.models.effects import Effects
 from streamsketch.models.estimate import Estimate, Rereading
@@ -86,8 +87,8 @@ class Problem:
         self._spec, self._design, self._census, self._layout = spec, design, census, layout
         self._seed, self._is_sample, self._panels = seed, is_sample, Each[Panel](shards)
         self._shards, self._together = shards, partial(together, shards, at_once=at_once)
-        stream = np.random.SeedSequence(seed, spawn_key=(_SAMPLE,)).generate_state(1, np.uint64)[0]
-        self._drawn = rows.Drawn(stream, 1 if is_sample else min(SAMPLE_ROWS / census.count, 1))
+        share = 1 if is_sample else min(SAMPLE_ROWS / census.count, 1)
+        self._drawn = rows.Drawn(stream(seed, _SAMPLE), share)
         ((heaviest, gram),) = self._together([self._panels.total(rows.survey)])
         with np.errstate(all="ignore"):
             self._columns = SharedColumns(layout, gram)

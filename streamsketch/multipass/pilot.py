@@ -6,12 +6,13 @@ from typing import Any
 
 import numpy as np
 
+from streamsketch.models.chance import stream
 from streamsketch.models.solvers.design_matrix import NO_LEVELS, DesignMatrix, shifted
 from streamsketch.multipass.passes import Passes
 from streamsketch.multipass.reading import Collector
 from streamsketch.multipass.survey import Survey
 from streamsketch.sampling.lewis import Geometry, lewis_geometry
-from streamsketch.sampling.reservoir import Rows, picked, stream
+from streamsketch.sampling.reservoir import Rows, picked
 
 SURVEY_ROWS = 20_000
 _SURVEY = 0

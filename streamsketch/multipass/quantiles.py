@@ -22,6 +22,7 @@ import numpy as np
 
 from streamsketch.kernels.types import Flags, Floats
 from streamsketch.models import Loss, Solution
+from streamsketch.models.chance import draws, stream
 from streamsketch.models.losses.loss import pinball_multiple
 from streamsketch.models.losses.penalties import Penalty
 from streamsketch.models.solvers.design_matrix import DesignMatrix
@@ -38,7 +39,7 @@ from streamsketch.sampling.band import (
     TIES,
     Band,
 )
-from streamsketch.sampling.reservoir import draws, least_rows, stream
+from streamsketch.sampling.reservoir import least_rows
 from streamsketch.sampling.surrogate import Surrogate
 
 _BAND, _JITTER = 10, 11  # the streams of draws

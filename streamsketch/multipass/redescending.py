@@ -10,6 +10,7 @@ import numpy as np
 
 from streamsketch.kernels.types import Floats
 from streamsketch.models import Solution
+from streamsketch.models.chance import stream
 from streamsketch.models.losses.tukey import Tukey
 from streamsketch.models.solution import minimize_sample
 from streamsketch.models.solvers.basis import solve_positive
@@ -27,7 +28,7 @@ from streamsketch.multipass.pilot import Pilot
 from streamsketch.multipass.search import Search
 from streamsketch.sampling.batch import Batch
 from streamsketch.sampling.lewis import Geometry, lewis_geometry
-from streamsketch.sampling.reservoir import Reservoir, Rows, least_rows, picked, stream
+from streamsketch.sampling.reservoir import Reservoir, Rows, least_rows, picked
 
 _STRANGERS = 40  # the stream of draws
 _SETTLED = 1e-5  # a step of so many scales leaves an error of about its square

@@ -9,6 +9,7 @@ import numpy as np
 
 from streamsketch.kernels.types import Floats
 from streamsketch.models import L1, Loss, Lp, Orlicz, Solution
+from streamsketch.models.chance import draws, stream
 from streamsketch.models.losses.penalties import Penalty
 from streamsketch.models.solution import minimize_sample
 from streamsketch.multipass.conditioning import Conditioning
@@ -16,7 +17,7 @@ from streamsketch.multipass.pilot import Pilot
 from streamsketch.multipass.search import Search
 from streamsketch.sampling.batch import Batch
 from streamsketch.sampling.lewis import Geometry, lewis_geometry
-from streamsketch.sampling.reservoir import Reservoir, Rows, draws, least_rows, picked, stream
+from streamsketch.sampling.reservoir import Reservoir, Rows, least_rows, picked
 
 _SAMPLE = 30
 HIGHEST_POWER = 8.0  # scores for higher powers overflow sooner, and pick much the same rows

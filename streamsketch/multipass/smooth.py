@@ -14,6 +14,7 @@ import numpy as np
 
 from streamsketch.kernels.types import Floats
 from streamsketch.models import Loss, SmoothLoss
+from streamsketch.models.chance import draws, stream
 from streamsketch.models.losses.penalties import Penalty
 from streamsketch.models.solvers.design_matrix import DesignMatrix
 from streamsketch.models.solvers.levels import rows_with_gram
@@ -22,7 +23,7 @@ from streamsketch.multipass.pilot import Pilot
 from streamsketch.multipass.search import Descent
 from streamsketch.sampling.batch import Batch
 from streamsketch.sampling.lewis import Geometry
-from streamsketch.sampling.reservoir import Reservoir, Rows, draws, least_rows, picked, stream
+from streamsketch.sampling.reservoir import Reservoir, Rows, least_rows, picked
 
 _NEWTON = 20
 _SETTLED = 1e-6  # the gradient that may be left, as a share of the terms that cancel in it

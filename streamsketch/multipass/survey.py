@@ -9,8 +9,9 @@ import numpy as np
 
 from streamsketch.data.arrays import is_sparse
 from streamsketch.kernels.types import Flags, Floats
+from streamsketch.models.chance import draws
 from streamsketch.sampling.batch import Batch
-from streamsketch.sampling.reservoir import Reservoir, Rows, draws, picked
+from streamsketch.sampling.reservoir import Reservoir, Rows, picked
 
 
 class Survey(Reservoir):

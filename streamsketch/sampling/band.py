@@ -20,9 +20,10 @@ from dataclasses import replace
 import numpy as np
 
 from streamsketch.kernels.types import Floats, Ints
+from streamsketch.models.chance import draws
 from streamsketch.sampling.batch import take_rows
 from streamsketch.sampling.lewis import Geometry
-from streamsketch.sampling.reservoir import Reservoir, Rows, draws, least_rows
+from streamsketch.sampling.reservoir import Reservoir, Rows, least_rows
 
 NEAR, TIES, EVERYWHERE, STRANGERS = range(4)  # the lanes
 RESIDUAL, NORM, TIED, STRANGENESS = range(4)  # the notes; a tie's residual is that of its jitter

@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 
 from streamsketch.data.arrays import is_sparse
-from streamsketch.kernels import screening
 from streamsketch.kernels.types import Flags, Floats, Ints
 from streamsketch.models import Sample
+from streamsketch.models.chance import draws
 from streamsketch.models.solvers.design_matrix import DesignMatrix
 from streamsketch.sampling.batch import take_rows
 from streamsketch.sampling.lanes import Lanes
@@ -20,17 +20,6 @@ from streamsketch.sampling.lanes import Lanes
 def least_rows(columns: int) -> int:
     """The fewest rows from which so many coefficients can be estimated with any use."""
     return 500 + 60 * columns
-
-
-def stream(seed: int, *purpose: int) -> np.uint64:
-    """The key of a stream of draws, one for each position."""
-    return np.random.SeedSequence(seed, spawn_key=purpose).generate_state(1, np.uint64)[0]
-
-
-def draws(key: np.uint64, positions: Ints) -> Floats:
-    out = np.empty(len(positions))
-    screening.draws(key, positions, out)
-    return out
 
 
 @dataclass(frozen=True)

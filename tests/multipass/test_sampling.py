@@ -5,9 +5,9 @@ from scipy import sparse
 
 import streamsketch as ss
 from simulators import problems
+from streamsketch.models.chance import stream
 from streamsketch.multipass.survey import Survey
 from streamsketch.sampling.batch import Batch
-from streamsketch.sampling.reservoir import stream
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*(empty|faster than a square)")
 CONDITIONERS = [

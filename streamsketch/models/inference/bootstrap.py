@@ -11,8 +11,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from streamsketch.kernels import screening
 from streamsketch.kernels.types import Floats, Words
+from streamsketch.models.chance import draws, stream
 from streamsketch.models.inference.uncertainty import Uncertainty
 
 Redraw = Callable[[int], Floats]  # from a draw's number to its coefficients
@@ -24,9 +24,7 @@ _DRAWS = 50  # the stream of random numbers
 
 def multipliers(keys: Words, spreads: Floats | float, seed: int, draw: int) -> Floats:
     """Positive factors of mean 1, whose standard deviations are `spreads`, at most 1."""
-    key = np.random.SeedSequence(seed, spawn_key=(_DRAWS, draw)).generate_state(1, np.uint64)[0]
-    uniform = np.empty(len(keys))
-    screening.draws(key, (keys & np.uint64(2**63 - 1)).view(np.int64), uniform)
+    uniform = draws(stream(seed, _DRAWS, draw), (keys & np.uint64(2**63 - 1)).view(np.int64))
     return 1 + spreads * (np.maximum(-np.log(uniform), 1e-6) - 1)
 
 
@@ -45,10 +43,10 @@ def in_turn(redraws: Sequence[Redraw]) -> Draws:
 
 
 @np.errstate(all="ignore")
-def drawn_coefficients(draws: Draws, count: int) -> list[Floats]:
+def drawn_coefficients(fits: Draws, count: int) -> list[Floats]:
     """For each fit, a line of coefficients for each draw."""
     watcher, found = WATCHER.get(), []
-    for coefficients in itertools.islice(draws, count):
+    for coefficients in itertools.islice(fits, count):
         found.append(coefficients)
         watcher(len(found), count)
     return [np.array(each) for each in zip(*found, strict=True)]

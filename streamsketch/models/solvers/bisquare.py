@@ -130,14 +130,14 @@ class RobustProblem:
         A far-out row that lies near the fit drowns the others' curvature, and the steps then stop
         short. If so, they go on in a basis that suits the rows that count.
         """
-        found, counting = self._descent(start, tolerance, steps, threshold)
+        found, counting = self.descent(start, tolerance, steps, threshold)
         if counting is None or well_conditioned(_filled(self.basis.signed_gram(counting))):
             return found
         scales = np.maximum(np.sqrt(counting), _IGNORED * self.scales)
         suited = self.of(self.columns, self.target, self.weights, scales, self.rule, self.is_far)
-        return suited._descent(found, tolerance, steps, threshold)[0]  # noqa: SLF001
+        return suited.descent(found, tolerance, steps, threshold)[0]
 
-    def _descent(
+    def descent(
         self, start: Point, tolerance: float, steps: int, threshold: float | None
     ) -> tuple[Point, Floats | None]:
         """Where the steps end, and the rows' weights in the last one if there was any.
